@@ -1,0 +1,1 @@
+"""The model protocol, the verbs over it, predictions and parameter constraints."""

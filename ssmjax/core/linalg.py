@@ -1,0 +1,66 @@
+"""Small linear algebra for the inside of a scan.
+
+A call to BLAS or LAPACK stops XLA from compiling a loop as one kernel, which costs far more than the
+arithmetic on small matrices. These functions only broadcast, multiply and sum.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def matmul(left: Float[Array, "*batch i j"], right: Float[Array, "*batch j k"]) -> Float[Array, "*batch i k"]:
+    return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
+
+
+def matvec(matrix: Float[Array, "*batch i j"], vector: Float[Array, "*batch j"]) -> Float[Array, "*batch i"]:
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def vecmat(vector: Float[Array, "*batch i"], matrix: Float[Array, "*batch i j"]) -> Float[Array, "*batch j"]:
+    return (vector[..., :, None] * matrix).sum(-2)
+
+
+def outer(left: Float[Array, "*batch i"], right: Float[Array, "*batch j"]) -> Float[Array, "*batch i j"]:
+    return left[..., :, None] * right[..., None, :]
+
+
+def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with value and gradient zero at and below zero."""
+    zero = value <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
+
+
+def eliminate(
+    covariance: Float[Array, "n n"], right: Float[Array, "n k"]
+) -> tuple[Float[Array, "n n"], Float[Array, "n"], Float[Array, "n k"]]:
+    """Factor `covariance = L diag(D) L'` with a unit lower triangle L; return L, D and `L^-1 right`.
+
+    The covariance may be singular: a pivot lost in rounding becomes zero.
+    """
+    size = len(covariance)
+    index = jnp.arange(size)
+    floor = size * jnp.finfo(covariance.dtype).eps * jnp.diagonal(covariance)
+
+    def step(rest: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
+        here = (index == i).astype(rest.dtype)
+        row = vecmat(here, rest)
+        pivot = (row[:size] * here).sum()
+        lost = pivot <= (floor * here).sum()
+        column = jnp.where((index > i) & ~lost, row[:size] / jnp.where(lost, 1, pivot), 0)
+        return rest - outer(column, row), (column + here, jnp.where(lost, 0, pivot))
+
+    rest, (columns, pivots) = jax.lax.scan(step, jnp.hstack([covariance, right]), index)
+    return columns.T, pivots, rest[:, size:]
+
+
+def square_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A lower-triangular `R` with `R R' = covariance`, finite also where Cholesky's would fail."""
+    lower, pivots, _ = eliminate(covariance, covariance[:, :0])
+    return lower * safe_sqrt(pivots)
+
+
+def solve(covariance: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """`covariance^-1 right` for a positive definite matrix."""
+    _, pivots, inverse = eliminate(covariance, jnp.eye(len(covariance), dtype=covariance.dtype))
+    return matmul(inverse.T, matmul(inverse, right) / pivots[:, None])

@@ -1,0 +1,118 @@
+"""The protocol that every model follows."""
+
+import abc
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ssmjax.core.parameters import Parameterized
+from ssmjax.core.predictions import Prediction
+
+State: TypeAlias = Any
+Times: TypeAlias = Float[Array, "time"]
+Values: TypeAlias = Float[Array, "time *output"]
+Inputs: TypeAlias = Float[Array, "time input"] | None
+Paths: TypeAlias = Float[Array, "sample time *output"]
+
+
+class FilterResult(NamedTuple):
+    """A pass over a series: each one-step-ahead prediction, the last state, and the log likelihood."""
+
+    predictions: Prediction
+    state: State
+    log_likelihood: Float[Array, ""]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """False if the pass failed, as it does under jit on times that are out of order."""
+        return jnp.isfinite(self.log_likelihood)
+
+
+class Model(Parameterized):
+    """A forecasting model. Its leaves are its parameters.
+
+    A subclass writes `initial_state` and `step`, and the rest follows from them. It may override any
+    other method with a faster or fuller version that gives the same answers. Users call the functions of
+    the same names, such as `ssmjax.filter`, which check their arguments and compile these methods.
+    """
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """The shape of one observation: `()` for a number, `(n,)` for a vector."""
+        return ()
+
+    @property
+    def input_size(self) -> int:
+        """The number of columns of `x`. With none, `x` is None."""
+        return 0
+
+    @abc.abstractmethod
+    def initial_state(self) -> State:
+        """The state before any data: a pytree of arrays whose shapes never change.
+
+        If it has a field `time` (minus infinity at first), the verbs refuse times before it.
+        """
+
+    @abc.abstractmethod
+    def step(
+        self, state: State, t: Float[Array, ""], y: Float[Array, "*output"], x: Float[Array, "input"] | None
+    ) -> tuple[State, Prediction, Float[Array, ""]]:
+        """Predict `y`, then absorb it. Returns the new state, the prediction and the log density of `y`.
+
+        A NaN in `y` is a missing value, and adds nothing to the log density.
+        """
+
+    def check(self, t: Times, y: Values | None, x: Inputs) -> None:
+        """Raise on data that this model cannot take. The values may be traced; `y` is None in a forecast."""
+
+    def filter(self, state: State, t: Times, y: Values, x: Inputs) -> FilterResult:
+        def step(state: State, row: tuple) -> tuple[State, tuple]:
+            state, prediction, log_density = self.step(state, *row)
+            return state, (prediction, log_density)
+
+        state, (predictions, log_densities) = jax.lax.scan(step, state, (t, y, x))
+        return FilterResult(predictions, state, log_densities.sum())
+
+    def log_likelihood(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
+        return self.filter(self.initial_state(), t, y, x).log_likelihood
+
+    def forecast(self, state: State, t: Times, x: Inputs) -> Prediction:
+        return self.filter(state, t, jnp.full((len(t), *self.output_shape), jnp.nan), x).predictions
+
+    def sample(self, state: State, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
+        """Joint paths by the chain rule: draw from each prediction, then absorb the draw."""
+
+        def step(state: State, row: tuple) -> tuple[State, Array]:
+            t, x, key = row
+            y = self.step(state, t, jnp.full(self.output_shape, jnp.nan), x)[1].sample(key)
+            return self.step(state, t, y, x)[0], y
+
+        keys = jax.random.split(key, (num_samples, len(t)))
+        return jax.vmap(lambda keys: jax.lax.scan(step, state, (t, x, keys))[1])(keys)
+
+    def predict(
+        self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool
+    ) -> Prediction:
+        """Condition on all of `y`, at times `t_new` in any order."""
+        raise NotImplementedError(self._no_smoother("predict", "forecast"))
+
+    def sample_posterior(
+        self,
+        t: Times,
+        y: Values,
+        x: Inputs,
+        t_new: Times,
+        x_new: Inputs,
+        latent: bool,
+        key: PRNGKeyArray,
+        num_samples: int,
+    ) -> Paths:
+        raise NotImplementedError(self._no_smoother("sample_posterior", "sample"))
+
+    def _no_smoother(self, verb: str, instead: str) -> str:
+        return (
+            f"{type(self).__name__} only looks forward in time, so it has no `{verb}`. "
+            f"Run ssmjax.filter, and give its state to ssmjax.{instead}."
+        )

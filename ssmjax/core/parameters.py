@@ -1,0 +1,122 @@
+"""Declaring a module's parameters, and finding them again by name with their constraints."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+from numpyro.distributions import constraints
+
+from ssmjax.core.checks import as_floats, check_covariance, is_concrete
+
+_DESCRIPTIONS = {
+    constraints.real: "finite",
+    constraints.positive: "positive and finite",
+    constraints.nonnegative: "finite and not negative",
+    constraints.unit_interval: "between 0 and 1",
+    constraints.simplex: "probabilities that sum to one in each row",
+}
+
+
+def _to_leaf(value: Any) -> Array | None:
+    if value is None:
+        return None
+    # A concrete value stays concrete inside jit, so that it can still be checked.
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(as_floats(value, "A parameter"), dtype=float)
+
+
+def parameter(
+    constraint: constraints.Constraint = constraints.real,
+    *,
+    learned: bool = True,
+    scalar: bool = False,
+    **field: Any,
+) -> Any:
+    """Declare a field of a model as a float array in a NumPyro `constraint`.
+
+    The constructor refuses a value outside the constraint, and `fit` keeps to it. With `learned=False`
+    the value is a setting that `fit` leaves alone; with `scalar=True` it must be a single number.
+    Other arguments, such as `default`, go to `dataclasses.field`.
+    """
+    metadata = {"constraint": constraint, "learned": learned, "scalar": scalar}
+    return eqx.field(converter=_to_leaf, metadata=metadata, **field)
+
+
+def _check_parameter(value: Array, name: str, constraint: constraints.Constraint) -> None:
+    if constraint is constraints.positive_semidefinite:
+        check_covariance(value, name)
+    elif is_concrete(value):
+        concrete = np.asarray(value)
+        with jax.ensure_compile_time_eval():
+            valid = np.isfinite(concrete).all() and np.all(constraint(concrete))
+        if not valid:
+            wanted = next((text for known, text in _DESCRIPTIONS.items() if known is constraint), None)
+            if wanted is None and isinstance(constraint, constraints.greater_than):
+                wanted = f"finite and greater than {constraint.lower_bound:g}"
+            raise ValueError(f"{name} must be {wanted or f'in {constraint}'}, got {concrete}.")
+
+
+class Parameterized(eqx.Module):
+    """A module whose constructor checks every field declared with `parameter`."""
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if "constraint" not in field.metadata or value is None:
+                continue
+            if field.metadata["scalar"] and value.ndim:
+                raise ValueError(
+                    f"{field.name} must be a single number, got shape {value.shape}. "
+                    "For a batch of models, build them inside jax.vmap."
+                )
+            _check_parameter(value, field.name, field.metadata["constraint"])
+
+
+class Leaf(NamedTuple):
+    """A leaf of a model. Its name is its dotted path, such as `kernel.terms.0.lengthscale`."""
+
+    name: str
+    value: Any
+    constraint: constraints.Constraint
+    learned: bool
+
+
+def _is_float(value: Any) -> bool:
+    return isinstance(value, float) or eqx.is_inexact_array(value)
+
+
+def named_leaves(tree: PyTree) -> Iterator[Leaf]:
+    """Every leaf, in the order of `jax.tree.leaves`. An undeclared float is a free parameter."""
+    for path, value in jax.tree.leaves_with_path(tree):
+        node, constraint, learned = tree, constraints.real, _is_float(value)
+        for key in path:
+            if isinstance(key, jax.tree_util.GetAttrKey):
+                if dataclasses.is_dataclass(node):
+                    metadata = node.__dataclass_fields__[key.name].metadata
+                    constraint = metadata.get("constraint", constraint)
+                    learned = learned and metadata.get("learned", True)
+                node = getattr(node, key.name)
+            else:
+                node = node[key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key]
+        yield Leaf(jax.tree_util.keystr(path, simple=True, separator="."), value, constraint, learned)
+
+
+def parameters(model: PyTree) -> dict[str, Array]:
+    """The parameters that `fit` learns, by the names that its `fixed` and `priors` take."""
+    return {leaf.name: leaf.value for leaf in named_leaves(model) if leaf.learned}
+
+
+def with_parameters(model: PyTree, values: dict[str, Array]) -> PyTree:
+    """The model with the named leaves replaced, unchecked."""
+    leaves = [values.get(leaf.name, leaf.value) for leaf in named_leaves(model)]
+    return jax.tree.unflatten(jax.tree.structure(model), leaves)
+
+
+def in_working_precision(tree: PyTree) -> PyTree:
+    """The tree with every float leaf as a JAX array of the precision that JAX is set to now."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float) if _is_float(leaf) else leaf, tree)

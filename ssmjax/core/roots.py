@@ -1,0 +1,48 @@
+"""Quantiles of distributions that have only a cdf and a density."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+_MOST_ITERATIONS = 200
+
+
+def invert_cdf(
+    cdf: Callable[[Array], Array],
+    density: Callable[[Array], Array],
+    probability: Float[Array, ""],
+    start: Float[Array, "*shape"],
+    width: Float[Array, "*shape"],
+) -> Float[Array, "*shape"]:
+    """Solve `cdf(y) = probability` by Newton's method inside a shrinking bracket.
+
+    `width` is the distribution's rough spread. Where it is zero or infinite, `start` is the answer.
+    """
+    solvable = jnp.isfinite(start) & jnp.isfinite(width) & (width > 0)
+    # Newton's error squares, so a last step this small leaves about the precision's own error.
+    tolerance = jnp.finfo(start.dtype).eps ** 0.5
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        y, low, high, reach, done, count = carry
+        excess = cdf(y) - probability
+        low, high = jnp.where(excess < 0, y, low), jnp.where(excess > 0, y, high)
+        newton = y - jnp.clip(jnp.where(excess == 0, 0, excess / density(y)), -reach, reach)
+        inside = ((newton > low) & (newton < high)) | (newton == y)
+        moved = jnp.where(done, y, jnp.where(inside, newton, (low + high) / 2))
+        close = inside & (jnp.abs(excess) <= tolerance * jnp.minimum(probability, 1 - probability))
+        return moved, low, high, 2 * reach, done | close | ~(jnp.abs(moved - y) > 0), count + 1
+
+    def search(_: Callable, y: Array) -> Array:
+        carry = (y, jnp.full_like(y, -jnp.inf), jnp.full_like(y, jnp.inf), width, ~solvable, jnp.array(0))
+        return jax.lax.while_loop(lambda c: ~c[4].all() & (c[5] < _MOST_ITERATIONS), iterate, carry)[0]
+
+    # The gradient comes from the implicit function theorem, not from the iterations.
+    root = jax.lax.custom_root(
+        lambda y: cdf(y) - probability,
+        start,
+        search,
+        lambda linear, right: right / linear(jnp.ones_like(right)),
+    )
+    return jnp.where(solvable, root, start)

@@ -1,0 +1,65 @@
+"""The Student-t distribution's functions, differentiable in the degrees of freedom too."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, ndtri
+from jaxtyping import Array, ArrayLike, Float
+
+from ssmjax.core.roots import invert_cdf
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+
+
+def log_density(
+    squared_distance: Float[Array, "*shape"],
+    log_determinant: Float[Array, "*shape"],
+    size: ArrayLike,
+    df: Float[Array, "*shape"],
+) -> Float[Array, "*shape"]:
+    """The multivariate t's log density, in terms of its covariance (Solin and Särkkä 2015, eq 15)."""
+    return (
+        gammaln((df + size) / 2)
+        - gammaln(df / 2)
+        - size / 2 * jnp.log((df - 2) * jnp.pi)
+        - log_determinant / 2
+        - (df + size) / 2 * jnp.log1p(squared_distance / (df - 2))
+    )
+
+
+def _density(z: Array, df: Array) -> Array:
+    variance = df / (df - 2)
+    return jnp.exp(log_density(z**2 / variance, jnp.log(variance), 1, df))
+
+
+def cdf(z: Float[Array, "*shape"], df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The standard t's cdf, to about 1e-12.
+
+    With `w^2 = df log(1 + z^2 / df)`, the density of w is a normal's times a smooth factor, which a fixed
+    quadrature integrates. `betainc` would be slower, and has no derivative in `df`.
+    """
+    df = jnp.asarray(df, dtype=z.dtype)
+    z = jnp.clip(z, -1e18, 1e18)
+    ratio = jnp.maximum(z**2 / df, jnp.finfo(z.dtype).eps ** 2)
+    w = z * jnp.sqrt(jnp.log1p(ratio) / ratio)
+    lower = w <= 0
+    w = jnp.where(lower, -w, w)
+    # The tail beyond w is negligible once the exponent has fallen by 32.
+    half_width = ((jnp.sqrt(w**2 + 64) - w) / 2)[..., None]
+    nodes = w[..., None] + half_width * (1 + _NODES.astype(z.dtype))
+    u = nodes**2 / df[..., None]
+    integrand = jnp.exp(-(nodes**2) / 2) * jnp.sqrt(u / -jnp.expm1(-u))
+    tail = _density(jnp.zeros_like(df), df) * (half_width * _WEIGHTS.astype(z.dtype) * integrand).sum(-1)
+    return jnp.where(lower, tail, 1 - tail)
+
+
+def rough_quantile(probability: Float[Array, ""], df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The quantile if the w of `cdf` were normal."""
+    w = ndtri(probability)
+    return jnp.sign(w) * jnp.sqrt(df * jnp.expm1(w**2 / (df - 0.5)))
+
+
+def quantile(probability: Float[Array, ""], df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The standard t's quantile."""
+    start = rough_quantile(probability, df)
+    root = invert_cdf(lambda z: cdf(z, df), lambda z: _density(z, df), probability, start, 1 + jnp.abs(start))
+    return jnp.where(probability == 0.5, 0, root)

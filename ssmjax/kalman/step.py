@@ -1,0 +1,67 @@
+"""The two halves of one Kalman step, for one scalar observation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ssmjax.core.linalg import matvec, outer, vecmat
+from ssmjax.kalman.blocks import Blocks
+
+
+class Belief(NamedTuple):
+    """A normal distribution over the state.
+
+    The mean may have columns: several series then share one covariance, as a diffuse start needs.
+    """
+
+    mean: Float[Array, "state *columns"]
+    covariance: Float[Array, "state state"]
+
+
+class Innovation(NamedTuple):
+    """What one observation added. Where it is missing, the error and the gain are zero."""
+
+    error: Float[Array, "*columns"]
+    variance: Float[Array, ""]
+    gain: Float[Array, "state"]
+
+
+def propagate(
+    belief: Belief, transition: Blocks | None, process_covariance: Float[Array, "state state"]
+) -> Belief:
+    """Move the belief one step on. A transition of None is the identity."""
+    if transition is None:
+        return Belief(belief.mean, belief.covariance + process_covariance)
+    return Belief(transition.times(belief.mean), transition.sandwich(belief.covariance) + process_covariance)
+
+
+def _read(observation: Float[Array, "state"], mean: Float[Array, "state *columns"]) -> Array:
+    return (observation * mean).sum() if mean.ndim == 1 else vecmat(observation, mean)
+
+
+def project(belief: Belief, observation: Float[Array, "state"]) -> tuple[Array, Float[Array, ""]]:
+    """The mean and variance of `observation . state`."""
+    variance = (observation * vecmat(observation, belief.covariance)).sum()
+    return _read(observation, belief.mean), jnp.where(variance < 0, 0, variance)
+
+
+def update(
+    belief: Belief,
+    observation: Float[Array, "state"],
+    y: Float[Array, "*columns"],
+    noise_variance: Float[Array, ""],
+) -> tuple[Belief, Innovation]:
+    """Condition on `y = observation . state + noise`. A NaN (in y's first column) changes nothing."""
+    missing = jnp.isnan(y.ravel()[0])
+    mean, variance = project(belief, observation)
+    variance = variance + noise_variance
+    error = jnp.where(missing, 0, y - mean)
+    # Taking P h and h' P apart damps the asymmetry that rounding leaves in P, as it does any other error.
+    gain = matvec(belief.covariance, observation) * jnp.where(missing, 0, 1 / jnp.where(missing, 1, variance))
+    covariance = belief.covariance - outer(gain, vecmat(observation, belief.covariance))
+    if covariance.dtype == jnp.float32:
+        # Joseph's form: zero in exact arithmetic, this term puts back what the subtraction rounded away.
+        covariance = covariance - outer(matvec(covariance, observation) - noise_variance * gain, gain)
+    shift = gain * error if error.ndim == 0 else outer(gain, error)
+    return Belief(belief.mean + shift, covariance), Innovation(error, variance, gain)

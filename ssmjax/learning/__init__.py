@@ -1,0 +1,1 @@
+"""Fitting, optax rules, the NumPyro bridge and search."""

@@ -1,0 +1,1 @@
+"""Dataframes and files in, forecasts out."""

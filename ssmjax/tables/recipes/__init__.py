@@ -1,0 +1,66 @@
+"""How each `--model` name turns a raw series into a model. Each module here defines one `RECIPE`."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ssmjax.core.model import Model
+
+MODEL_NAMES = ("auto", "gp", "student-t", "online-gp", "seasonal", "switching", "gpssm")
+
+
+class Series(NamedTuple):
+    """One series in its own units, as float64 arrays.
+
+    `t` increases, and counts steps of the table's frequency (or typical gaps, if it has none) from the
+    series' first row. On a regular calendar every step has a row, and a gap is NaN in `y`. `y` is a vector,
+    or times by columns for a joint recipe. `x` is times by inputs with no NaN, or None.
+    """
+
+    t: np.ndarray
+    y: np.ndarray
+    x: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the table knows beyond the numbers."""
+
+    seasons: tuple[float, ...] = ()
+    """Periods in steps, shortest first, that the calendar implies (hourly: 24, 168, 8766) or the user gave."""
+    seasons_stated: bool = False
+    """Whether the user gave them. If not, a series may be too short for some, or may not show them."""
+    regular: bool = True
+    horizon: int | None = None
+    """How far ahead the user will forecast, where that is known when fitting."""
+    progress: bool = False
+
+
+class Choice(NamedTuple):
+    """A model in the series' own units, ready to filter it from the start, and a line on what was chosen."""
+
+    model: Model
+    description: str
+    warning: str | None = None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A way to choose and fit a model. `fit` runs in float64, and raises ValueError on a series it cannot take."""
+
+    fit: Callable[[Series, Context], Choice]
+    minimum_length: int
+    """The fewest observed values that `fit` takes."""
+    inputs: Literal["optional", "required", "unused"] = "optional"
+    joint: bool = False
+    """Whether one model takes all the table's series as its columns."""
+    needs_regular_times: bool = False
+
+
+def find_recipe(name: str) -> Recipe:
+    if name not in MODEL_NAMES:
+        raise ValueError(f"There is no model named {name!r}. Choose one of: {', '.join(MODEL_NAMES)}.")
+    return importlib.import_module(f"{__name__}.{name.replace('-', '_')}").RECIPE
