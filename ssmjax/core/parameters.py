@@ -13,13 +13,13 @@ from numpyro.distributions import constraints
 
 from ssmjax.core.checks import as_floats, check_covariance, is_concrete
 
-_DESCRIPTIONS = {
-    constraints.real: "finite",
-    constraints.positive: "positive and finite",
-    constraints.nonnegative: "finite and not negative",
-    constraints.unit_interval: "between 0 and 1",
-    constraints.simplex: "probabilities that sum to one in each row",
-}
+_DESCRIPTIONS = (
+    (constraints.real, "finite"),
+    (constraints.positive, "positive and finite"),
+    (constraints.nonnegative, "finite and not negative"),
+    (constraints.unit_interval, "between 0 and 1"),
+    (constraints.simplex, "probabilities that sum to one in each row"),
+)
 
 
 def _to_leaf(value: Any) -> Array | None:
@@ -55,7 +55,7 @@ def _check_parameter(value: Array, name: str, constraint: constraints.Constraint
         with jax.ensure_compile_time_eval():
             valid = np.isfinite(concrete).all() and np.all(constraint(concrete))
         if not valid:
-            wanted = next((text for known, text in _DESCRIPTIONS.items() if known is constraint), None)
+            wanted = next((text for known, text in _DESCRIPTIONS if known is constraint), None)
             if wanted is None and isinstance(constraint, constraints.greater_than):
                 wanted = f"finite and greater than {constraint.lower_bound:g}"
             raise ValueError(f"{name} must be {wanted or f'in {constraint}'}, got {concrete}.")

@@ -1,0 +1,33 @@
+"""One way to time things, for every benchmark."""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    result: Any
+    first: float
+    """Seconds for the first call, which includes compilation."""
+    best: float
+    """The least seconds of the later calls, or `first` if there were none."""
+
+
+def measure(function: Callable[[], Any], repeats: int = 5) -> Timing:
+    seconds = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        result = jax.block_until_ready(function())
+        seconds.append(time.perf_counter() - start)
+    return Timing(result, seconds[0], min(seconds[1:] or seconds))
+
+
+def use_one_core() -> None:
+    """Pin every thread of this process to one core, where the system allows that."""
+    if hasattr(os, "sched_setaffinity"):
+        core = {min(os.sched_getaffinity(0))}
+        for thread in os.listdir("/proc/self/task"):  # noqa: PTH208
+            os.sched_setaffinity(int(thread), core)
