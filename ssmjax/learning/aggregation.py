@@ -1,0 +1,283 @@
+"""Online aggregation of experts: exponential weights and Markov-Hedge, in logs."""
+
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+from numpyro.distributions import constraints
+
+from ssmjax.core.checks import as_floats, check_finite, check_values, is_concrete
+from ssmjax.core.model import FilterResult, Inputs, Model, Paths, State, Times, Values
+from ssmjax.core.parameters import Parameterized, parameter
+from ssmjax.core.predictions import Gaussian, Mixture, Prediction
+from ssmjax.core.verbs import Data
+
+Loss: TypeAlias = Literal["log", "squared"]
+LogWeights: TypeAlias = Float[Array, "expert"]
+
+
+def equal_log_weights(count: int) -> LogWeights:
+    return jnp.full(count, -np.log(count), dtype=float)
+
+
+def _check_transition(transition: Array) -> None:
+    if transition.ndim != 2 or len(transition) != transition.shape[1]:
+        raise ValueError(f"transition must be a square matrix, got shape {transition.shape}.")
+    for i, row in enumerate(np.asarray(transition) if is_concrete(transition) else ()):
+        if not (abs(row.sum() - 1) < 1e-6 and (row >= 0).all()):
+            raise ValueError(
+                f"transition[{i}] is {row}, which sums to {row.sum():.7g}. Row i holds the probabilities "
+                "of moving from i to each expert: they must sum to one, and none may be negative."
+            )
+
+
+class Hedge(Parameterized):
+    """The rule that weighs experts: `p <- M' softmax(log p - learning_rate * losses)`, from equal weights.
+
+    M is `transition` if that is given. Otherwise it leaves an expert with `switch_probability`, for any
+    of the others alike.
+    """
+
+    learning_rate: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=1.0, kw_only=True)
+    switch_probability: Float[Array, ""] = parameter(
+        constraints.unit_interval, scalar=True, default=0.01, kw_only=True
+    )
+    transition: Float[Array, "expert expert"] | None = parameter(
+        constraints.simplex, default=None, kw_only=True
+    )
+    loss: Loss = eqx.field(static=True, default="log", kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.loss not in ("log", "squared"):
+            raise ValueError(f'loss must be "log" or "squared", got {self.loss!r}.')
+        if self.transition is not None:
+            _check_transition(self.transition)
+
+    def check_expert_count(self, count: int) -> None:
+        if self.transition is not None and self.transition.shape != (count, count):
+            raise ValueError(
+                f"transition has shape {self.transition.shape}, but {count} experts need {(count, count)}."
+            )
+
+    def transition_matrix(self, count: int) -> Float[Array, "expert expert"]:
+        """Entry `[i, k]` is the probability of moving from expert i to expert k."""
+        if self.transition is not None:
+            return self.transition
+        if count == 1:
+            return jnp.ones((1, 1))
+        switch = self.switch_probability
+        return jnp.where(np.eye(count, dtype=bool), 1 - switch, switch / (count - 1))
+
+    def losses(self, experts: Prediction, y: Float[Array, "*time"]) -> Float[Array, "*time expert"]:
+        """Each expert's loss, or zero where `y` is missing."""
+        y = y[..., None]
+        if self.loss == "log":
+            return -experts.log_prob(y)
+        return jnp.where(jnp.isnan(y), 0, y - experts.mean) ** 2
+
+    def reweigh(self, log_weights: LogWeights, losses: Float[Array, "expert"]) -> LogWeights:
+        # Only differences count, and taking them first keeps a huge loss from rounding the weights away.
+        losses = jnp.minimum(losses, jnp.finfo(losses.dtype).max ** 0.5)
+        excess = losses - jax.lax.stop_gradient(losses.min())
+        posterior = jax.nn.log_softmax(log_weights - self.learning_rate * excess)
+        return log_vecmat(posterior, self.transition_matrix(len(losses)))
+
+    def reweigh_series(
+        self, log_weights: LogWeights, losses: Float[Array, "time expert"]
+    ) -> tuple[LogWeights, Float[Array, "time expert"]]:
+        """The weights after the last row, and those held before each."""
+        return jax.lax.scan(lambda held, row: (self.reweigh(held, row), held), log_weights, losses)
+
+    def sample_experts(self, log_weights: LogWeights, length: int, key: PRNGKeyArray) -> Int[Array, "time"]:
+        """A path of the Markov chain, whose first expert is drawn from the weights."""
+        log_transition = jnp.log(self.transition_matrix(len(log_weights)))
+
+        def step(logits: Array, gumbel: Array) -> tuple[Array, Array]:
+            expert = jnp.argmax(logits + gumbel)
+            return log_transition[expert], expert
+
+        return jax.lax.scan(step, log_weights, jax.random.gumbel(key, (length, len(log_weights))))[1]
+
+
+def log_vecmat(log_weights: LogWeights, matrix: Float[Array, "expert expert"]) -> LogWeights:
+    """`log(exp(log_weights) @ matrix)`, with no underflow and a finite gradient at zeros of the matrix."""
+    terms = jnp.where(matrix > 0, log_weights[:, None], -jnp.inf)
+    largest = jax.lax.stop_gradient(terms.max(axis=0))
+    reached = largest > -jnp.inf
+    total = (matrix * jnp.exp(terms - jnp.where(reached, largest, 0))).sum(axis=0)
+    return largest + jnp.log(jnp.where(reached, total, 1))
+
+
+class _Stacked(Prediction):
+    """Predictions of any kinds, side by side along a new last axis."""
+
+    members: tuple[Prediction, ...]
+
+    def _each(self, function: Callable[[Prediction, int], Array]) -> Array:
+        return jnp.stack([function(member, k) for k, member in enumerate(self.members)], axis=-1)
+
+    def _column(self, values: Array, k: int) -> Array:
+        return jnp.broadcast_to(values, (*jnp.shape(values)[:-1], len(self.members)))[..., k]
+
+    @property
+    def mean(self) -> Array:  # type: ignore[override]
+        return self._each(lambda member, _: member.mean)
+
+    @property
+    def variance(self) -> Array:  # type: ignore[override]
+        return self._each(lambda member, _: member.variance)
+
+    def cdf(self, y: Array) -> Array:
+        return self._each(lambda member, k: member.cdf(self._column(y, k)))
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self._each(lambda member, k: member.sample(jax.random.fold_in(key, k)))
+
+    def affine(self, shift: Array, scale: Array) -> "_Stacked":
+        members = enumerate(self.members)
+        return _Stacked(
+            tuple(each.affine(self._column(shift, k), self._column(scale, k)) for k, each in members)
+        )
+
+    def _quantile(self, probability: Array) -> Array:
+        return self._each(lambda member, _: member._quantile(probability))
+
+    def _rough_quantile(self, probability: Array) -> Array:
+        return self._each(lambda member, _: member._rough_quantile(probability))
+
+    def _log_density(self, y: Array) -> Array:
+        return self._each(lambda member, k: member._log_density(self._column(y, k)))
+
+
+class AggregationState(NamedTuple):
+    time: Float[Array, ""]
+    log_weights: LogWeights
+    members: tuple[State, ...]
+
+
+class Aggregation(Hedge, Model):
+    """Runs any `models` side by side, and predicts their `Mixture` with Markov-Hedge's weights.
+
+    `switch_probability=0` gives exponential weights. A model that takes no inputs is given none.
+    """
+
+    models: tuple[Model, ...] = eqx.field(converter=tuple)
+
+    def __check_init__(self) -> None:
+        if not self.models or not all(isinstance(model, Model) for model in self.models):
+            raise ValueError("models must hold at least one ssmjax.Model. For forecasts, use `aggregate`.")
+        if any(model.output_shape for model in self.models):
+            raise ValueError("models must each predict one number at a time. Aggregate each column apart.")
+        sizes = {model.input_size for model in self.models} - {0}
+        if len(sizes) > 1:
+            raise ValueError(f"models must share their inputs, but they take {sorted(sizes)} columns of x.")
+        self.check_expert_count(len(self.models))
+
+    @property
+    def input_size(self) -> int:
+        return max(model.input_size for model in self.models)
+
+    def _members(self, state: AggregationState, x: Array | None) -> list[tuple[Model, State, Array | None]]:
+        pairs = zip(self.models, state.members, strict=True)
+        return [(model, own, x if model.input_size else None) for model, own in pairs]
+
+    def check(self, t: Times, y: Values | None, x: Inputs) -> None:
+        for model in self.models:
+            model.check(t, y, x if model.input_size else None)
+
+    def initial_state(self) -> AggregationState:
+        members = tuple(model.initial_state() for model in self.models)
+        return AggregationState(jnp.array(-np.inf, float), equal_log_weights(len(members)), members)
+
+    def step(
+        self, state: AggregationState, t: Array, y: Array, x: Array | None
+    ) -> tuple[AggregationState, Mixture, Array]:
+        steps = [model.step(own, t, y, inputs) for model, own, inputs in self._members(state, x)]
+        members, predictions, _ = zip(*steps, strict=True)
+        mixture = Mixture(_Stacked(predictions), state.log_weights)
+        log_weights = self.reweigh(state.log_weights, self.losses(mixture.components, y))
+        return AggregationState(t, log_weights, members), mixture, mixture.log_prob(y)
+
+    def filter(self, state: AggregationState, t: Times, y: Values, x: Inputs) -> FilterResult:
+        runs = [model.filter(own, t, y, inputs) for model, own, inputs in self._members(state, x)]
+        experts = _Stacked(tuple(run.predictions for run in runs))
+        last, held = self.reweigh_series(state.log_weights, self.losses(experts, y))
+        mixture, state = Mixture(experts, held), AggregationState(t[-1], last, tuple(r.state for r in runs))
+        return FilterResult(mixture, state, mixture.log_prob(y).sum())
+
+    def forecast(self, state: AggregationState, t: Times, x: Inputs) -> Mixture:
+        experts = tuple(model.forecast(own, t, inputs) for model, own, inputs in self._members(state, x))
+        _, held = self.reweigh_series(state.log_weights, jnp.zeros((len(t), len(experts))))
+        return Mixture(_Stacked(experts), held)
+
+    def sample(
+        self, state: AggregationState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int
+    ) -> Paths:
+        """Each path follows one of a model's own paths, until the Markov chain moves it to another model."""
+        chain_key, *keys = jax.random.split(key, len(self.models) + 1)
+        paths = [
+            model.sample(own, t, inputs, key, num_samples)
+            for (model, own, inputs), key in zip(self._members(state, x), keys, strict=True)
+        ]
+        chain_keys = jax.random.split(chain_key, num_samples)
+        chosen = jax.vmap(lambda key: self.sample_experts(state.log_weights, len(t), key))(chain_keys)
+        return jnp.take_along_axis(jnp.stack(paths), chosen[None], axis=0)[0]
+
+
+class Aggregated(NamedTuple):
+    """The weighted forecasts, and the weights, each of which has seen only the rows before it."""
+
+    mean: Float[Array, "time"]
+    weights: Float[Array, "time expert"]
+
+
+def aggregate(
+    predictions: Sequence[Prediction] | Data,
+    y: Data,
+    *,
+    learning_rate: Data = 1.0,
+    switch_probability: Data = 0.01,
+    transition: Data = None,
+    loss: Loss = "squared",
+) -> Aggregated:
+    """Combine one-step-ahead predictions of `y` from any source by Markov-Hedge.
+
+    `predictions` is a times-by-experts array of point forecasts, or a list of the `.predictions` of
+    `ssmjax.filter`, which the log loss needs. `switch_probability=0` gives exponential weights.
+    """
+    hedge = Hedge(
+        learning_rate=learning_rate, switch_probability=switch_probability, transition=transition, loss=loss
+    )
+    experts = _as_experts(predictions, loss)
+    length, count = experts.mean.shape
+    if np.shape(y) != (length,):
+        raise ValueError(
+            f"y has shape {np.shape(y)}, but predictions (times by experts) has {(length, count)}."
+        )
+    check_finite(experts.mean, "predictions")
+    hedge.check_expert_count(count)
+    return _aggregate(hedge, experts, check_values(y, length, ()))
+
+
+def _as_experts(predictions: Sequence[Prediction] | Data, loss: Loss) -> Prediction:
+    if isinstance(predictions, list | tuple) and all(isinstance(each, Prediction) for each in predictions):
+        shapes = [each.mean.shape for each in predictions]
+        if len(set(shapes)) != 1 or len(shapes[0]) != 1:
+            raise ValueError(f"predictions must each hold one number per time, got the shapes {shapes}.")
+        return _Stacked(tuple(predictions))
+    means = jnp.asarray(as_floats(predictions, "predictions"), dtype=float)
+    if means.ndim != 2 or means.size == 0:
+        raise ValueError(f"predictions must be times by experts, got shape {means.shape}.")
+    if loss == "log":
+        raise ValueError('The log loss needs distributions. For point forecasts, use loss="squared".')
+    return Gaussian(means, jnp.zeros_like(means))
+
+
+@jax.jit
+def _aggregate(hedge: Hedge, experts: Prediction, y: Values) -> Aggregated:
+    _, held = hedge.reweigh_series(equal_log_weights(experts.mean.shape[1]), hedge.losses(experts, y))
+    return Aggregated(Mixture(experts, held).mean, jnp.exp(held))

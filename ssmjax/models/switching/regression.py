@@ -1,0 +1,163 @@
+"""The Kalman filter with Markov-Hedge over its process covariance (KFMH, the paper's Algorithm 4)."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from numpyro.distributions import constraints
+
+from ssmjax.core.checks import check_whole
+from ssmjax.core.linalg import matvec, safe_sqrt, square_root
+from ssmjax.core.model import Inputs, Paths, Times
+from ssmjax.core.parameters import parameter
+from ssmjax.core.predictions import Gaussian, gaussian_log_density
+from ssmjax.kalman.step import Belief
+from ssmjax.learning.aggregation import equal_log_weights
+from ssmjax.models.switching.regimes import (
+    RegimeRegression,
+    copies,
+    drift_and_update,
+    drift_and_update_each,
+    elapsed_since,
+)
+
+
+class Row(NamedTuple):
+    elapsed: Float[Array, "*window"]
+    regressors: Float[Array, "*window state"]
+    y: Float[Array, "*window"]
+
+
+class SwitchingState(NamedTuple):
+    time: Float[Array, ""]
+    belief: Belief
+    log_weights: Float[Array, "regime"]
+    sigma: Float[Array, ""]
+    optimizer_state: optax.OptState
+    rows: Row
+    """The last `window` rows, oldest first."""
+    earlier: Belief
+    """The belief before each of those rows."""
+
+
+def _push(window: PyTree, newest: PyTree) -> PyTree:
+    return jax.tree.map(lambda old, new: jnp.concatenate([old, new[None]])[1:], window, newest)
+
+
+class SwitchingRegression(RegimeRegression):
+    """A regression that learns online how fast its coefficients drift, and how noisy `y` is.
+
+    One Kalman filter forecasts, with a weighted mean of `process_covariances` (each per unit of `t`). A
+    regime's weight follows the loss that the filter would now have, had it kept to that regime over the
+    last `window` rows. The defaults are the paper's, and suit data of about unit scale.
+
+    Args:
+        process_covariances: one covariance of the coefficients' steps for each regime.
+        noise_variance: where the noise variance `sigma**2` starts.
+        switch_probability: the chance of leaving a regime at each row.
+        window: the number of rows that each regime replays.
+        learning_rate: how strongly a loss moves the weights.
+        loss: "log" or "squared".
+        transition: any matrix of the chances of moving from regime i to k, for `switch_probability`.
+        noise_learning_rate: the rate of Adam on sigma. Zero holds sigma fixed.
+        optimizer: any optax optimiser for sigma, in place of Adam.
+        intercept: whether the first coefficient is an intercept, which takes no column of `x`.
+        initial_mean, initial_covariance: the coefficients at the first row (zero and the identity).
+    """
+
+    noise_variance: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=0.64)
+    window: int = eqx.field(static=True, default=5, kw_only=True)
+    noise_learning_rate: Float[Array, ""] = parameter(
+        constraints.nonnegative, scalar=True, default=0.01, kw_only=True
+    )
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_whole(self.window, "window", 0)
+        if not isinstance(self.optimizer, optax.GradientTransformation | None):
+            raise ValueError(
+                f"optimizer must be one from optax, as in optax.sgd(0.01); got {self.optimizer}."
+            )
+
+    def _optimizer(self) -> optax.GradientTransformationExtraArgs:
+        # eps_root keeps Adam's own derivative finite where the gradient in sigma is exactly zero.
+        adam = optax.adam(self.noise_learning_rate, eps_root=1e-30)
+        return optax.with_extra_args_support(self.optimizer or adam)
+
+    def initial_state(self) -> SwitchingState:
+        prior, sigma = self.prior(), jnp.sqrt(self.noise_variance)
+        blank = jnp.zeros(self.window)
+        return SwitchingState(
+            time=jnp.array(-jnp.inf, float),
+            belief=prior,
+            log_weights=equal_log_weights(self.num_regimes),
+            sigma=sigma,
+            optimizer_state=self._optimizer().init(sigma),
+            rows=Row(blank, jnp.zeros((self.window, len(prior.mean))), blank + jnp.nan),
+            earlier=copies(prior, self.window),
+        )
+
+    def step(
+        self, state: SwitchingState, t: Array, y: Array, x: Array | None
+    ) -> tuple[SwitchingState, Gaussian, Array]:
+        row = Row(elapsed_since(state.time, t), self.regressors(t, x), y)
+        covariance = row.elapsed * self.blend(jnp.exp(state.log_weights))
+        belief, prediction = drift_and_update(state.belief, covariance, row.regressors, y, state.sigma**2)
+        log_weights = self.reweigh(state.log_weights, self.losses(self._replay(state, row), y))
+        sigma, optimizer_state = self._learn_noise(state, prediction, y)
+        rows, earlier = _push((state.rows, state.earlier), (row, state.belief))
+        state = SwitchingState(t, belief, log_weights, sigma, optimizer_state, rows, earlier)
+        return state, prediction, prediction.log_prob(y)
+
+    def _replay(self, state: SwitchingState, newest: Row) -> Gaussian:
+        """Each regime's prediction of the newest row, had it held over the whole window."""
+
+        def step(beliefs: Belief, row: Row) -> tuple[Belief, Gaussian]:
+            covariances = row.elapsed * self.process_covariances
+            return drift_and_update_each(beliefs, covariances, row.regressors, row.y, state.sigma**2)
+
+        start = jax.tree.map(lambda leaf: leaf[0], state.earlier) if self.window else state.belief
+        beliefs, _ = jax.lax.scan(step, copies(start, self.num_regimes), state.rows)
+        return step(beliefs, newest)[1]
+
+    def _learn_noise(
+        self, state: SwitchingState, prediction: Gaussian, y: Array
+    ) -> tuple[Array, optax.OptState]:
+        """One descent step on the filter's log loss, with its belief held fixed. A gap changes nothing."""
+        missing = jnp.isnan(y)
+        error = jnp.where(missing, 0, y - prediction.mean)
+
+        def loss(sigma: Array) -> Array:
+            return -gaussian_log_density(error, prediction.variance + (sigma**2 - state.sigma**2))
+
+        value, gradient = jax.value_and_grad(loss)(state.sigma)
+        change, optimizer_state = self._optimizer().update(
+            gradient, state.optimizer_state, state.sigma, value=value, grad=gradient, value_fn=loss
+        )
+        # Only sigma's square counts, so a step past zero is reflected. One onto zero would stick there.
+        sigma = jnp.abs(state.sigma + change)
+        moved = (jnp.where(sigma**2 == 0, state.sigma, sigma), optimizer_state)
+        kept = (state.sigma, state.optimizer_state)
+        return jax.tree.map(lambda old, new: jnp.where(missing, old, new), kept, moved)
+
+    def sample(
+        self, state: SwitchingState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int
+    ) -> Paths:
+        """Paths of the Markov switching model itself. They have the mean and variance of the forecast."""
+        regressors = self.regressors(t, x)
+        spreads = safe_sqrt(elapsed_since(jnp.append(state.time, t[:-1]), t))
+        roots = jax.vmap(square_root)(self.process_covariances)
+
+        def path(key: PRNGKeyArray) -> Array:
+            regime_key, start_key, drift_key, noise_key = jax.random.split(key, 4)
+            regimes = self.sample_experts(state.log_weights, len(t), regime_key)
+            standard = jax.random.normal(start_key, state.belief.mean.shape)
+            start = state.belief.mean + matvec(square_root(state.belief.covariance), standard)
+            steps = spreads[:, None] * matvec(roots[regimes], jax.random.normal(drift_key, regressors.shape))
+            signal = ((start + steps.cumsum(0)) * regressors).sum(-1)
+            return signal + state.sigma * jax.random.normal(noise_key, t.shape)
+
+        return jax.vmap(path)(jax.random.split(key, num_samples))
