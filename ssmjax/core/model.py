@@ -67,6 +67,9 @@ class Model(Parameterized):
     def check(self, t: Times, y: Values | None, x: Inputs) -> None:
         """Raise on data that this model cannot take. The values may be traced; `y` is None in a forecast."""
 
+    def check_new(self, t_new: Times) -> None:
+        """Raise on times, in any order and perhaps traced, that `predict` cannot take."""
+
     def filter(self, state: State, t: Times, y: Values, x: Inputs) -> FilterResult:
         def step(state: State, row: tuple) -> tuple[State, tuple]:
             state, prediction, log_density = self.step(state, *row)
@@ -110,6 +113,12 @@ class Model(Parameterized):
         num_samples: int,
     ) -> Paths:
         raise NotImplementedError(self._no_smoother("sample_posterior", "sample"))
+
+    def components(
+        self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs
+    ) -> dict[str, Prediction]:
+        """The named parts that the signal is the sum of, given all of `y`."""
+        raise NotImplementedError(f"{type(self).__name__} is not a sum of components. GaussianProcess is.")
 
     def _no_smoother(self, verb: str, instead: str) -> str:
         return (

@@ -30,7 +30,9 @@ def check_series(model: Model, t: Data, y: Data, x: Data) -> tuple[Times, Values
 def check_new_times(model: Model, t_new: Data, x_new: Data) -> tuple[Times, Inputs]:
     """Times to predict at, in any order, and their inputs, as JAX arrays."""
     t_new = check_times(t_new, "t_new", ordered=False)
-    return t_new, check_inputs(x_new, len(t_new), model.input_size, "x_new")
+    x_new = check_inputs(x_new, len(t_new), model.input_size, "x_new")
+    model.check_new(t_new)
+    return t_new, x_new
 
 
 def _check_model(model: Model) -> None:
@@ -135,3 +137,12 @@ def sample_posterior(
     check_whole(num_samples, "num_samples", 1)
     series, new = check_series(model, t, y, x), check_new_times(model, t_new, x_new)
     return run_compiled(model, "sample_posterior", *series, *new, latent, key, int(num_samples))
+
+
+def components(
+    model: Model, t: Data, y: Data, t_new: Data = None, *, x: Data = None, x_new: Data = None
+) -> dict[str, Prediction]:
+    """The posterior of each term of the model's kernel, by name, at `t_new` (by default `t`)."""
+    series = check_series(model, t, y, x)
+    new = (series[0], series[2]) if t_new is None else check_new_times(model, t_new, x_new)
+    return run_compiled(model, "components", *series, *new)

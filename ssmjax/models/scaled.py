@@ -59,6 +59,9 @@ class Scaled(Model):
         with jax.ensure_compile_time_eval():
             self.model.check(t, None if y is None else self.standard_values(y), self.standard_inputs(x))
 
+    def check_new(self, t_new: Times) -> None:
+        self.model.check_new(t_new)
+
     def initial_state(self) -> State:
         return self.model.initial_state()
 
@@ -106,3 +109,13 @@ class Scaled(Model):
         y, x, x_new = self.standard_values(y), self.standard_inputs(x), self.standard_inputs(x_new)
         paths = self.model.sample_posterior(t, y, x, t_new, x_new, latent, key, num_samples)
         return self.center + self.scale * paths
+
+    def components(
+        self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs
+    ) -> dict[str, Prediction]:
+        """The center goes to the first component."""
+        x, x_new = self.standard_inputs(x), self.standard_inputs(x_new)
+        found = self.model.components(t, self.standard_values(y), x, t_new, x_new)
+        for i, (name, component) in enumerate(found.items()):
+            found[name] = component.affine(self.center * (i == 0), self.scale)
+        return found

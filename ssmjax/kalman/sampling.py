@@ -1,0 +1,67 @@
+"""Joint draws from a linear-Gaussian system, before and after data."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssmjax.core.linalg import matvec, square_root
+from ssmjax.kalman.blocks import Blocks
+from ssmjax.kalman.filter import Knowledge
+from ssmjax.kalman.smoother import smooth
+from ssmjax.kalman.system import System
+
+
+class Path(NamedTuple):
+    signal: Float[Array, "time output"]
+    noise: Float[Array, "time output"]
+
+
+def draw(knowledge: Knowledge, systems: System, key: PRNGKeyArray, spread: Float[Array, ""]) -> Path:
+    """One path, with every standard deviation times `spread`. A direction that is still diffuse stays at zero."""
+    (mean, covariance), start = knowledge
+    keys = jax.random.split(key, 4)
+
+    def normal(key: PRNGKeyArray, *shape: int) -> Array:
+        return spread * jax.random.normal(key, shape)
+
+    state = mean[:, 0] + matvec(square_root(covariance), normal(keys[0], len(mean)))
+    if start.mean.size:
+        drawn = start.mean + matvec(square_root(start.covariance), normal(keys[1], start.mean.size))
+        state += matvec(mean[:, 1:], drawn)
+
+    def step(state: Array, given: tuple[System, Blocks, Array]) -> tuple[Array, Array]:
+        system, root, shock = given
+        state = system.transition.times(state) + root.times(shock)
+        return state, system.offset + matvec(system.observation, state)
+
+    block_roots = jax.vmap(jax.vmap(square_root, in_axes=-1, out_axes=-1))
+    roots = Blocks(tuple(map(block_roots, systems.process_covariance.groups)))
+    _, signal = jax.lax.scan(step, state, (systems, roots, normal(keys[2], len(systems.offset), len(mean))))
+    return Path(
+        signal, matvec(jax.vmap(square_root)(systems.noise_covariance), normal(keys[3], *signal.shape))
+    )
+
+
+def draw_given(
+    knowledge: Knowledge,
+    systems: System,
+    y: Float[Array, "time output"],
+    key: PRNGKeyArray,
+    spread: Float[Array, ""],
+    *,
+    parallel: bool = False,
+) -> Path:
+    """One path given `y`, as a prior path plus the smoothed difference (Durbin and Koopman 2002).
+
+    The noise is a fresh draw, for use at the times where `y` is missing.
+    """
+    prior = draw(knowledge, systems, key, spread)
+    belief = knowledge.belief
+    centered = knowledge._replace(belief=belief._replace(mean=belief.mean.at[:, 0].set(0)))
+    systems = systems._replace(offset=jnp.zeros_like(systems.offset))
+    correction = smooth(
+        centered, systems, y - prior.signal - prior.noise, rows=systems.observation, parallel=parallel
+    )
+    return Path(prior.signal + correction.mean, prior.noise)

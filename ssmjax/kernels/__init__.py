@@ -1,0 +1,1 @@
+"""Covariance functions, as the linear systems that generate them."""

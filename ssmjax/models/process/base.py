@@ -1,0 +1,100 @@
+"""What Gaussian and Student-t processes share: a kernel, white noise and a trend."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro.distributions import constraints
+
+from ssmjax.core.linalg import matvec
+from ssmjax.core.model import Inputs, Times, Values
+from ssmjax.core.parameters import Parameterized, parameter
+from ssmjax.core.predictions import Gaussian, Prediction
+from ssmjax.kalman import chandrasekhar
+from ssmjax.kalman.diffuse import Evidence
+from ssmjax.kalman.filter import Knowledge, Moments
+from ssmjax.kalman.system import System
+from ssmjax.kernels.base import Kernel
+from ssmjax.models.kalman_model import KalmanModel
+
+
+class Polynomial(Parameterized):
+    """A parametric trend: the sum of `coefficients[n] * ((t - origin) / scale) ** n`."""
+
+    coefficients: Float[Array, "power"] = parameter()
+    origin: Float[Array, ""] = parameter(learned=False, scalar=True, default=0.0)
+    scale: Float[Array, ""] = parameter(constraints.positive, learned=False, scalar=True, default=1.0)
+
+    def __call__(self, t: Float[Array, "*time"]) -> Float[Array, "*time"]:
+        return jnp.polyval(self.coefficients.ravel()[::-1], (t - self.origin) / self.scale)
+
+
+class Process(KalmanModel):
+    kernel: Kernel
+    noise_variance: Float[Array, ""] = parameter(constraints.positive, scalar=True)
+    trend: Callable[[Array], Array] | None = eqx.field(default=None, kw_only=True)
+    parallel: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.kernel, Kernel):
+            raise TypeError(f"kernel must be an ssmjax kernel, such as Matern(order=1); got {self.kernel!r}.")
+        if self.trend is not None and (isinstance(self.trend, Kernel) or not callable(self.trend)):
+            raise TypeError(
+                "trend must be a function of time, such as a Polynomial. Add a LocalTrend to the kernel."
+            )
+
+    @property
+    def input_size(self) -> int:
+        return self.kernel.input_size
+
+    def _trend_at(self, t: Times) -> Float[Array, "time"]:
+        return jnp.zeros_like(t) if self.trend is None else jax.vmap(self.trend)(t).astype(t.dtype)
+
+    def _initial_knowledge(self) -> Knowledge:
+        covariance = self.kernel.matrices(
+            jnp.zeros(()), jnp.zeros(self.input_size)
+        ).initial_covariance.dense()
+        diffuse = None if self.kernel.stationary else self.kernel.layout()[0]
+        return Knowledge.initial(jnp.zeros(len(covariance)), covariance, diffuse)
+
+    def _systems(self, previous: Times, t: Times, x: Inputs) -> System:
+        transition, process_covariance, _, observation = jax.vmap(self.kernel.matrices)(t - previous, x)
+        noise_covariance = jnp.full((len(t), 1, 1), self.noise_variance)
+        return System(
+            transition, process_covariance, observation[:, None], noise_covariance, self._trend_at(t)[:, None]
+        )
+
+    def _evidence(self, t: Times, y: Values, x: Inputs) -> Evidence:
+        general = super()._evidence
+        if self.parallel or not self.kernel.stationary or len(t) < 2 or t.dtype != jnp.float64:
+            return general(t, y, x)
+        transition, _, blocks, observation = self.kernel.matrices((t[-1] - t[0]) / (len(t) - 1), None)
+        covariance = blocks.dense()
+        variance = (observation * matvec(covariance, observation)).sum()
+        return jax.lax.cond(
+            chandrasekhar.applies(t, y, variance, self.noise_variance),
+            lambda: chandrasekhar.evidence(
+                transition, covariance, observation, self.noise_variance, y - self._trend_at(t)
+            ),
+            lambda: general(t, y, x),
+        )
+
+    def components(
+        self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs
+    ) -> dict[str, Prediction]:
+        masks, merged = self.kernel.layout()[1], self._merge(t, y, x, t_new, x_new)
+        (mean, covariance), evidence = self._smooth(
+            merged, merged.systems.observation * np.array([*masks.values()])
+        )
+        # An OrderedDict, since jit would sort a plain one by name.
+        found: dict[str, Prediction] = OrderedDict()
+        if self.trend is not None:
+            found["parametric_trend"] = Gaussian(self._trend_at(t_new), jnp.zeros_like(t_new))
+        for i, name in enumerate(masks):
+            own = slice(i, i + 1)
+            found[name] = self._distribution(Moments(mean[:, own], covariance[:, own, own]), evidence)
+        return found

@@ -1,0 +1,43 @@
+"""The Student-t process of Solin and Särkkä (2015)."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.distributions import constraints
+
+from ssmjax.core import student
+from ssmjax.core.parameters import parameter
+from ssmjax.core.predictions import Prediction, StudentT
+from ssmjax.kalman.diffuse import Evidence
+from ssmjax.kalman.filter import Moments
+from ssmjax.models.process.base import Process
+
+
+class StudentTProcess(Process):
+    """A Gaussian process, noise included, times one unknown scale with an inverse-gamma prior.
+
+    Its covariance is that of the same `GaussianProcess`, and so are its means: it adapts the width of the
+    intervals to the data, and does not resist outliers (for that, see `GaussianProcess`'s `noise_df`). One
+    series cannot tell `df` from the overall scale, so hold it with `fit(..., fixed=["df"])` or give it a prior.
+    """
+
+    df: Float[Array, ""] = parameter(constraints.greater_than(2.0), scalar=True, default=5.0)
+
+    def _scale_and_df(self, past: Evidence) -> tuple[Array, Array]:
+        """The posterior mean of the factor on every covariance, and the posterior's degrees of freedom."""
+        df = self.df + past.count
+        return (self.df - 2 + past.squared_distance) / (df - 2), df
+
+    def _distribution(self, moments: Moments, past: Evidence) -> Prediction:
+        scale, df = self._scale_and_df(past)
+        mean = moments.mean[..., 0]
+        return StudentT(mean, scale * moments.covariance[..., 0, 0], jnp.broadcast_to(df, mean.shape))
+
+    def _log_density(self, new: Evidence, past: Evidence) -> Float[Array, ""]:
+        scale, df = self._scale_and_df(past)
+        log_determinant = new.log_determinant + new.count * jnp.log(scale)
+        return student.log_density(new.squared_distance / scale, log_determinant, new.count, df)
+
+    def _spread(self, past: Evidence, key: PRNGKeyArray) -> Float[Array, ""]:
+        scale, df = self._scale_and_df(past)
+        return jnp.sqrt(scale * (df - 2) / jax.random.chisquare(key, df))
