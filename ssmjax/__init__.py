@@ -7,6 +7,7 @@ from ssmjax.core.parameters import parameter, parameters
 from ssmjax.core.predictions import Gaussian, Mixture, MultivariateGaussian, Prediction, StudentT
 from ssmjax.core.verbs import components, filter, forecast, log_likelihood, predict, sample, sample_posterior
 from ssmjax.core.xla import compile_loops_whole as _compile_loops_whole
+from ssmjax.kernels.base import Kernel
 from ssmjax.kernels.matern import Matern, SpectralMatern
 from ssmjax.kernels.periodic import Cosine, Periodic
 from ssmjax.kernels.structural import LocalLevel, LocalSeason, LocalTrend, Regression

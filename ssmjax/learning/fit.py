@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     DIVERGED = 2
     """The loss or its gradient stopped being finite."""
     NOT_FINITE_AT_START = 3
+    STALLED = 4
+    """The loss stopped falling where its gradient is not small, as when it has no minimum."""
 
 
 class FitResult(NamedTuple):
@@ -52,21 +54,19 @@ class _Search(NamedTuple):
     best_position: Float[Array, "free"]
     best_loss: Float[Array, ""]
     losses: Float[Array, "step"]
+    first_slope: Float[Array, ""]
     steps: Int[Array, ""]
     quiet_steps: Int[Array, ""]
     status: Int[Array, ""]
 
 
-def _default_optimizer() -> optax.GradientTransformationExtraArgs:
-    # Backtracking needs values only, so the gradient is compiled once. The cap keeps a step from
-    # throwing a log-variance so far that its gradient vanishes.
+def _lbfgs() -> optax.GradientTransformationExtraArgs:
+    # The cap keeps one step from throwing a log-variance so far that its gradient vanishes.
     return optax.chain(
         optax.scale_by_lbfgs(memory_size=20),
         optax.scale(-1.0),
         optax.clip_by_global_norm(3.0),
-        optax.scale_by_backtracking_linesearch(
-            max_backtracking_steps=30, decrease_factor=0.5, increase_factor=1e10
-        ),
+        optax.scale_by_zoom_linesearch(max_linesearch_steps=20, initial_guess_strategy="one"),
     )
 
 
@@ -79,45 +79,67 @@ def _search(
     max_steps: int,
     tolerance: float,
 ) -> tuple[PyTree, Array, Array, Array]:
-    rule = optax.with_extra_args_support(optimizer or _default_optimizer())
+    rule = optax.with_extra_args_support(optimizer or _lbfgs())
 
     def objective(position: Array) -> Array:
         model = space.model_at(position)
-        value = loss(model, *data) - space.log_prior(model)
-        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+        return loss(model, *data) - space.log_prior(model)
+
+    def move(search: _Search) -> tuple[Array, optax.OptState, Array, Array]:
+        """The next position and optimiser state, with the loss and gradient at the position to judge."""
+        position, state = search.position, search.optimizer_state
+        if optimizer is None:
+            # L-BFGS's line search keeps these. It starts with a zero gradient, so that its first step only
+            # evaluates the start, and the gradient is compiled once.
+            value, gradient = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
+        else:
+            value, gradient = jax.value_and_grad(objective)(position)
+        updates, state = rule.update(
+            gradient, state, position, value=value, grad=gradient, value_fn=objective
+        )
+        if optimizer is None:
+            value, gradient = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
+        return position + updates, state, value, gradient  # type: ignore[operator]
 
     def advance(search: _Search) -> _Search:
-        position = search.position
-        value, gradient = jax.value_and_grad(objective)(position)
-        finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        change = jnp.abs(value - search.losses[search.steps])
-        quiet_steps = jnp.where(change <= tolerance * (1 + jnp.abs(value)), search.quiet_steps + 1, 0)
-        updates, optimizer_state = rule.update(
-            gradient, search.optimizer_state, position, value=value, grad=gradient, value_fn=objective
+        position, state, value, gradient = move(search)
+        first, slope, size = search.steps == 0, jnp.abs(gradient).max(), 1 + jnp.abs(value)
+        finite = jnp.isfinite(value) & jnp.isfinite(slope)
+        quiet = jnp.abs(value - search.losses[search.steps]) <= tolerance * size
+        if optimizer is None:
+            # Before it gives up, it forgets its curvature and tries plain descent.
+            fresh = optax.tree.set(rule.init(position), value=value, grad=gradient)
+            state = optax.tree.where(first | (quiet & (search.quiet_steps == 0)), fresh, state)
+        quiet_steps = jnp.where(quiet, search.quiet_steps + 1, 0)
+        first_slope = jnp.where(first, slope, search.first_slope)
+        stopped, steep = (
+            quiet_steps >= _PATIENCE,
+            (slope > first_slope / 100) & (slope > tolerance ** (1 / 3) * size),
         )
-        better = value < search.best_loss
+        status = jnp.select(
+            [~finite & first, ~finite, stopped & steep, stopped],
+            [Status.NOT_FINITE_AT_START, Status.DIVERGED, Status.STALLED, Status.CONVERGED],
+            Status.MAX_STEPS,
+        )
+        better = jnp.isfinite(value) & (value < search.best_loss)
         return _Search(
-            position + updates,  # type: ignore[operator]
-            optimizer_state,
-            jnp.where(better, position, search.best_position),
+            position,
+            state,
+            jnp.where(better, position if optimizer is None else search.position, search.best_position),
             jnp.where(better, value, search.best_loss),
             jnp.where(jnp.arange(max_steps) >= search.steps, value, search.losses),
+            first_slope,
             search.steps + 1,
             quiet_steps,
-            jnp.select(
-                [~finite & (search.steps == 0), ~finite, quiet_steps >= _PATIENCE],
-                [Status.NOT_FINITE_AT_START, Status.DIVERGED, Status.CONVERGED],
-                Status.MAX_STEPS,
-            ).astype(int),
+            status.astype(int),
         )
 
     start, zero, infinity = space.start(), jnp.zeros((), int), jnp.array(jnp.inf, float)
+    losses, running = jnp.full(max_steps, infinity), zero + Status.MAX_STEPS
     search = jax.lax.while_loop(
-        lambda search: (search.status == Status.MAX_STEPS) & (search.steps < max_steps),
+        lambda search: (search.status == running) & (search.steps < max_steps),
         advance,
-        _Search(
-            start, rule.init(start), start, infinity, jnp.full(max_steps, infinity), zero, zero, zero + 1
-        ),
+        _Search(start, rule.init(start), start, infinity, losses, infinity, zero, zero, running),
     )
     return space.model_at(search.best_position), search.losses, search.status, search.steps
 
