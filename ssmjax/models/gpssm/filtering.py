@@ -1,0 +1,84 @@
+"""A particle filter under every posterior draw at once."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float, Int
+
+from ssmjax.core.linalg import matmul
+from ssmjax.core.predictions import Gaussian, Mixture
+from ssmjax.models.gpssm.dynamics import Draw, observation_matrix, observe, particle_model
+from ssmjax.models.gpssm.paths import catch_up
+from ssmjax.particles.filter import Cloud, absorb, first_cloud
+from ssmjax.particles.weights import normals
+
+if TYPE_CHECKING:
+    from ssmjax.models.gpssm.model import GPStateSpace
+
+_BINS, _BINS_PER_DEVIATION = 25, 4
+
+
+class ParticleState(NamedTuple):
+    """A particle filter for each draw. The count of steps seeds the next, so a pass can be repeated."""
+
+    time: Float[Array, ""]
+    steps: Int[Array, ""]
+    particles: Float[Array, "draw state particle"]
+    log_weights: Float[Array, "draw particle"]
+
+
+def merge(means: Float[Array, "*shape member"], variances: Array, weights: Float[Array, "member"]) -> Mixture:
+    """A mixture of many normals as one of few, with the same mean and variance and nearly the same shape."""
+    if means.ndim > 1:
+        return jax.lax.map(lambda row: merge(row[0], row[1], weights), (means, variances))
+    mean = (weights * means).sum()
+    offsets = means - mean
+    faint = jnp.finfo(jnp.float32).eps ** 2
+    spread = (weights * (offsets**2 + variances)).sum() + faint**2
+    bins = jnp.clip(jnp.round(offsets / jnp.sqrt(spread) * _BINS_PER_DEVIATION) + _BINS // 2, 0, _BINS - 1)
+    moments = weights * jnp.stack([jnp.ones_like(means), offsets, offsets**2 + variances])
+    mass, first, second = moments @ (bins[:, None] == jnp.arange(_BINS)).astype(means.dtype)
+    # An empty bin becomes a faint copy of the whole.
+    mass, second = mass + faint, second + faint * spread
+    variance = jnp.maximum(second / mass - (first / mass) ** 2, faint * spread)
+    return Mixture(Gaussian(mean + first / mass, variance), jnp.log(mass))
+
+
+def first_state(model: "GPStateSpace", draws: Draw) -> ParticleState:
+    keys = jax.random.split(jax.random.key(0), len(draws.weights))
+    clouds = jax.vmap(lambda draw, key: first_cloud(particle_model(model, draw), key, model.num_particles))
+    return ParticleState(jnp.full((), -jnp.inf, float), jnp.zeros((), jnp.int32), *clouds(draws, keys))
+
+
+def filter_step(
+    model: "GPStateSpace", draws: Draw, state: ParticleState, t: Array, y: Array, x: Array | None
+) -> tuple[ParticleState, Mixture, Float[Array, ""]]:
+    """One step of each draw's filter. The draws count equally, since they have seen the training data."""
+    matrix = observation_matrix(model)
+
+    def step(draw: Draw, cloud: Cloud, noise: Array, uniform: Array) -> tuple:
+        particles = particle_model(model, draw)
+        priors, variance = particles.advance(cloud.particles, x), draw.noise_variance
+        if matrix is None:
+            means = observe(model, draw, particles.draw(priors, noise))
+        else:
+            means = matmul(matrix, priors)
+            variance += (matmul(matrix, draw.process_covariance) * matrix).sum(1)
+        cloud, log_density = absorb(particles, priors, cloud.log_weights, y, noise, uniform)
+        return cloud, log_density, means, jnp.broadcast_to(variance[:, None], means.shape)
+
+    count, size, width = state.particles.shape
+    key, gap_key = jax.random.split(jax.random.fold_in(jax.random.key(1), state.steps))
+    noise = normals(key, (count, size * width + 1))
+    # Away from 0 and 1, rounding cannot make resampling drop one of several equal particles.
+    noise, uniform = noise[:, 1:].reshape(count, size, width), ndtr(noise[:, 0]).clip(1e-3, 1 - 1e-3)
+    cloud = Cloud(catch_up(model, draws, state.particles, state.time, t, gap_key), state.log_weights)
+    cloud, log_densities, *moments = jax.vmap(step)(draws, cloud, noise, uniform)
+    means, variances = (each.swapaxes(0, 1).reshape(*model.output_shape, -1) for each in moments)
+    prediction = merge(means, variances, jnp.exp(state.log_weights).ravel() / count)
+    # A mixture describes each output alone, so the joint density of several comes from the particles.
+    joint = jax.nn.logsumexp(log_densities) - jnp.log(count)
+    log_density = jnp.where(jnp.isnan(y).all(), 0, joint) if model.output_shape else prediction.log_prob(y)
+    return ParticleState(t, state.steps + 1, *cloud), prediction, log_density

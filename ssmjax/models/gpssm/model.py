@@ -1,0 +1,219 @@
+"""The model: its structure and priors, and once fitted, draws from its posterior."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssmjax.core.checks import as_floats, check_finite, check_inputs, check_whole, is_concrete
+from ssmjax.core.model import Inputs, Model, Paths, Times, Values
+from ssmjax.core.predictions import Gaussian, Mixture
+from ssmjax.core.verbs import Data, check_series, run_compiled
+from ssmjax.learning.fit import FitResult
+from ssmjax.models.gpssm import filtering, learning, paths
+from ssmjax.models.gpssm.basis import Basis
+from ssmjax.models.gpssm.checks import check_steps, check_structure, check_whole_steps, warn_if_outside
+from ssmjax.models.gpssm.dynamics import Draw, advance
+from ssmjax.models.gpssm.filtering import ParticleState
+from ssmjax.models.gpssm.regression import CovariancePrior, as_matrix
+
+_PATHS_PER_DRAW = 8
+
+
+def _as_bases(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+def _as_observation(value: Any) -> Any:
+    if any(isinstance(each, Basis) for each in _as_bases(value)):
+        return _as_bases(value)
+    return value if value is None or callable(value) else _as_array(value, "observation")
+
+
+def _as_noise(value: Any) -> Any:
+    return value if isinstance(value, CovariancePrior) else _as_array(value, "A noise's covariance")
+
+
+def _as_array(value: Any, name: str) -> Array:
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(as_floats(value, name), dtype=float)
+
+
+class GPStateSpace(Model):
+    """`s[t] = f(s[t - 1], x[t]) + w` and `y[t] = g(s[t]) + e`, with normal noise and an unknown f.
+
+    Args:
+        transition: the basis of f, or several to add up. Their columns are the state's, then the inputs'.
+        observation: g. None reads the first coordinates of the state; a vector, a matrix or a function of
+            one state is known; a basis, or several, is learned.
+        process_covariance, noise_variance: a value if known, or a `CovariancePrior` to learn it.
+        output_shape: `()` if `y` is a number, `(n,)` if it is a vector.
+        num_particles: for each draw, in filtering and forecasting.
+
+    `ssmjax.fit` fills `draws`, and every prediction averages over them.
+    """
+
+    transition: tuple[Basis, ...] = eqx.field(converter=_as_bases)
+    state_size: int = eqx.field(static=True, default=1, kw_only=True)
+    input_size: int = eqx.field(static=True, default=0, kw_only=True)  # type: ignore[assignment]
+    output_shape: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)  # type: ignore[assignment]
+    observation: Array | Callable | tuple[Basis, ...] | None = eqx.field(
+        converter=_as_observation, default=None, kw_only=True
+    )
+    process_covariance: Array | CovariancePrior = eqx.field(
+        converter=_as_noise, default_factory=CovariancePrior, kw_only=True
+    )
+    noise_variance: Array | CovariancePrior = eqx.field(
+        converter=_as_noise, default_factory=CovariancePrior, kw_only=True
+    )
+    num_particles: int = eqx.field(static=True, default=32, kw_only=True)
+    draws: Draw | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_structure(self)
+
+    @property
+    def _posterior(self) -> Draw:
+        if self.draws is None:
+            raise ValueError(
+                "This GPStateSpace has no draws yet. Use ssmjax.fit(model, t, y, key=key).model."
+            )
+        return self.draws
+
+    def learn(
+        self,
+        t: Times,
+        y: Values,
+        x: Inputs,
+        *,
+        key: PRNGKeyArray | None = None,
+        start: Data = None,
+        **options: Any,
+    ) -> FitResult:
+        """What `ssmjax.fit` runs: `ParticleGibbs` under NumPyro's MCMC, from the states `start` if given.
+
+        Options: `num_warmup` (500), `num_samples` (1000), `num_chains` (2), `thinning` (1), `progress_bar`,
+        `num_particles` (20), and `num_draws` (100), the number that the model keeps. The result's `losses`
+        are the log of the squared one-step error at each sweep, and it has `converged` if the chains mixed.
+        """
+        return learning.learn(self, t, y, x, key, start, options)
+
+    def with_draws(self, samples: dict[str, Array], num_draws: int = 100) -> Self:
+        """The model with at most `num_draws` of `mcmc.get_samples()`, evenly spaced."""
+        check_whole(num_draws, "num_draws", 1)
+        shape = (self.state_size, sum(basis.num_features for basis in self.transition))
+        if np.shape(samples.get("weights"))[1:] != shape:
+            raise ValueError("samples must be mcmc.get_samples() for this model, not grouped by chain.")
+        total = len(samples["weights"])
+        rows = np.linspace(total - 1, 0, min(num_draws, total)).round().astype(int)[::-1]
+
+        def kept(name: str, shaped: Callable[[Array], Array]) -> Array:
+            if isinstance(known := getattr(self, name), CovariancePrior):
+                return jnp.asarray(samples[name])[rows]
+            return jnp.repeat(shaped(known)[None], len(rows), axis=0)
+
+        draws = Draw(
+            jnp.asarray(samples["weights"])[rows],
+            kept("process_covariance", lambda known: as_matrix(known, self.state_size)),
+            kept("noise_variance", lambda known: known * jnp.ones(self.output_shape or 1)),
+            jnp.asarray(samples["observation_weights"])[rows]
+            if isinstance(self.observation, tuple)
+            else None,
+        )
+        return eqx.tree_at(lambda model: model.draws, self, draws, is_leaf=lambda leaf: leaf is None)
+
+    def predict_transition(self, states: Data, x: Data = None, *, latent: bool = False) -> Gaussian:
+        """The mean and variance of the next state, for each row of `states`. `latent` gives those of f."""
+        states = as_floats(states, "states")
+        states = states[:, None] if states.ndim == 1 and self.state_size == 1 else states
+        if states.ndim != 2 or states.shape[1] != self.state_size:
+            raise ValueError(f"states has shape {states.shape}, but needs (points, {self.state_size}).")
+        check_finite(states, "states")
+        x = check_inputs(x, len(states), self.input_size)
+        return _next_state(self, self._posterior, jnp.asarray(states, float), x, latent)
+
+    def smooth(self, t: Data, y: Data, x: Data = None) -> Mixture:
+        """The distribution of each coordinate of the state at each time, given all of `y`."""
+        return run_compiled(self, _smoothed_states, *check_series(self, t, y, x))
+
+    def check(self, t: Times, y: Values | None, x: Inputs) -> None:
+        if is_concrete(t):
+            check_steps(t, gaps=y is None and x is None)
+        if is_concrete(self, y, x):
+            warn_if_outside(self, y, x)
+
+    def check_new(self, t_new: Times) -> None:
+        if is_concrete(t_new):
+            check_whole_steps(t_new, "t_new")
+
+    def initial_state(self) -> ParticleState:
+        return filtering.first_state(self, self._posterior)
+
+    def step(
+        self, state: ParticleState, t: Array, y: Array, x: Array | None
+    ) -> tuple[ParticleState, Mixture, Array]:
+        return filtering.filter_step(self, self._posterior, state, t, y, x)
+
+    def sample(self, state: ParticleState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
+        draw_key, particle_key, path_key, noise_key = jax.random.split(key, 4)
+        rows, draws = self._choose(draw_key, num_samples)
+        columns = jax.random.categorical(particle_key, state.log_weights[rows])
+        states = paths.simulate(
+            self, draws, state.particles[rows, :, columns, None], state.time, t, x, path_key
+        )
+        return self._observations(draws, states, noise_key, latent=False)
+
+    def predict(self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool) -> Mixture:
+        draws, keys = self._posterior, jax.random.split(jax.random.key(2))
+        states = paths.smooth(self, draws, y, x, keys[0], _PATHS_PER_DRAW)
+        means = paths.signals(self, draws, paths.at_times(self, draws, states, t, t_new, x_new, keys[1]))
+        variances = jnp.zeros_like(means) + (0 if latent else draws.noise_variance[..., None])
+        return _pool(means, variances, self.output_shape)
+
+    def sample_posterior(
+        self,
+        t: Times,
+        y: Values,
+        x: Inputs,
+        t_new: Times,
+        x_new: Inputs,
+        latent: bool,
+        key: PRNGKeyArray,
+        num_samples: int,
+    ) -> Paths:
+        draw_key, past_key, future_key, noise_key = jax.random.split(key, 4)
+        _, draws = self._choose(draw_key, num_samples)
+        states = paths.at_times(
+            self, draws, paths.smooth(self, draws, y, x, past_key, 1), t, t_new, x_new, future_key
+        )
+        return self._observations(draws, states, noise_key, latent)
+
+    def _choose(self, key: PRNGKeyArray, count: int) -> tuple[Array, Draw]:
+        rows = jax.random.randint(key, (count,), 0, len(self._posterior.weights))
+        return rows, jax.tree.map(lambda leaf: leaf[rows], self._posterior)
+
+    def _observations(self, draws: Draw, states: paths.StatePaths, key: PRNGKeyArray, latent: bool) -> Paths:
+        means = paths.signals(self, draws, states)[..., 0]
+        values = means if latent else Gaussian(means, draws.noise_variance).sample(key)
+        return values.swapaxes(0, 1).reshape(-1, len(states), *self.output_shape)
+
+
+def _pool(means: Float[Array, "time draw column path"], variances: Array, shape: tuple[int, ...]) -> Mixture:
+    means, variances = (each.swapaxes(1, 2).reshape(len(each), *shape, -1) for each in (means, variances))
+    return filtering.merge(means, variances, jnp.ones(means.shape[-1]) / means.shape[-1])
+
+
+def _smoothed_states(model: GPStateSpace, t: Times, y: Values, x: Inputs) -> Mixture:
+    states = paths.smooth(model, model._posterior, y, x, jax.random.key(2), _PATHS_PER_DRAW)
+    return _pool(states, jnp.zeros_like(states), (model.state_size,))
+
+
+@eqx.filter_jit
+def _next_state(model: GPStateSpace, draws: Draw, states: Array, x: Inputs, latent: bool) -> Gaussian:
+    values = jax.lax.map(lambda draw: advance(model, draw, states.T, x).T, draws)
+    noise = 0 if latent else jnp.diagonal(draws.process_covariance.mean(0))
+    return Gaussian(values.mean(0), values.var(0) + noise)

@@ -1,0 +1,131 @@
+"""One sweep of the Gibbs sampler (Svensson et al. 2016, Algorithm 1)."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ssmjax.core.model import Inputs
+from ssmjax.models.gpssm.dynamics import (
+    Draw,
+    advance,
+    coordinates,
+    num_outputs,
+    observation_bases,
+    observe,
+    particle_model,
+)
+from ssmjax.models.gpssm.regression import (
+    CovariancePrior,
+    Hyperparameters,
+    as_matrix,
+    draw_covariance,
+    draw_regression,
+)
+from ssmjax.particles.gibbs import Trajectory, draw_trajectory
+
+if TYPE_CHECKING:
+    from ssmjax.models.gpssm.model import GPStateSpace
+
+
+class Unknowns(NamedTuple):
+    """Everything that is sampled. The observation's hyperparameters have one row per output."""
+
+    trajectory: Trajectory
+    draw: Draw
+    transition: Hyperparameters
+    observation: Hyperparameters
+
+
+class PerHyperparameter(NamedTuple):
+    """A number for each Metropolis step, such as its size or its probability of acceptance."""
+
+    transition: Float[Array, "hyperparameter"]
+    observation: Float[Array, "output hyperparameter"]
+
+
+def process_noise(model: "GPStateSpace") -> Array | CovariancePrior:
+    noise = model.process_covariance
+    return noise if isinstance(noise, CovariancePrior) else as_matrix(noise, model.state_size)
+
+
+def _output_noise(model: "GPStateSpace", output: Array) -> Array | CovariancePrior:
+    """One output's noise, as a covariance of size one or its prior."""
+    noise = model.noise_variance
+    known = not isinstance(noise, CovariancePrior)
+    value = jnp.broadcast_to(noise if known else noise.scale, (num_outputs(model),))[output]
+    return value.reshape(1, 1) if known else CovariancePrior(value, noise.df)
+
+
+def draw_parameters(
+    model: "GPStateSpace",
+    current: Unknowns,
+    y: Float[Array, "time output"],
+    x: Inputs,
+    step_sizes: PerHyperparameter,
+    key: PRNGKeyArray,
+) -> tuple[Unknowns, PerHyperparameter]:
+    """Steps 4 to 6: everything but the trajectory, given the trajectory."""
+    before, states = current.trajectory[:-1], current.trajectory[1:]
+    keys, outputs = jax.random.split(key, num_outputs(model) + 1), jnp.arange(num_outputs(model))
+    f, acceptance = draw_regression(
+        model.transition,
+        process_noise(model),
+        coordinates(before.T, x),
+        states,
+        current.transition,
+        step_sizes.transition,
+        keys[0],
+    )
+
+    def draw_function(output: Array, y: Array, *rest: Array) -> tuple:
+        noise = _output_noise(model, output)
+        return draw_regression(observation_bases(model), noise, list(states.T), y[:, None], *rest)  # type: ignore[arg-type]
+
+    def draw_noise(output: Array, errors: Array, key: PRNGKeyArray) -> Array:
+        scatter, count = jnp.nansum(errors**2).reshape(1, 1), (~jnp.isnan(errors)).sum()
+        return draw_covariance(_output_noise(model, output), scatter, count, key)[0, 0]
+
+    if not observation_bases(model):
+        noise_variance = jax.vmap(draw_noise)(outputs, y.T - observe(model, None, states.T), keys[1:])
+        draw = Draw(f.weights, f.covariance, noise_variance)
+        return Unknowns(current.trajectory, draw, f.hyperparameters, []), step_sizes._replace(
+            transition=acceptance
+        )
+    g, accepted = jax.vmap(draw_function)(outputs, y.T, current.observation, step_sizes.observation, keys[1:])
+    draw = Draw(f.weights, f.covariance, g.covariance[:, 0, 0], g.weights[:, 0])
+    drawn = Unknowns(current.trajectory, draw, f.hyperparameters, g.hyperparameters)
+    return drawn, PerHyperparameter(acceptance, accepted)
+
+
+def one_step_means(model: "GPStateSpace", current: Unknowns, x: Inputs) -> Float[Array, "time output"]:
+    """What each state of the trajectory expects of the next observation."""
+    return observe(model, current.draw, advance(model, current.draw, current.trajectory[:-1].T, x)).T
+
+
+def sweep(
+    model: "GPStateSpace",
+    current: Unknowns,
+    y: Float[Array, "time output"],
+    x: Inputs,
+    step_sizes: PerHyperparameter,
+    key: PRNGKeyArray,
+    num_particles: int,
+    loosen: Bool[Array, ""] | bool = False,
+) -> tuple[Unknowns, PerHyperparameter]:
+    """New values of all unknowns, and each Metropolis step's probability of acceptance.
+
+    A first trajectory fits `y` too well, and a noise variance drawn from it would be too small for the
+    states to move. `loosen`, which is for warm-up only, raises it to a share of the one-step error.
+    """
+    parameter_key, trajectory_key = jax.random.split(key)
+    current, acceptance = draw_parameters(model, current, y, x, step_sizes, parameter_key)
+    draw = current.draw
+    if isinstance(model.noise_variance, CovariancePrior):
+        floor = jnp.where(loosen, jnp.nanmean((y - one_step_means(model, current, x)) ** 2, 0) / 4, 0)
+        noise_variance = jnp.maximum(draw.noise_variance, floor)
+        draw = Draw(draw.weights, draw.process_covariance, noise_variance, draw.observation_weights)
+    particles = particle_model(model, draw)
+    trajectory = draw_trajectory(particles, current.trajectory, y, x, trajectory_key, num_particles)
+    return current._replace(trajectory=trajectory, draw=draw), acceptance

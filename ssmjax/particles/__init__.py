@@ -1,0 +1,1 @@
+"""Particle filtering and particle Gibbs, for any model given as functions."""

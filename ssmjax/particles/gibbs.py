@@ -1,0 +1,52 @@
+"""Particle Gibbs with ancestor sampling (Lindsten, Jordan and Schön 2014)."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssmjax.particles.filter import Cloud
+from ssmjax.particles.model import ParticleModel
+from ssmjax.particles.weights import normals, pick, uniforms
+
+Trajectory: TypeAlias = Float[Array, "time+1 state"]
+
+
+def draw_trajectory(
+    model: ParticleModel,
+    reference: Trajectory,
+    y: Float[Array, "time *output"],
+    x: Any,
+    key: PRNGKeyArray,
+    num_particles: int,
+) -> Trajectory:
+    """One step of a Markov chain whose stationary distribution is that of the states given all of `y`.
+
+    A trajectory begins one step before the first observation. Two particles are enough to be exact, and
+    more mix faster. A `reference` of NaN starts a chain, with a draw from an unconditional filter.
+    """
+    pinned = (jnp.arange(num_particles) == num_particles - 1) & ~jnp.isnan(reference[0, 0])
+
+    def forward(cloud: Cloud, row: tuple) -> tuple[Cloud, tuple[Array, Array]]:
+        kept, y, x, noise, uniform = row
+        priors = model.advance(cloud.particles, x)
+        # Multinomial: with one particle pinned, plain systematic resampling would change the target.
+        ancestors = pick(cloud.log_weights + model.weigh_before(priors, y), uniform)
+        adopted = pick(cloud.log_weights + model.log_transition(priors, kept[:, None]), uniform[-1:])
+        ancestors = jnp.where(pinned, adopted, ancestors)
+        particles = jnp.where(pinned, kept[:, None], model.move(priors[:, ancestors], y, noise))
+        return Cloud(particles, model.weigh_after(particles, y)), (cloud.particles, ancestors)
+
+    def backward(index: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        particles, ancestors = row
+        return ancestors[index], particles[:, ancestors[index]]
+
+    noise_key, uniform_key = jax.random.split(key)
+    noise = normals(noise_key, (len(reference), model.state_size, num_particles))
+    uniform = uniforms(uniform_key, (len(reference), num_particles))
+    first = Cloud(jnp.where(pinned, reference[0, :, None], model.start(noise[0])), jnp.zeros(num_particles))
+    last, history = jax.lax.scan(forward, first, (reference[1:], y, x, noise[1:], uniform[1:]))
+    index = pick(last.log_weights, uniform[0, :1])[0]
+    _, earlier = jax.lax.scan(backward, index, history, reverse=True)
+    return jnp.concatenate([earlier, last.particles[None, :, index]])

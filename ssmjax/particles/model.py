@@ -1,0 +1,64 @@
+"""What the particle methods need to know about a model."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Particles: TypeAlias = Float[Array, "state particle"]
+Priors: TypeAlias = Float[Array, "size particle"]
+LogWeights: TypeAlias = Float[Array, "particle"]
+Observation: TypeAlias = Float[Array, "*output"]
+
+
+class Adaptation(NamedTuple):
+    """The two closed forms that let particles see an observation before they move (full adaptation)."""
+
+    log_predictive: Callable[[Priors, Observation], LogWeights]
+    """`(priors, y)`: the log density of `y` with the new state integrated out."""
+    draw: Callable[[Priors, Observation, Particles], Particles]
+    """`(priors, y, noise)`: a draw of the new state given `y`."""
+
+
+class ParticleModel(NamedTuple):
+    """A state-space model as functions of all particles at once, which lie along the last axis.
+
+    Randomness arrives as standard normal `noise` in the particles' shape, so that it can be drawn before
+    the loop over time. A `y` that is all NaN never reaches these functions; one that is partly NaN does.
+    """
+
+    state_size: int
+    start: Callable[[Particles], Particles]
+    """`(noise)`: a draw of the state one step before the first observation."""
+    advance: Callable[[Particles, Any], Priors]
+    """`(states, x)`: all that the next state's distribution depends on, such as its mean."""
+    draw: Callable[[Priors, Particles], Particles]
+    """`(priors, noise)`: a draw of the next state."""
+    log_transition: Callable[[Priors, Float[Array, "state 1"]], LogWeights]
+    """`(priors, state)`: the log density of one next state under each prior, up to a constant."""
+    log_observation: Callable[[Particles, Observation], LogWeights]
+    """`(states, y)`: the log density of `y`."""
+    adaptation: Adaptation | None = None
+    """Without it, particles move blindly and are weighed afterwards: the bootstrap filter."""
+
+    def weigh_before(self, priors: Priors, y: Observation) -> LogWeights:
+        if self.adaptation is None:
+            return jnp.zeros_like(priors[0])
+        return _unless_missing(lambda y: self.adaptation.log_predictive(priors, y), y, 0)  # type: ignore[union-attr]
+
+    def move(self, priors: Priors, y: Observation, noise: Particles) -> Particles:
+        blind = self.draw(priors, noise)
+        if self.adaptation is None:
+            return blind
+        return _unless_missing(lambda y: self.adaptation.draw(priors, y, noise), y, blind)  # type: ignore[union-attr]
+
+    def weigh_after(self, states: Particles, y: Observation) -> LogWeights:
+        if self.adaptation is not None:
+            return jnp.zeros_like(states[0])
+        return _unless_missing(lambda y: self.log_observation(states, y), y, 0)
+
+
+def _unless_missing(function: Callable[[Observation], Array], y: Observation, default: Array | int) -> Array:
+    missing = jnp.isnan(y).all()
+    return jnp.where(missing, default, function(jnp.where(missing, 0, y)))

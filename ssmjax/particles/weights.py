@@ -1,0 +1,43 @@
+"""Weights kept as logarithms, and the random numbers that pick among them."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ssmjax.particles.model import LogWeights
+
+# Up to this many particles, comparing all pairs beats a search, and keeps the loop in one kernel.
+_FEW = 64
+
+
+def _relative(log_weights: LogWeights) -> LogWeights:
+    """Log weights whose largest is zero. If every particle is impossible, all count the same."""
+    top = jax.lax.stop_gradient(log_weights.max())
+    return jnp.where(top == -jnp.inf, 0, log_weights - top)
+
+
+def normalize(log_weights: LogWeights) -> tuple[LogWeights, Float[Array, ""]]:
+    """Log weights that sum to one, and the log of the sum that they had."""
+    relative = _relative(log_weights)
+    log_total = jnp.log(jnp.exp(relative).sum())
+    return relative - log_total, log_total + jax.lax.stop_gradient(log_weights.max())
+
+
+def pick(log_weights: LogWeights, uniforms: Float[Array, "pick"]) -> Int[Array, "pick"]:
+    """The particles at which the cumulative weight passes each uniform. Any total weight will do."""
+    weights = jnp.exp(_relative(log_weights))
+    index = jnp.arange(len(weights))
+    if len(weights) > _FEW:
+        cumulative = jnp.cumsum(weights)
+        return jnp.searchsorted(cumulative[:-1], uniforms * cumulative[-1], side="right")
+    cumulative = jnp.where(index[:, None] <= index, weights[:, None], 0).sum(0)
+    return (cumulative[:-1, None] <= uniforms * cumulative[-1]).sum(0, dtype=jnp.int32)
+
+
+def normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Drawn in float32, which is quicker and gives the same numbers in both precisions."""
+    return jax.random.normal(key, shape, jnp.float32).astype(float)
+
+
+def uniforms(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    return jax.random.uniform(key, shape, jnp.float32).astype(float)
