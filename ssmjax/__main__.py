@@ -1,0 +1,3 @@
+from ssmjax.cli import main
+
+main()

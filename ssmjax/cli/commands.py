@@ -1,0 +1,243 @@
+"""demo, forecast, backtest, fit and update. The table layer is imported late, so that --help is quick."""
+
+from importlib import metadata, resources
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ssmjax.cli import options
+from ssmjax.cli.console import check_destinations, connect, draw, emit, logger, reporting
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ssmjax.tables.forecaster import Forecaster
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+_LEVELS = [80.0, 95.0]
+_SETTINGS = ("model", "target", "inputs", "time", "id", "season_length", "date_format", "timezone")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ssmjax {metadata.version('ssmjax')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _ssmjax(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Forecasts with intervals, from a table of time series."""
+
+
+def _settings(context: typer.Context) -> dict[str, Any]:
+    """The options given that `Forecaster` takes."""
+    return {name: context.params[name] for name in _SETTINGS if context.params[name]}
+
+
+def _new(context: typer.Context, client: Any) -> "Forecaster":
+    from ssmjax.tables.forecaster import Forecaster
+
+    given = context.params
+    return Forecaster(
+        **_settings(context), horizon=given["horizon"], client=client, progress=not given["quiet"]
+    )
+
+
+def _load(path: str | Path, client: Any, quiet: bool) -> "Forecaster":
+    from ssmjax.tables.forecaster import load
+
+    forecaster = load(path)
+    forecaster.client, forecaster.progress = client, not quiet
+    return forecaster
+
+
+def _read(path: str | Path, encoding: str | None, decimal: str | None, sheet: str | None) -> "pd.DataFrame":
+    from ssmjax.tables.files import read_table
+
+    return read_table(path, encoding=encoding, decimal=decimal, sheet=sheet)
+
+
+def _pandas(frame: Any) -> "pd.DataFrame":
+    """A saved Forecaster answers in the library that it was fitted from."""
+    from ssmjax.tables.frames import to_pandas
+
+    return to_pandas(frame)[0]
+
+
+@app.command()
+def demo(
+    plot: Annotated[Path, typer.Option(help="Where to save the picture.")] = Path("ssmjax-demo.png"),
+    data: Annotated[
+        Path | None, typer.Option(help="Also save the series here, to try other commands on.")
+    ] = None,
+) -> None:
+    """Forecast the carbon dioxide at Mauna Loa for three years, and draw it."""
+    from ssmjax.tables.forecaster import Forecaster
+
+    with reporting(quiet=False), resources.as_file(resources.files("ssmjax.cli") / "co2.csv") as path:
+        check_destinations([path], data, picture=plot)
+        logger.info(
+            "Monthly CO2 at Mauna Loa, in ppm (Keeling and Whorf, Scripps Institution of Oceanography)."
+        )
+        table = _read(path, None, None, None)
+        if data is not None:
+            emit(table, data)
+        forecaster = Forecaster("gp", horizon=36).fit(table)
+        forecast = forecaster.predict(36, _LEVELS)
+        emit(forecast.round(dict.fromkeys(forecast.columns[2:], 2)), None)
+        draw(forecast, forecaster.recent(), plot)
+
+
+@app.command()
+def forecast(
+    context: typer.Context,
+    data: Annotated[
+        str, typer.Argument(metavar="DATA", help="A table, - for standard input, or a saved model.")
+    ],
+    horizon: options.Horizon,
+    model: options.Model = None,
+    future: Annotated[Path | None, typer.Option(help="A table of the inputs' future values.")] = None,
+    season_length: options.SeasonLength = None,
+    cluster: options.Cluster = None,
+    target: options.Target = None,
+    inputs: options.Inputs = None,
+    time: options.Time = None,
+    id: options.Id = None,
+    date_format: options.DateFormat = None,
+    timezone: options.Timezone = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    level: options.Level = None,
+    output: options.Output = None,
+    plot: options.Plot = None,
+    summary: options.Summary = None,
+    quiet: options.Quiet = False,
+) -> None:
+    """Forecast the series of a table, or of a saved model."""
+    from ssmjax.tables.levels import quantile_columns
+    from ssmjax.tables.saving import is_saved_forecaster
+
+    with reporting(quiet), connect(cluster) as client:
+        quantile_columns(level)
+        check_destinations([data, future], output, summary, picture=plot)
+        future_table = None if future is None else _read(future, encoding, decimal, None)
+        if data.endswith(".ssmjax") or is_saved_forecaster(data):
+            if given := _settings(context):
+                raise ValueError(
+                    f"A saved model keeps its own `{next(iter(given))}=`. To change it, fit again."
+                )
+            forecaster = _load(data, client, quiet)
+        elif inputs and future is None:
+            raise ValueError(
+                f"The forecast needs the future values of {inputs[0]!r}. Give them with --future."
+            )
+        else:
+            forecaster = _new(context, client).fit(_read(data, encoding, decimal, sheet))
+        table = _pandas(forecaster.predict(horizon, level or _LEVELS, future=future_table))
+        if summary is not None:
+            emit(_pandas(forecaster.summary()), summary)
+        if plot is not None:
+            draw(table, forecaster.recent(), plot)
+        emit(table, output)
+
+
+@app.command()
+def backtest(
+    context: typer.Context,
+    data: options.Data,
+    horizon: options.Horizon,
+    windows: Annotated[int, typer.Option(help="How many cutoffs to forecast from.")] = 1,
+    step: Annotated[
+        int | None, typer.Option(help="Steps between cutoffs.", show_default="the horizon")
+    ] = None,
+    refit: Annotated[bool, typer.Option("--refit", help="Fit at every cutoff, not only the first.")] = False,
+    model: options.Model = None,
+    season_length: options.SeasonLength = None,
+    cluster: options.Cluster = None,
+    target: options.Target = None,
+    inputs: options.Inputs = None,
+    time: options.Time = None,
+    id: options.Id = None,
+    date_format: options.DateFormat = None,
+    timezone: options.Timezone = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    level: options.Level = None,
+    output: options.Output = None,
+    plot: options.Plot = None,
+    scores: Annotated[
+        Path | None, typer.Option(help="A file for each series' scores.", rich_help_panel="Output")
+    ] = None,
+    quiet: options.Quiet = False,
+) -> None:
+    """Forecast from past cutoffs, and score the forecasts beside the seasonal naive one."""
+    with reporting(quiet), connect(cluster) as client:
+        check_destinations([data], output, scores, picture=plot)
+        forecaster, table = _new(context, client), _read(data, encoding, decimal, sheet)
+        result = forecaster.backtest(table, horizon, windows, step, level or _LEVELS, refit=refit)
+        emit(result, output)
+        by_series = forecaster.score(result, table)
+        means = by_series.drop(columns="unique_id").groupby("model").mean().rename_axis(None)
+        logger.info(
+            f"Scores, as the mean over {len(by_series) // 2:,} series:\n{means.to_string(float_format='{:.4g}'.format)}"
+        )
+        if scores is not None:
+            emit(by_series, scores)
+        if plot is not None:
+            draw(result, result, plot)
+
+
+@app.command()
+def fit(
+    context: typer.Context,
+    data: options.Data,
+    save: Annotated[Path, typer.Option(help="The file to write, such as sales.ssmjax.", show_default=False)],
+    model: options.Model = None,
+    horizon: Annotated[int | None, typer.Option(help="How far ahead you will forecast, if you know.")] = None,
+    season_length: options.SeasonLength = None,
+    cluster: options.Cluster = None,
+    target: options.Target = None,
+    inputs: options.Inputs = None,
+    time: options.Time = None,
+    id: options.Id = None,
+    date_format: options.DateFormat = None,
+    timezone: options.Timezone = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    summary: options.Summary = None,
+    quiet: options.Quiet = False,
+) -> None:
+    """Fit the series of a table, and save the models to forecast from and update later."""
+    with reporting(quiet), connect(cluster) as client:
+        check_destinations([data], summary, model=save)
+        forecaster = _new(context, client).fit(_read(data, encoding, decimal, sheet))
+        forecaster.save(save)
+        logger.info(f"Saved {save}.")
+        if summary is not None:
+            emit(forecaster.summary(), summary)
+
+
+@app.command()
+def update(
+    saved: Annotated[Path, typer.Argument(metavar="MODEL", help="A file written by `ssmjax fit`.")],
+    data: options.Data,
+    save: Annotated[Path | None, typer.Option(help="The file to write.", show_default="MODEL itself")] = None,
+    cluster: options.Cluster = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    quiet: options.Quiet = False,
+) -> None:
+    """Absorb later rows into a saved model, without fitting again."""
+    with reporting(quiet), connect(cluster) as client:
+        check_destinations([data], model=save)
+        _load(saved, client, quiet).update(_read(data, encoding, decimal, sheet)).save(save or saved)
+        logger.info(f"Saved {save or saved}.")

@@ -1,0 +1,125 @@
+"""What surrounds every command: messages, exit status, the compilation cache and the files written."""
+
+import contextlib
+import logging
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import typer
+
+from ssmjax.tables.extras import require
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+logger = logging.getLogger("ssmjax")
+_TABLES, _PICTURES = (".csv", ".tsv", ".txt", ".parquet", ""), (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+def say(kind: str, message: object) -> None:
+    """Print to standard error, with Python's `keyword=value` spelled as an option."""
+
+    def as_option(match: re.Match) -> str:
+        return f"--{match[1].replace('_', '-').replace('inputs', 'input')} {match[2]}".strip()
+
+    text = re.sub(r"`(\w+)=([^`]*)`", as_option, str(message))
+    print(f"{kind}: {text}", file=sys.stderr)
+
+
+def _cache_compiled_programs() -> None:
+    if os.environ.get("SSMJAX_NO_CACHE") or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
+        folder = Path(home) / "ssmjax" / "compiled"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@contextlib.contextmanager
+def reporting(quiet: bool) -> Iterator[None]:
+    """Send notes and warnings to standard error, and end on bad input with one message and status 2."""
+    handler, level = logging.StreamHandler(sys.stderr), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    _cache_compiled_programs()
+    said: set[str] = set()
+
+    def show_once(message: object, *_: Any, **__: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            say("Warning", message)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_once  # type: ignore[assignment]
+            yield
+    except BrokenPipeError:
+        raise  # The reader, such as head, has had enough; typer ends quietly.
+    except (ValueError, OSError, ModuleNotFoundError) as error:
+        named = isinstance(error, OSError) and error.filename
+        say("Error", f"{error.filename}: {error.strerror}." if named else error)  # type: ignore[union-attr]
+        raise typer.Exit(2) from None
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+@contextlib.contextmanager
+def connect(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    with require("distributed", "distributed", "--cluster").Client(address, set_as_default=False) as client:
+        yield client
+
+
+def check_destinations(
+    sources: list[Any], *tables: Path | None, picture: Path | None = None, model: Path | None = None
+) -> None:
+    """Refuse before the work, not after it, what cannot be written or would overwrite something in use."""
+    taken = [Path(source).resolve() for source in sources if source is not None]
+    for path, endings in [*((table, _TABLES) for table in tables), (picture, _PICTURES), (model, None)]:
+        if path is None:
+            continue
+        if endings and path.suffix.lower() not in endings:
+            raise ValueError(f"Cannot write {path}: its name must end in {', '.join(filter(None, endings))}.")
+        if path.is_dir() or not path.parent.is_dir():
+            raise ValueError(f"Cannot write {path}: it must be a file in a folder that exists.")
+        if path.resolve() in taken:
+            raise ValueError(
+                f"Writing {path} would overwrite another file of this command. Choose another name."
+            )
+        taken.append(path.resolve())
+        if path.suffix.lower() == ".parquet":
+            require("pyarrow", "files", "Writing Parquet")
+    if picture is not None:
+        require("matplotlib", "plot", "Plotting")
+
+
+def emit(table: "pd.DataFrame", path: Path | None) -> None:
+    from ssmjax.tables.files import to_csv, write_table
+
+    if path is None:
+        sys.stdout.buffer.write(to_csv(table).encode())
+        sys.stdout.flush()
+    else:
+        write_table(table, path)
+        logger.info(f"Wrote {path}.")
+
+
+def draw(forecast: "pd.DataFrame", history: "pd.DataFrame", path: Path) -> None:
+    from ssmjax.plot.forecast import plot_forecast
+    from ssmjax.tables.files import replacing
+
+    with replacing(path) as stream:
+        plot_forecast(forecast, history).savefig(stream, format=path.suffix[1:].lower())
+    logger.info(f"Drew {path}.")

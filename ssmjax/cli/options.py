@@ -1,0 +1,73 @@
+"""The arguments and options that the commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ssmjax.tables.recipes import MODEL_NAMES
+
+_COLUMNS, _FILES, _OUTPUT = "Columns", "Reading files", "Output"
+
+Data = Annotated[
+    str, Argument(metavar="DATA", help="A CSV, TSV, Parquet or xlsx file, or - for standard input.")
+]
+Horizon = Annotated[int, Option(help="How many steps ahead to forecast.", show_default=False)]
+Model = Annotated[
+    str | None, Option(metavar="NAME", help=f"One of {', '.join(MODEL_NAMES)}.", show_default="auto")
+]
+SeasonLength = Annotated[
+    list[float] | None,
+    Option(help="A period in steps; repeatable, 1 for none.", show_default="from the dates"),
+]
+Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to spread the series over.")]
+
+Target = Annotated[
+    list[str] | None, Option(metavar="COLUMN", help="What to forecast; repeatable.", rich_help_panel=_COLUMNS)
+]
+Inputs = Annotated[
+    list[str] | None,
+    Option(
+        "--input", metavar="COLUMN", help="What helps to explain it; repeatable.", rich_help_panel=_COLUMNS
+    ),
+]
+Time = Annotated[
+    str | None, Option(metavar="COLUMN", help="The dates or step numbers.", rich_help_panel=_COLUMNS)
+]
+Id = Annotated[
+    str | None, Option(metavar="COLUMN", help="The series' names, in a long table.", rich_help_panel=_COLUMNS)
+]
+
+DateFormat = Annotated[str | None, Option(metavar="FORMAT", help="Such as %d/%m/%Y.", rich_help_panel=_FILES)]
+Timezone = Annotated[
+    str | None, Option(metavar="ZONE", help="Such as Europe/Berlin.", rich_help_panel=_FILES)
+]
+Decimal = Annotated[
+    str | None, Option(metavar="MARK", help="The decimal mark: . or ,", rich_help_panel=_FILES)
+]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="Such as cp1251.", rich_help_panel=_FILES)]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.", rich_help_panel=_FILES)]
+
+Level = Annotated[
+    list[float] | None,
+    Option(
+        help="An interval's level in percent; repeatable.", show_default="80 and 95", rich_help_panel=_OUTPUT
+    ),
+]
+Output = Annotated[
+    Path | None,
+    Option(
+        "--output",
+        "-o",
+        help="A .csv, .tsv or .parquet file.",
+        show_default="standard output",
+        rich_help_panel=_OUTPUT,
+    ),
+]
+Plot = Annotated[Path | None, Option(help="A picture to draw: .png, .svg or .pdf.", rich_help_panel=_OUTPUT)]
+Summary = Annotated[
+    Path | None, Option(help="A file for each series' status and model.", rich_help_panel=_OUTPUT)
+]
+Quiet = Annotated[
+    bool, Option("--quiet", "-q", help="Report only warnings and errors.", rich_help_panel=_OUTPUT)
+]

@@ -1,0 +1,99 @@
+"""History, forecast and bands."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ssmjax.plot.figure import new_figure, plain
+from ssmjax.tables.frames import Frame, to_pandas
+from ssmjax.tables.layout import require_columns
+from ssmjax.tables.levels import levels_in
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_INK, _BLUE = "#30343b", "#1f6fc4"
+
+
+def _times(rows: pd.DataFrame) -> np.ndarray:
+    """Times on the local clock, which matplotlib would show in UTC."""
+    zoned = isinstance(rows["ds"].dtype, pd.DatetimeTZDtype)
+    return (rows["ds"].dt.tz_localize(None) if zoned else rows["ds"]).to_numpy()
+
+
+def _tidy_time_axis(axes: "Axes", rows: pd.DataFrame) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+
+    if rows["ds"].dtype.kind == "M":
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    axes.margins(x=0.01)
+
+
+def _draw_forecast(axes: "Axes", rows: pd.DataFrame) -> None:
+    if "cutoff" in rows:
+        rows = rows.drop_duplicates("ds", keep="last").sort_values("ds")
+    times, levels = _times(rows), levels_in(rows)
+    for i, level in reversed(list(enumerate(levels))):
+        bounds = rows[f"forecast-lo-{level}"], rows[f"forecast-hi-{level}"]
+        style = {"color": _BLUE, "alpha": 0.26 / (1 + 0.8 * i), "label": f"{level}% interval"}
+        if len(rows) == 1:
+            axes.vlines(times, *bounds, linewidth=6, **style)  # type: ignore[arg-type]
+        else:
+            axes.fill_between(times, *bounds, linewidth=0, **style)  # type: ignore[arg-type]
+    axes.plot(
+        times, rows["forecast"], color=_BLUE, linewidth=1.4, marker="o" * (len(rows) == 1), label="forecast"
+    )
+
+
+def plot_forecast(forecast: Frame, history: Frame = None, *, max_series: int = 8) -> "Figure":
+    """Draw the table of `predict` or `backtest`, for its first `max_series` series.
+
+    `history` is a long table (`unique_id`, `ds`, `y`), such as `Forecaster.recent()`. Where the windows of a
+    backtest overlap, the latest forecast is shown.
+    """
+    table = to_pandas(forecast)[0]
+    require_columns(table, ["unique_id", "ds", "forecast"], "The forecast")
+    past = to_pandas(history)[0] if history is not None else table if "y" in table else None
+    names = table["unique_id"].unique()
+    shown = names[:max_series]
+    columns = 1 if len(shown) <= 3 else 2
+    figure, all_axes = new_figure(-(-len(shown) // columns), columns)
+    for axes, name in zip(all_axes, shown, strict=False):
+        if past is not None:
+            require_columns(past, ["unique_id", "ds", "y"], "The history")
+            seen = past[past["unique_id"] == name].drop_duplicates("ds").sort_values("ds")
+            # A value between two gaps has no line, so it gets a dot.
+            alone = (seen["y"].shift(1).isna() & seen["y"].shift(-1).isna()).tolist()
+            axes.plot(
+                _times(seen), seen["y"], ".-", markevery=alone, color=_INK, linewidth=1, label="observed"
+            )
+        _draw_forecast(axes, table[table["unique_id"] == name])
+        _tidy_time_axis(axes, table)
+        axes.set_title(plain(name), loc="left", fontsize=11)
+    for axes in all_axes[len(shown) :]:
+        axes.remove()
+    figure.legend(
+        *all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
+    )
+    if len(shown) < len(names):
+        figure.suptitle(f"The first {len(shown)} of {len(names):,} series", fontsize=11)
+    return figure
+
+
+def plot_components(components: Frame, unique_id: str | int | None = None) -> "Figure":
+    """Draw one series (by default the first) of the table of `Forecaster.components`, a part on each row."""
+    table = to_pandas(components)[0]
+    require_columns(table, ["unique_id", "ds", "y"], "The table of components")
+    name = table["unique_id"].iloc[0] if unique_id is None else unique_id
+    rows = table[table["unique_id"] == name]
+    if rows.empty:
+        raise ValueError(f"The table of components has no series {name!r}.")
+    parts = [part for part in rows if part not in ("unique_id", "ds")]
+    figure, all_axes = new_figure(len(parts), size=(9, 1 + 1.5 * len(parts)), sharex=True)
+    for axes, part in zip(all_axes, parts, strict=True):
+        axes.plot(_times(rows), rows[part], color=_INK if part == "y" else _BLUE, linewidth=1)
+        axes.set_title(plain(name if part == "y" else part), loc="left", fontsize=11)
+        _tidy_time_axis(axes, rows)
+    return figure

@@ -1,0 +1,49 @@
+"""The model that stands in for a series that the chosen one cannot take."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ssmjax.core.model import Model
+from ssmjax.core.predictions import StudentT
+
+
+class NaiveState(NamedTuple):
+    time: Float[Array, ""]
+    value: Float[Array, "*output"]
+    value_time: Float[Array, "*output"]
+    squared_changes: Float[Array, "*output"]
+    count: Float[Array, "*output"]
+
+
+class Naive(Model):
+    """A random walk: the last value (zero before any), with the spread of the changes so far."""
+
+    shape: tuple[int, ...] = eqx.field(static=True, default=())
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    def initial_state(self) -> NaiveState:
+        zeros = jnp.zeros(self.shape)
+        return NaiveState(jnp.array(-jnp.inf, dtype=float), zeros, zeros - 1, zeros, zeros)
+
+    def step(
+        self, state: NaiveState, t: Array, y: Array, x: Array | None
+    ) -> tuple[NaiveState, StudentT, Array]:
+        changes = jnp.maximum(state.count - 1, 0)
+        elapsed = jnp.maximum(t - state.value_time, 1e-9)
+        # Until the series moves, its size is the only hint of its spread, and each repeat weakens the hint.
+        guess = jnp.where(state.value == 0, 1, state.value**2) * jnp.maximum(0.1**changes, 1e-18)
+        spread = jnp.where(state.squared_changes > 0, state.squared_changes / jnp.maximum(changes, 1), guess)
+        df = jnp.maximum(changes, 2.1)
+        prediction = StudentT(state.value, elapsed * spread * df / (df - 2), df)
+        seen = ~jnp.isnan(y)
+        value = jnp.where(seen, y, state.value)
+        change = jnp.where(state.count > 0, (value - state.value) ** 2 / elapsed, 0)
+        value_time = jnp.where(seen, t, state.value_time)
+        new = NaiveState(t, value, value_time, state.squared_changes + change, state.count + seen)
+        return new, prediction, prediction.log_prob(y).sum()

@@ -1,0 +1,115 @@
+"""Which column of a table is which."""
+
+import difflib
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ssmjax.tables.cells import holds_numbers, read_numbers
+from ssmjax.tables.dates import holds_dates
+
+_TIME_NAME = re.compile(
+    r"ds|t|date|datetime|time|timestamp|step|index|period|day|week|month|quarter|(.*[_ ])?year", re.I
+)
+_ID_NAME = re.compile(r"(.*[_ ])?id|series", re.I)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The roles of the columns, and how to read the times. With no `id`, each target is a series."""
+
+    time: str | None = None
+    id: str | None = None
+    targets: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    date_format: str | None = None
+    timezone: str | None = None
+    date_order: str | None = None
+    """How the dates were read when fitting, which settles it for later rows that fit two ways."""
+
+
+def listing(names: list | tuple, most: int = 8) -> str:
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + rest
+
+
+def require_columns(table: pd.DataFrame, names: list[str | None], what: str = "The table") -> None:
+    columns = list(table.columns)
+    for name in names:
+        if name is not None and name not in columns:
+            close = difflib.get_close_matches(name, columns, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"Its columns are {listing(columns)}."
+            raise ValueError(f"{what} has no column {name!r}. {hint}")
+
+
+def _only(names: list[str], role: str, option: str) -> str:
+    if len(names) > 1:
+        raise ValueError(f"Any of {listing(names)} could be the {role}. Choose one with `{option}=`.")
+    return names[0]
+
+
+def _find_time(table: pd.DataFrame, free: list[str], has_format: bool) -> str | None:
+    """The time column, or None where the rows are simply in order."""
+    if "ds" in free:
+        return "ds"
+    if dated := [name for name in free if holds_dates(table[name])]:
+        return _only(dated, "time", "time")
+    if named := [name for name in free if _TIME_NAME.fullmatch(name)]:
+        return _only(named, "time", "time")
+    if len(table.columns) == 1 or not free:
+        return None
+    if has_format:
+        return free[0]
+    if all(holds_numbers(table[name]) for name in free):
+        first = read_numbers(table[free[0]])
+        gaps = np.diff(np.sort(first))
+        if free[0] == table.columns[0] and (first % 1 == 0).all() and len(set(gaps)) == 1 and gaps[0] > 0:
+            return free[0]
+        if not any((np.diff(read_numbers(table[name])) > 0).all() for name in free):
+            return None
+    raise ValueError(
+        f"None of {listing(free)} is plainly the time. Name it with `time=`, "
+        "and give `date_format=` if its dates are written in an unusual way."
+    )
+
+
+def _find_id(table: pd.DataFrame, free: list[str], time: str | None) -> str | None:
+    if "unique_id" in free:
+        return "unique_id"
+    named = [name for name in free if _ID_NAME.fullmatch(name) and table[name].duplicated().any()]
+    # A few repeated times are a fault to report, not a sign of several series.
+    if time is None or table[time].duplicated().mean() < 0.1:
+        return _only(named, "series' name", "id") if named else None
+    candidates = named or [name for name in free if not holds_numbers(table[name])]
+    separating = [name for name in candidates if not table.duplicated([name, time]).any()]
+    return _only(separating or candidates, "series' name", "id") if candidates else None
+
+
+def find_layout(table: pd.DataFrame, stated: Layout) -> Layout:
+    """Fill in the roles that the user left out, where there is only one reading."""
+    taken = [stated.time, stated.id, *stated.targets, *stated.inputs]
+    require_columns(table, taken)
+    if twice := [name for name in taken if name is not None and taken.count(name) > 1]:
+        raise ValueError(f"Column {twice[0]!r} is named twice. A column can have only one role.")
+    free = [name for name in table.columns if name not in taken]
+    time = stated.time or _find_time(table, [name for name in free if name != "y"], bool(stated.date_format))
+    free = [name for name in free if name != time]
+    id = stated.id or _find_id(table, [name for name in free if name != "y"], time)
+    free = [name for name in free if name != id]
+    targets = list(stated.targets) or (["y"] if "y" in free else [])
+    if not targets:
+        numeric = [name for name in free if holds_numbers(table[name])]
+        bookkeeping = re.compile(rf"Unnamed: \d+|id|{_TIME_NAME.pattern}")
+        targets = [
+            name for name in numeric if len(name) == 1 or not bookkeeping.fullmatch(name.lower())
+        ] or numeric
+    if not targets:
+        raise ValueError(
+            f"There is no column of numbers to forecast among {listing(list(table.columns))}. "
+            "Name one with `target=`."
+        )
+    if id is not None:
+        targets = [_only(targets, f"value to forecast for each {id!r}", "target")]
+    return replace(stated, time=time, id=id, targets=tuple(targets))

@@ -1,0 +1,154 @@
+"""What a Forecaster keeps of each series, and how that is made and brought up to date."""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ssmjax.core.model import Model, State
+from ssmjax.tables import programs
+from ssmjax.tables.batches import Pool, bucket, map_series, pad
+from ssmjax.tables.fallback import Naive
+from ssmjax.tables.panel import Name, Position, Track, observed
+from ssmjax.tables.progress import progress_bar
+from ssmjax.tables.recipes import Choice, Context, Recipe, Series
+
+RECENT_ROWS = 200
+_LONG = 4096
+"""From this length on, a model's own `filter` is worth compiling for that length alone."""
+FALLBACK = "naive (the last value)"
+
+
+class Record(NamedTuple):
+    """A series' model and state. Nothing here grows with the data."""
+
+    names: tuple[Name, ...]
+    model: Model
+    state: State
+    end: Position
+    recent: Series
+    """The last rows, without inputs, for plots and for the fallback."""
+    observations: int
+    status: str
+    description: str
+    message: str
+
+
+def _fit_given(model: Model, learn: bool, series: Series, context: Context) -> Choice:
+    if not learn:
+        return Choice(model, f"{type(model).__name__}, as given")
+    from ssmjax.learning.fit import fit
+
+    if not hasattr(model, "learn") and len(series.t) < _LONG:
+        series = pad(series, bucket(len(series.t)))
+    result = fit(model, *series)
+    warning = None if result.converged else "the fit did not converge"
+    return Choice(result.model, f"{type(model).__name__}, fitted", warning)
+
+
+def recipe_for(model: Model, learn: bool) -> Recipe:
+    """The recipe that starts every series from the user's own model."""
+    model = jax.tree.map(lambda leaf: np.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf, model)
+    return Recipe(
+        functools.partial(_fit_given, model, learn),
+        minimum_length=3 if learn else 0,
+        inputs="required" if model.input_size else "unused",
+        joint=model.output_shape != (),
+    )
+
+
+class Refusal(str):
+    """Why a model turned a series down, as opposed to the series being too short or flat to try."""
+
+
+def _choose(recipe: Recipe, context: Context, series: Series) -> Choice | str:
+    """The recipe's choice, or the reason why there is none."""
+    values = series.y[observed(series.y)]
+    if len(values) < recipe.minimum_length:
+        has = {0: "no values, so its forecast is zero", 1: "1 value"}.get(
+            len(values), f"{len(values)} values"
+        )
+        return f"the model needs at least {recipe.minimum_length} values, and it has {has}"
+    if recipe.minimum_length and (np.fmin.reduce(values) == np.fmax.reduce(values)).all():
+        return "it is constant"
+    try:
+        choice = recipe.fit(series, context)
+        choice.model.check(*series)
+    except ValueError as error:
+        return Refusal(str(error).rstrip("."))
+    return choice
+
+
+def _latest(*parts: Series) -> Series:
+    t, y = (np.concatenate([part[i][-RECENT_ROWS:] for part in parts])[-RECENT_ROWS:] for i in (0, 1))
+    return Series(t, y, None)
+
+
+def for_model(model: Model, series: Series) -> Series:
+    """The series without its inputs if the model has no use for them, as the fallback has not."""
+    return series if model.input_size else series._replace(x=None)
+
+
+def _absorb(records: list[Record], rows: list[Series], progress: bool) -> tuple[list[Record], list[bool]]:
+    """The records after the rows, and whether each model stayed finite."""
+    lengths = [len(series.t) for series in rows]
+    whole = len(set(lengths)) == 1 and lengths[0] >= _LONG
+    items = []
+    for record, series, length in zip(records, rows, lengths, strict=True):
+        series = for_model(record.model, series)
+        padded = (series, None) if whole else (pad(series, bucket(length)), np.int64(length))
+        items.append((record.model, record.state, *padded))
+    results = map_series(programs.absorb, items, lengths=lengths, progress="Filtering" if progress else None)
+    after = [record._replace(state=state) for record, (state, _) in zip(records, results, strict=True)]
+    return after, [bool(np.isfinite(log_likelihood)) for _, log_likelihood in results]
+
+
+def _as_fallback(record: Record, reason: str) -> Record:
+    model = Naive(record.recent.y.shape[1:])
+    return record._replace(model=model, state=None, status="fallback", description=FALLBACK, message=reason)
+
+
+def fall_back(records: list[Record], reason: str) -> list[Record]:
+    """The records with the naive model, which has seen their recent rows, in place of their own."""
+    return _absorb(
+        [_as_fallback(each, reason) for each in records], [each.recent for each in records], False
+    )[0]
+
+
+def _absorb_or_fall_back(records: list[Record], rows: list[Series], progress: bool) -> list[Record]:
+    records, finite = _absorb(records, rows, progress)
+    failed = [i for i, ok in enumerate(finite) if not ok and records[i].status != "fallback"]
+    replacements = fall_back([records[i] for i in failed], "the model's likelihood is not finite")
+    for i, record in zip(failed, replacements, strict=True):
+        records[i] = record
+    return records
+
+
+def fit_records(tracks: list[Track], recipe: Recipe, context: Context, *, progress: bool) -> list[Record]:
+    records, pool = [], Pool()
+    with progress_bar("Fitting", len(tracks), progress) as advance:
+        for names, _, series, end in tracks:
+            count = int(observed(series.y).sum())
+            record = Record(names, Naive(), None, end, _latest(series), count, "ok", "", "")
+            choice = _choose(recipe, context, series)
+            if isinstance(choice, str):
+                record = _as_fallback(record, choice)
+            else:
+                record = record._replace(model=pool.share(choice.model), description=choice.description)
+                record = (
+                    record._replace(status="warning", message=choice.warning) if choice.warning else record
+                )
+            records.append(record)
+            advance(1)
+    return _absorb_or_fall_back(records, [track.series for track in tracks], progress)
+
+
+def update_records(pairs: list[tuple[Record, Track]], *, progress: bool) -> list[Record]:
+    records = []
+    for record, (_, _, series, end) in pairs:
+        record.model.check(*for_model(record.model, series))
+        count = record.observations + int(observed(series.y).sum())
+        records.append(record._replace(end=end, recent=_latest(record.recent, series), observations=count))
+    return _absorb_or_fall_back(records, [track.series for _, track in pairs], progress)

@@ -1,0 +1,77 @@
+"""How good a backtest was, beside the seasonal naive forecast."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ssmjax.tables.dates import read_times
+from ssmjax.tables.layout import require_columns
+from ssmjax.tables.levels import levels_in, probabilities_of, quantile_columns
+from ssmjax.tables.panel import Panel
+
+
+def _seasonal_naive(
+    y: np.ndarray, cutoffs: np.ndarray, rows: np.ndarray, season: int, probabilities: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The quantiles of a seasonal random walk, and the mean size of its errors up to each cutoff."""
+    changes = np.append(np.full(season, np.nan), y[season:] - y[:-season])
+    counts = np.cumsum(~np.isnan(changes))[cutoffs]
+    size, squares = (np.nancumsum(each)[cutoffs] / counts for each in (np.abs(changes), changes**2))
+    cycles = -((cutoffs - rows) // season)
+    # Across a gap, go back a season at a time; failing that, take the last value of any season.
+    filled = pd.Series(y).groupby(np.arange(len(y)) % season).ffill().to_numpy()[rows - cycles * season]
+    center = np.where(np.isnan(filled), pd.Series(y).ffill().to_numpy()[cutoffs], filled)
+    return center[:, None] + np.sqrt(cycles * squares)[:, None] * ndtri(probabilities), size
+
+
+def _scores(
+    y: np.ndarray, quantiles: np.ndarray, scale: np.ndarray, probabilities: np.ndarray
+) -> list[float]:
+    errors, levels = y[:, None] - quantiles, len(probabilities) // 2
+    pinball = np.maximum(probabilities * errors, (probabilities - 1) * errors).mean(axis=1)
+    scaled = scale > 0
+    mase, loss = (
+        (each[scaled] / scale[scaled]).sum() / scaled.sum() for each in (np.abs(errors[:, 0]), 2 * pinball)
+    )
+    inside = [(errors[:, levels - i] >= 0) & (errors[:, levels + 1 + i] <= 0) for i in range(levels)]
+    return [
+        mase,
+        np.sqrt((errors[:, 0] ** 2).sum() / len(y)),
+        loss,
+        *(each.sum() / len(y) for each in inside),
+    ]
+
+
+def score_backtest(backtest: pd.DataFrame, panel: Panel, seasons: tuple[float, ...]) -> pd.DataFrame:
+    require_columns(backtest, ["unique_id", "ds", "cutoff", "y", "forecast"], "The backtest")
+    levels = levels_in(backtest)
+    columns = quantile_columns([float(level) for level in levels])
+    probabilities, forecasts = probabilities_of(columns), backtest[list(columns)].to_numpy(dtype=float)
+    codes, names = pd.factorize(backtest["unique_id"])
+    times, cutoff_times = (
+        read_times(backtest[name], codes, None, None, None).values for name in ("ds", "cutoff")
+    )
+    observations = backtest["y"].to_numpy(dtype=float)
+    tracks = {str(name): (track, i) for track in panel.tracks for i, name in enumerate(track.names)}
+    table = []
+    for code, places in pd.Series(codes).groupby(codes).indices.items():
+        if str(names[code]) not in tracks:
+            raise ValueError(f"Series {names[code]!r} is in the backtest but not in the data.")
+        track, column = tracks[str(names[code])]
+        y = track.series.y.reshape(len(track.times), -1)[:, column]
+        first = int(np.argmax(~np.isnan(y)))
+        places = places[~np.isnan(observations[places])]
+        grid = np.minimum.accumulate(track.times[::-1])[::-1]
+        cutoffs, rows = (
+            np.searchsorted(grid, each[places], side="right") - 1 for each in (cutoff_times, times)
+        )
+        season = round(seasons[0]) if seasons and panel.calendar.regular else 1
+        season = season if cutoffs.min(initial=len(y)) - first >= season else 1
+        with np.errstate(invalid="ignore"):
+            naive, scale = _seasonal_naive(y, cutoffs, rows, season, probabilities)
+            for model, quantiles in (("forecast", forecasts[places]), ("seasonal naive", naive)):
+                table.append(
+                    [names[code], model, *_scores(observations[places], quantiles, scale, probabilities)]
+                )
+    coverages = [f"coverage-{level}" for level in levels]
+    return pd.DataFrame(table, columns=["unique_id", "model", "mase", "rmse", "quantile_loss", *coverages])
