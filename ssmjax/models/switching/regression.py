@@ -106,7 +106,9 @@ class SwitchingRegression(RegimeRegression):
         row = Row(elapsed_since(state.time, t), self.regressors(t, x), y)
         covariance = row.elapsed * self.blend(jnp.exp(state.log_weights))
         belief, prediction = drift_and_update(state.belief, covariance, row.regressors, y, state.sigma**2)
-        log_weights = self.reweigh(state.log_weights, self.losses(self._replay(state, row), y))
+        # A gradient is quicker if it computes the replay again than if it stores it.
+        experts = jax.checkpoint(type(self)._replay, prevent_cse=False)(self, state, row)
+        log_weights = self.reweigh(state.log_weights, self.losses(experts, y))
         sigma, optimizer_state = self._learn_noise(state, prediction, y)
         rows, earlier = _push((state.rows, state.earlier), (row, state.belief))
         state = SwitchingState(t, belief, log_weights, sigma, optimizer_state, rows, earlier)
