@@ -183,6 +183,8 @@ def fit(model: Model, t: Data, y: Data, x: Data = None, **options: Any) -> FitRe
 
     A model that is learned another way has a method `learn`, which takes its own options.
     """
+    if getattr(model, "takes_shape_from_data", False):
+        return model.learn(t, y, x, **options)  # type: ignore[attr-defined]
     t, y, x = check_series(model, t, y, x)
     if is_concrete(y) and np.isnan(y).all():
         raise ValueError("Every value of y is NaN, so there is nothing to fit to.")
