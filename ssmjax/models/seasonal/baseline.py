@@ -1,0 +1,139 @@
+"""The baseline of each column: a level, a trend and harmonics, by least squares around the gaps."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro.distributions import constraints
+
+from ssmjax.core.parameters import Parameterized, parameter
+from ssmjax.learning.search import greedy_search
+from ssmjax.models.scaled import center_and_scale
+
+RIDGE = 1e-8
+MOST_HARMONICS = 51
+
+
+class Baseline(Parameterized):
+    """Equation 1. Called on times, it gives times by columns."""
+
+    coefficients: Float[Array, "feature column"] = parameter()
+    """The level, the slope, a sine for each wave, then a cosine for each wave."""
+    center: Float[Array, ""] = parameter(learned=False)
+    span: Float[Array, ""] = parameter(constraints.positive, learned=False)
+    waves: tuple[tuple[float, int], ...] = eqx.field(static=True)
+    """The period and the harmonic number of each wave that some column uses."""
+
+    def __call__(self, t: Float[Array, "time"]) -> Float[Array, "time column"]:
+        return features(jnp.asarray(t, dtype=float), self.center, self.span, self.waves) @ self.coefficients
+
+
+class Terms(NamedTuple):
+    """What one column's baseline holds. None is yet to be chosen."""
+
+    trend: bool | None
+    harmonics: tuple[int | None, ...]
+
+
+def features(t: Any, center: Any, span: Any, waves: Sequence[tuple[float, int]]) -> Any:
+    """The design matrix, in NumPy or JAX as `t` is."""
+    xp = t.__array_namespace__()
+    period, harmonic = xp.asarray(np.reshape(waves, (-1, 2)).T, dtype=t.dtype)
+    t = t[:, None]
+    angle = 2 * np.pi * harmonic * (t % period) / period
+    return xp.concat([xp.ones_like(t), (t - center) / span, xp.sin(angle), xp.cos(angle)], axis=1)
+
+
+def harmonic_limit(period: float, periods: Sequence[float]) -> int:
+    """The most harmonics to try: none above the Nyquist frequency, or as fast as a shorter period."""
+    below_shorter = [max(round(period / other) - 1, 1) for other in periods if other < period]
+    return min(int(period // 2), MOST_HARMONICS, *below_shorter)
+
+
+class Design:
+    """The features of all the terms that are still possible, on consecutive times."""
+
+    def __init__(self, t: np.ndarray, periods: Sequence[float], terms: Sequence[Terms]) -> None:
+        self.periods = periods
+        self.limits = [harmonic_limit(period, periods) for period in periods]
+        most = [
+            max(limit if each.harmonics[i] is None else each.harmonics[i] or 0 for each in terms)
+            for i, limit in enumerate(self.limits)
+        ]
+        self.waves = tuple(
+            (period, k + 1)
+            for period, count in zip(periods, most, strict=True)
+            for k in range(min(count, int(period // 2)))
+        )
+        self.center, self.span = (t[0] + t[-1]) / 2, max(t[-1] - t[0], 1.0)
+        self.matrix = features(t, self.center, self.span, self.waves)
+
+    def indices(self, terms: Terms) -> np.ndarray:
+        """The features that these terms use."""
+        counts = dict(zip(self.periods, terms.harmonics, strict=True))
+        used = [k <= (counts[period] or 0) for period, k in self.waves]
+        return np.flatnonzero([True, terms.trend, *used, *used])
+
+    def feasible(self, terms: Terms, rows: np.ndarray) -> Terms:
+        """The terms without harmonics above the Nyquist frequency, or periods that `rows` do not span."""
+        span = rows[-1] - rows[0] + 1
+        harmonics = tuple(
+            0 if span < period else count and min(count, int(period // 2))
+            for period, count in zip(self.periods, terms.harmonics, strict=True)
+        )
+        return Terms(terms.trend, harmonics)
+
+
+def _solve(gram: np.ndarray, moment: np.ndarray) -> np.ndarray:
+    """Equation 2, which leaves the level unpenalised."""
+    return np.linalg.solve(gram + np.diag(RIDGE * (np.arange(len(gram)) > 0)), moment)
+
+
+def choose_terms(design: Design, y: np.ndarray, given: Terms, train_fraction: float, width: int) -> Terms:
+    """Search one column's free terms. Its own values are split, so that it may start late or end early."""
+    rows = np.flatnonzero(~np.isnan(y))
+    given = design.feasible(given, rows)
+    if given.trend is not None and None not in given.harmonics:
+        return given
+    center, scale = center_and_scale(y)
+    y = (y - center) / scale
+    train, test = np.split(rows, [max(round(train_fraction * len(rows)), 1)])
+    (gram, moment), (test_gram, test_moment) = (
+        (matrix.T @ matrix, y[part] @ matrix) for part in (train, test) for matrix in [design.matrix[part]]
+    )
+    simplest = len(design.indices(design.feasible(given, train)))
+
+    def loss(trend: bool, **counts: int) -> float:
+        used = design.indices(design.feasible(Terms(trend, tuple(counts.values())), train))
+        if len(used) > max(len(train) / 2, simplest):
+            return np.inf
+        block = np.ix_(used, used)
+        weights = _solve(gram[block], moment[used])
+        error = weights @ test_gram[block] @ weights - 2 * weights @ test_moment[used] + y[test] @ y[test]
+        # Rounded, so that a term which changes nothing is a tie, and loses.
+        return round(error / max(len(test), 1), 10)
+
+    grid: dict[str, Any] = {"trend": (False, True) if given.trend is None else (given.trend,)}
+    for i, (limit, count) in enumerate(zip(design.limits, given.harmonics, strict=True)):
+        grid[f"harmonics_{i}"] = range(limit + 1) if count is None else (count,)
+    trend, *harmonics = greedy_search(loss, grid, width=width).best.values()
+    return Terms(trend, tuple(harmonics))
+
+
+def fit_coefficients(design: Design, y: np.ndarray, terms: Sequence[Terms]) -> np.ndarray:
+    """Features by columns, from the first `len(y)` times. An empty column gets zeros."""
+    coefficients = np.zeros((design.matrix.shape[1], y.shape[1]))
+    center, scale = center_and_scale(y)
+    for column, each in enumerate(terms):
+        rows, used = np.flatnonzero(~np.isnan(y[:, column])), design.indices(each)
+        if len(rows):
+            matrix, standard = (
+                design.matrix[:, used][rows],
+                (y[rows, column] - center[column]) / scale[column],
+            )
+            coefficients[used, column] = scale[column] * _solve(matrix.T @ matrix, standard @ matrix)
+    coefficients[0] += center
+    return coefficients

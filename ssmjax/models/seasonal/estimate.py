@@ -1,0 +1,92 @@
+"""Estimating the residuals' kernel, in NumPy and float64 whatever JAX's precision."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ssmjax.models.seasonal.kernels import (
+    FullKernel,
+    LowRankKernel,
+    ResidualKernel,
+    column_toeplitz,
+    joint_toeplitz,
+)
+
+LEAST_EIGENVALUE = 1e-4
+"""A kernel is lifted to this, so that even duplicate columns can be factorised in float32."""
+
+
+class Estimate(NamedTuple):
+    """The fields of `LowRankKernel`. At full rank the directions are the columns and `own` is zero."""
+
+    directions: np.ndarray
+    shared: np.ndarray
+    own: np.ndarray
+    lift: float
+
+    @property
+    def least_regularization(self) -> float:
+        """Below this, equation 8 could be an indefinite system."""
+        return self.lift if self.lift > 1.001 * LEAST_EIGENVALUE else 0.0
+
+    def kernel(self) -> ResidualKernel:
+        columns, rank = self.directions.shape
+        return FullKernel(self.shared, self.lift) if rank == columns else LowRankKernel(*self)
+
+
+def lagged_covariance(residuals: np.ndarray, window: int, estimator: str) -> np.ndarray:
+    """Equation 7 at lags 0 to `window - 1`. A column that is zero or empty becomes white noise.
+
+    The paper divides each sum by its number of pairs. Dividing by `sqrt(n_i n_j)` instead makes the kernel
+    a Gram matrix, so it is positive semi-definite under any pattern of gaps.
+    """
+
+    def sums(values: np.ndarray) -> np.ndarray:
+        return np.stack([values[: max(len(values) - lag, 0)].T @ values[lag:] for lag in range(window)])
+
+    seen = ~np.isnan(residuals)
+    pairs = sums(seen.astype(float)) if estimator == "paper" else np.sqrt(np.outer(seen.sum(0), seen.sum(0)))
+    lags = sums(np.where(seen, residuals, 0))
+    lags /= np.maximum(pairs, 1)
+    lags[0] += np.diag(np.diagonal(lags[0]) == 0)
+    return lags
+
+
+def _lift(matrix: np.ndarray) -> float:
+    """What the diagonal of a matrix, or of a stack, lacks for no eigenvalue to be below the least."""
+    try:
+        np.linalg.cholesky(matrix - LEAST_EIGENVALUE * np.eye(matrix.shape[-1]))
+    except np.linalg.LinAlgError:
+        return max(LEAST_EIGENVALUE - float(np.linalg.eigvalsh(matrix).min()), 0.0)
+    return 0.0
+
+
+def estimate(lags: np.ndarray, rank: int, estimator: str) -> Estimate:
+    """The kernel of section 3.1, or the full kernel where the rank is the number of columns."""
+    rows, columns = np.arange(len(lags)), lags.shape[1]
+    if rank == columns:
+        return Estimate(
+            np.eye(columns), lags, np.zeros(lags.shape[:2]), _lift(joint_toeplitz(lags, rows, rows))
+        )
+    return low_rank(lags, rank, estimator)
+
+
+def low_rank(lags: np.ndarray, rank: int, estimator: str) -> Estimate:
+    rows = np.arange(len(lags))
+    directions = scipy.linalg.eigh(lags[0])[1][:, ::-1][:, :rank].copy()
+    forward = lags @ directions
+    shared = directions.T @ forward
+
+    def diagonal(left: np.ndarray) -> np.ndarray:
+        return (left * directions).sum(-1)
+
+    own = np.diagonal(lags, axis1=1, axis2=2)
+    lifted = shared.copy()
+    lifted[0] += _lift(joint_toeplitz(shared, rows, rows)) * np.eye(rank)
+    if estimator == "paper":
+        own = own - diagonal(directions @ lifted)
+    else:
+        # The autocovariance of what the factors leave. Unlike the paper's difference, it is never indefinite.
+        own = own - diagonal(forward + lags.mT @ directions - directions @ shared)
+    return Estimate(directions, lifted, own, _lift(column_toeplitz(own, rows, rows)))

@@ -1,0 +1,115 @@
+"""The held-out loss of a kernel and its derivative in the regularisation, over thousands of windows.
+
+Nearly every window of real data has its own pattern of gaps. So the system of equation 8 is inverted once,
+without gaps, and corrected exactly for the few entries that each window lacks. The sizes of those
+corrections and the rank vary from call to call, which suits NumPy: JAX would compile for each.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ssmjax.models.seasonal.estimate import Estimate
+from ssmjax.models.seasonal.kernels import column_toeplitz, joint_toeplitz
+
+MOST_WINDOWS = 4096
+MOST_ENTRIES = 2e6
+MOST_GAP_PAIRS = 2e7
+FEWEST_WINDOWS = 32
+
+
+class HeldOut:
+    """Windows whose future lies at or after the row `split`. Arrays here are columns by rows by windows.
+
+    Every window counts if that is affordable, and otherwise a fixed random sample does.
+    """
+
+    def __init__(self, residuals: np.ndarray, split: int, past: int, future: int) -> None:
+        padded = np.pad(residuals, ((past, future - 1), (0, 0)), constant_values=np.nan)
+        windows = sliding_window_view(padded, past + future, axis=0)
+        counts = sliding_window_view((~np.isnan(padded)).sum(1), past + future)
+        known, wanted = counts[:, :past].sum(1), counts[:, past:].sum(1)
+        starts = split + np.flatnonzero(((known > 0) & (wanted > 0))[split:])
+        starts = np.random.default_rng(0).permutation(starts)
+        entries = past * residuals.shape[1]
+        affordable = np.cumsum((entries - known[starts]) ** 2.0) <= MOST_GAP_PAIRS
+        count = min(
+            affordable.sum(), MOST_WINDOWS, int(MOST_ENTRIES / max(entries, future * residuals.shape[1]))
+        )
+        windows = windows[starts[: max(count, FEWEST_WINDOWS)]]
+        self.seen = ~np.isnan(windows[..., :past]).swapaxes(1, 2)
+        windows = windows.transpose(1, 2, 0)
+        self.past, self.future = np.arange(past), np.arange(past, past + future)
+        self.values, self.truth = (np.nan_to_num(part).copy() for part in np.split(windows, [past], 1))
+        self.scored = ~np.isnan(windows[:, past:]).copy()
+        patterns = defaultdict(list)
+        for index, missing in enumerate(~self.seen.swapaxes(1, 2).reshape(-1, entries)):
+            patterns[np.flatnonzero(missing).tobytes()].append(index)
+        self.gaps = [(np.frombuffer(gap, np.intp), np.array(where)) for gap, where in patterns.items() if gap]
+
+    def loss(self, kernel: Estimate, regularization: float) -> float:
+        """The mean squared error of the forecasts, in normalised units."""
+        if regularization < kernel.least_regularization:
+            return np.inf
+        return self._error(kernel, self._solver(kernel, regularization)(self.values))[0]
+
+    def loss_and_slope(self, kernel: Estimate, regularization: float) -> tuple[float, float]:
+        solve = self._solver(kernel, regularization)
+        weights = solve(self.values)
+        loss, error = self._error(kernel, weights)
+        return loss, -2 * np.vdot(error, self._forecast(kernel, solve(weights))) / self.scored.sum()
+
+    def errors(self, kernel: Estimate, regularization: float) -> np.ndarray:
+        """Windows by future rows by columns, with NaN where the truth is missing."""
+        error = self._error(kernel, self._solver(kernel, regularization)(self.values))[1]
+        return np.where(self.scored, error, np.nan).T
+
+    def _error(self, kernel: Estimate, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        error = (self._forecast(kernel, weights) - self.truth) * self.scored
+        return np.vdot(error, error) / self.scored.sum(), error
+
+    def _forecast(self, kernel: Estimate, weights: np.ndarray) -> np.ndarray:
+        shared = _through(kernel.directions, joint_toeplitz(kernel.shared, self.future, self.past), weights)
+        own = column_toeplitz(kernel.own, self.future, self.past) @ weights
+        return own + shared if kernel.directions.size else own
+
+    def _solver(self, kernel: Estimate, regularization: float) -> Callable[[np.ndarray], np.ndarray]:
+        """Multiplies each window by the inverse in equation 8 for its own gaps."""
+        rows, (columns, rank) = len(self.past), kernel.directions.shape
+        size, ridge = rows * rank, max(regularization, kernel.lift)
+        own = np.linalg.inv(column_toeplitz(kernel.own, self.past, self.past) + ridge * np.eye(rows))
+        # With A = D + lambda I, the inverse is A^-1 - A^-1 V' (I + C V A^-1 V')^-1 C V A^-1.
+        left = (own[..., None] * kernel.directions[:, None, None]).reshape(columns * rows, size)
+        information = np.tensordot(kernel.directions, left.reshape(columns, rows, size), (0, 0))
+        shared = joint_toeplitz(kernel.shared, self.past, self.past)
+        middle = np.linalg.solve(
+            np.eye(size) + shared @ information.swapaxes(0, 1).reshape(size, size), shared
+        )
+        right = left @ middle if self.gaps else left
+
+        def without_gaps(values: np.ndarray) -> np.ndarray:
+            return own @ (values - _through(kernel.directions, middle, own @ values) if rank else values)
+
+        def solve(values: np.ndarray) -> np.ndarray:
+            weights = without_gaps(values)
+            if not self.gaps:
+                return weights
+            # Fill each gap with the values that give it no weight: that is the same as leaving it out.
+            filled, weights = values.reshape(columns * rows, -1).copy(), weights.reshape(columns * rows, -1)
+            for gap, where in self.gaps:
+                column, row = np.divmod(gap[:, None], rows)
+                block = own[column, row, row.T] * (column == column.T) - left[gap] @ right[gap].T
+                filled[gap[:, None], where] -= np.linalg.solve(block, weights[gap[:, None], where])
+            return without_gaps(filled.reshape(values.shape))
+
+        return solve
+
+
+def _through(directions: np.ndarray, matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`V' matrix V values`: onto the factors, through a matrix over their rows, and back."""
+    rank, (_, rows, windows) = directions.shape[1], values.shape
+    factors = np.tensordot(directions, values, (0, 0)).swapaxes(0, 1).reshape(rows * rank, windows)
+    moved = (matrix @ factors).reshape(len(matrix) // max(rank, 1), rank, windows)
+    return np.tensordot(directions, moved, (1, 1))

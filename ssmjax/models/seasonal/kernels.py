@@ -1,0 +1,173 @@
+"""The covariance of the normalised residuals within a window, and conditioning on part of that window.
+
+A window is an array of rows by columns. `condition` takes a mask of what is seen in its first rows, and the
+indices of the target rows. Shapes never depend on the mask, so a new pattern of gaps compiles nothing.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ssmjax.core.parameters import Parameterized, parameter
+from ssmjax.core.predictions import mask_covariance
+
+Seen: TypeAlias = Bool[Array, "row column"]
+Rows: TypeAlias = Int[Array, "target"] | np.ndarray
+
+
+def joint_toeplitz(lags: Any, left: Any, right: Any) -> Any:
+    """The covariance of the rows `left` with the rows `right`, each flattened row by row (NumPy or JAX)."""
+    two_sided = lags.__array_namespace__().concat([lags[:0:-1].swapaxes(1, 2), lags])
+    blocks = two_sided[right - left[:, None] + len(lags) - 1]
+    return blocks.swapaxes(1, 2).reshape(len(left) * lags.shape[1], len(right) * lags.shape[1])
+
+
+def column_toeplitz(lags: Any, left: Any, right: Any) -> Any:
+    """The same for each column with itself: columns by `left` by `right`."""
+    return lags.T[:, abs(right - left[:, None])]
+
+
+def _cholesky(matrix: Array) -> Array:
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+class FullConditional(NamedTuple):
+    root: Float[Array, "seen seen"]
+    whitened: Float[Array, "seen target column"]
+    prior: Float[Array, "column column"]
+
+    def mean(self, values: Float[Array, "row column"]) -> Float[Array, "target column"]:
+        """Equation 8. `values` is zero where it is not seen."""
+        return jnp.tensordot(solve_triangular(self.root, values.ravel(), lower=True), self.whitened, 1)
+
+    def variance(self) -> Float[Array, "target column"]:
+        return jnp.diagonal(self.prior) - (self.whitened**2).sum(0)
+
+    def covariance(self) -> Float[Array, "target column column"]:
+        return self.prior - jnp.einsum("sti,stj->tij", self.whitened, self.whitened)
+
+
+class FullKernel(Parameterized):
+    """Equation 6: `lags[k, i, j]` is the covariance of column i with column j, k steps later."""
+
+    lags: Float[Array, "lag column column"] = parameter(learned=False)
+    lift: Float[Array, ""] = parameter(learned=False, default=0.0)
+    """What the diagonal needs to be positive definite. It is part of the regularisation, not added to it."""
+
+    def _lifted(self) -> Array:
+        return self.lags.at[0].add(self.lift * jnp.eye(self.lags.shape[1]))
+
+    def lagged_covariance(self, lags: np.ndarray) -> Float[Array, "lag column column"]:
+        return self.lags[lags]
+
+    def condition(self, seen: Seen, targets: Rows, ridge: Array | float) -> FullConditional:
+        lags, rows, mask = self._lifted(), np.arange(len(seen)), seen.ravel()
+        covariance = joint_toeplitz(lags, rows, rows) + ridge * jnp.eye(len(mask))
+        root = _cholesky(mask_covariance(covariance, mask))
+        whitened = solve_triangular(root, mask[:, None] * joint_toeplitz(lags, rows, targets), lower=True)
+        return FullConditional(root, whitened.reshape(len(mask), len(targets), -1), lags[0])
+
+    def root(self) -> Array:
+        rows = np.arange(len(self.lags))
+        return _cholesky(joint_toeplitz(self._lifted(), rows, rows))
+
+    def draw(self, root: Array, key: PRNGKeyArray) -> Float[Array, "row column"]:
+        """A whole window from the prior."""
+        return (root @ jax.random.normal(key, (len(root),))).reshape(self.lags.shape[:2])
+
+
+class LowRankConditional(NamedTuple):
+    """Given the shared factors, the columns are independent. Whitened, the factors' posterior is small."""
+
+    directions: Float[Array, "column rank"]
+    own_precision: Float[Array, "column row row"]
+    own_gain: Float[Array, "column target row"]
+    own_variance: Float[Array, "column target"]
+    """Each column's variance if the factors were known."""
+    root: Float[Array, "factor factor"]
+    """A square root of the factors' posterior covariance at the rows seen."""
+    loadings: Float[Array, "column target factor"]
+    """How the targets move with the columns of `root`."""
+    innovation: Float[Array, "target rank rank"]
+    """The factors' covariance at the targets, given the factors at the rows seen."""
+
+    def mean(self, values: Float[Array, "row column"]) -> Float[Array, "target column"]:
+        evidence = jnp.einsum("mpq,qm->pm", self.own_precision, values) @ self.directions
+        shared = self.loadings @ (evidence.ravel() @ self.root)
+        return jnp.einsum("mtp,pm->tm", self.own_gain, values) + shared.T
+
+    def variance(self) -> Float[Array, "target column"]:
+        shared = ((self.directions @ self.innovation) * self.directions).sum(-1)
+        return shared + (self.own_variance + (self.loadings**2).sum(-1)).T
+
+    def covariance(self) -> Float[Array, "target column column"]:
+        shared = self.directions @ self.innovation @ self.directions.T
+        own = jax.vmap(jnp.diag)(self.own_variance.T)
+        return shared + own + jnp.einsum("itf,jtf->tij", self.loadings, self.loadings)
+
+
+class LowRankKernel(Parameterized):
+    """Equation 9: a few shared factors along `directions`, plus each column's own autocovariance."""
+
+    directions: Float[Array, "column rank"] = parameter(learned=False)
+    shared: Float[Array, "lag rank rank"] = parameter(learned=False)
+    own: Float[Array, "lag column"] = parameter(learned=False)
+    lift: Float[Array, ""] = parameter(learned=False, default=0.0)
+    """What `own` needs to be positive definite. It is part of the regularisation, not added to it."""
+
+    def _lifted(self) -> Array:
+        return self.own.at[0].add(self.lift)
+
+    def lagged_covariance(self, lags: np.ndarray) -> Float[Array, "lag column column"]:
+        return self.directions @ self.shared[lags] @ self.directions.T + jax.vmap(jnp.diag)(self.own[lags])
+
+    def condition(self, seen: Seen, targets: Rows, ridge: Array | float) -> LowRankConditional:
+        """Woodbury's identity in square-root form, which never inverts the factors' covariance."""
+        own, rows, directions = self._lifted(), np.arange(len(seen)), self.directions
+        rank = directions.shape[1]
+        size, identity = len(rows) * rank, jnp.eye(len(rows))
+
+        def invert(block: Array, mask: Array) -> Array:
+            root = _cholesky(mask_covariance(block + ridge * identity, mask))
+            return cho_solve((root, True), identity * mask)
+
+        precision = jax.vmap(invert)(column_toeplitz(own, rows, rows), seen.T)
+        cross = column_toeplitz(own, targets, rows)
+        gain = cross @ precision
+        own_variance = own[0][:, None] - (gain * cross).sum(-1)
+
+        pairs = directions[:, :, None] * directions[:, None, :]
+        information = jnp.einsum("mpq,mrs->prqs", precision, pairs).reshape(size, size)
+        prior = _cholesky(joint_toeplitz(self.shared, rows, rows))
+        reach = solve_triangular(prior, joint_toeplitz(self.shared, rows, targets), lower=True).T
+        capacitance = _cholesky(jnp.eye(size) + prior.T @ information @ prior)
+        roots = solve_triangular(capacitance, jnp.vstack([prior, reach]).T, lower=True).T
+        at_rows, at_targets = jnp.split(
+            jnp.einsum("mr,trf->mtf", directions, roots.reshape(len(rows) + len(targets), rank, size)),
+            [len(rows)],
+            axis=1,
+        )
+        reach = reach.reshape(len(targets), rank, size)
+        innovation = self.shared[0] - reach @ reach.mT
+        return LowRankConditional(
+            directions, precision, gain, own_variance, roots[:size], at_targets - gain @ at_rows, innovation
+        )
+
+    def root(self) -> tuple[Array, Array]:
+        rows = np.arange(len(self.own))
+        shared, own = joint_toeplitz(self.shared, rows, rows), column_toeplitz(self._lifted(), rows, rows)
+        return _cholesky(shared), _cholesky(own)
+
+    def draw(self, root: tuple[Array, Array], key: PRNGKeyArray) -> Float[Array, "row column"]:
+        """A whole window from the prior."""
+        (shared, own), (shared_key, own_key) = root, jax.random.split(key)
+        factors = (shared @ jax.random.normal(shared_key, (len(shared),))).reshape(self.shared.shape[:2])
+        noise = jax.random.normal(own_key, self.own.shape)
+        return factors @ self.directions.T + jnp.einsum("mpq,qm->pm", own, noise)
+
+
+ResidualKernel: TypeAlias = FullKernel | LowRankKernel

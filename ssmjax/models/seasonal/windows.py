@@ -1,0 +1,161 @@
+"""Inference at any times, by placing a window of the kernel over each of them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ssmjax.core.model import Times
+from ssmjax.core.predictions import Gaussian
+from ssmjax.models.seasonal.baseline import Baseline
+from ssmjax.models.seasonal.kernels import ResidualKernel
+
+
+class Evidence(NamedTuple):
+    """What is known. Values are zero where they are not seen. Of rows at one time, the first counts."""
+
+    t: Times
+    values: Float[Array, "time column"]
+    seen: Bool[Array, "time column"]
+
+    @staticmethod
+    def of(t: Times, y: Array) -> "Evidence":
+        y = y.reshape(len(t), -1)
+        return Evidence(t, jnp.where(jnp.isnan(y), 0, y), ~jnp.isnan(y))
+
+    def at(self, t: Times) -> "Evidence":
+        index = jnp.minimum(jnp.searchsorted(self.t, t), len(self.t) - 1)
+        seen = self.seen[index] & (self.t[index] == t)[:, None]
+        return Evidence(t, jnp.where(seen, self.values[index], 0), seen)
+
+    def keep(self, prediction: Gaussian) -> Gaussian:
+        """The prediction for these same times, with what is known in place of what was inferred."""
+        mean, variance = prediction.mean, prediction.variance
+        return Gaussian(jnp.where(self.seen, self.values, mean), jnp.where(self.seen, 0, variance))
+
+    def latest(self) -> Float[Array, "column"]:
+        return jnp.where(self.seen, self.t[:, None], -jnp.inf).max(0)
+
+    def present(self, future: int) -> Float[Array, ""]:
+        """The time at which the first column ends. Columns that go on for longer are known in advance.
+
+        A column that ended more than `future` steps before the last one is ignored.
+        """
+        latest = self.latest()
+        return jnp.where(latest >= latest.max() - future, latest, jnp.inf).min()
+
+
+class Fitted(NamedTuple):
+    """What inference needs of a model, with one entry per column even for a scalar series."""
+
+    past: int
+    future: int
+    baseline: Baseline
+    kernel: ResidualKernel
+    ridge: Float[Array, ""]
+    """The regularisation that the kernel's lift has not already supplied."""
+    scale: Float[Array, "column"]
+    error_scale: Float[Array, "column"]
+    baseline_scale: Float[Array, "column"]
+
+    def residuals(self, window: Evidence) -> Float[Array, "time column"]:
+        """Equation 4, and zero in the gaps."""
+        return jnp.where(window.seen, (window.values - self.baseline(window.t)) / self.scale, 0)
+
+    def spread(self, uninformed: Bool[Array, "..."]) -> Float[Array, "... column"]:
+        """The size of a normalised error in the data's units."""
+        return jnp.where(uninformed[..., None], self.baseline_scale, self.error_scale)
+
+    def variance(self, normalized: Array, uninformed: Bool[Array, "..."]) -> Array:
+        # Only rounding can make it negative: the kernel is positive definite.
+        return self.spread(uninformed) ** 2 * jnp.where(uninformed[..., None], 1, jnp.maximum(normalized, 0))
+
+
+def _place(fitted: Fitted, evidence: Evidence, now: Array, t: Times) -> tuple[Times, Bool[Array, "time"]]:
+    """Where the window for each time ends, and whether that time is beyond the kernel's horizon."""
+    future, window = fitted.future, fitted.past + fitted.future
+    last = evidence.latest().max()
+    last, now = (jnp.where(jnp.isfinite(last), each, t.min() - future - 1) for each in (last, now))
+    # Among the data, a window serves only its middle half, so that each time has neighbours on both sides.
+    stride = window // 2
+    among = jnp.minimum(now + stride * jnp.ceil((t - now) / stride) + (window - stride) // 2, last)
+    after = last + future * jnp.ceil((t - last) / future)
+    end = jnp.where((t > now) & (t <= now + future), now + future, jnp.where(t > last, after, among))
+    return end, t > last + future
+
+
+def _visit(solve: Callable, start: Any, end: Times, needed: Array, t: Times, window: int) -> Any:
+    """Solve each needed window once, in order of time, and read each time's row from its window.
+
+    `solve(end, previous_end, previous)` returns arrays with the window's rows first, as `start` has.
+    """
+
+    def step(carry: tuple, target: tuple) -> tuple[tuple, Any]:
+        end, needed, t = target
+        carry = jax.lax.cond(needed & (end != carry[0]), lambda: (end, solve(end, *carry)), lambda: carry)
+        row = (t - end).astype(int) + window - 1
+        return carry, jax.tree.map(lambda rows: rows[row], carry[1])
+
+    order = jnp.argsort(end)
+    _, rows = jax.lax.scan(step, (jnp.array(-jnp.inf, float), start), (end[order], needed[order], t[order]))
+    return jax.tree.map(lambda each: each[jnp.argsort(order)], rows)
+
+
+def marginals(fitted: Fitted, evidence: Evidence, now: Array, t: Times) -> Gaussian:
+    """The distribution of every column at the times `t`."""
+    rows = np.arange(fitted.past + fitted.future)
+    known, (end, beyond) = evidence.at(t), _place(fitted, evidence, now, t)
+
+    def solve(end: Array, *_: Any) -> tuple[Array, Array]:
+        window = evidence.at(end - rows[::-1])
+        conditional = fitted.kernel.condition(window.seen, rows, fitted.ridge)
+        variance = fitted.variance(conditional.variance(), ~window.seen.any())
+        return conditional.mean(fitted.residuals(window)), variance
+
+    start = jnp.zeros((len(rows), len(fitted.scale)))
+    mean, variance = _visit(solve, (start, start), end, ~beyond & ~known.seen.all(1), t, len(rows))
+    mean = fitted.baseline(t) + fitted.scale * jnp.where(beyond[:, None], 0, mean)
+    variance = jnp.where(beyond[:, None], fitted.baseline_scale**2, variance)
+    return known.keep(Gaussian(mean, variance))
+
+
+def paths(
+    fitted: Fitted, evidence: Evidence, now: Array, t: Times, key: PRNGKeyArray, num_samples: int, depth: int
+) -> Float[Array, "sample time column"]:
+    """Draws that are joint within each window. Only a window's first `depth` rows can hold evidence.
+
+    Beyond the horizon, each window continues the one before, in a stationary path about the baseline.
+    """
+    kernel, past, future = fitted.kernel, fitted.past, fitted.future
+    rows, root = np.arange(past + future), kernel.root()
+    known, (end, beyond) = evidence.at(t), _place(fitted, evidence, now, t)
+    first_beyond = jnp.where(beyond, end, jnp.inf).min()
+
+    def solve(end: Array, previous_end: Array, previous: Array) -> Array:
+        window = evidence.at((end - rows[::-1])[:depth])
+        far = end >= first_beyond
+        continues = (end > first_beyond) & (end == previous_end + future)
+        seen = jnp.where(far, continues & (rows[:depth, None] < past), window.seen)
+        ridge = jnp.where(far, 0, fitted.ridge)
+        conditional = kernel.condition(seen, rows, ridge)
+        residuals = jnp.where(far, 0, fitted.residuals(window))
+
+        def deviation(key: PRNGKeyArray, previous: Array) -> Array:
+            # Matheron's rule: draw from the prior, and take away what the same evidence would say of it.
+            prior_key, noise_key = jax.random.split(key)
+            prior = kernel.draw(root, prior_key)
+            noisy = prior[:depth] + jnp.sqrt(ridge) * jax.random.normal(noise_key, seen.shape)
+            earlier = jnp.where(far, jnp.roll(previous / fitted.baseline_scale, -future, 0)[:depth], 0)
+            return prior + conditional.mean(jnp.where(seen, earlier - noisy, 0))
+
+        keys = jax.random.split(jax.random.fold_in(key, (end - t.min()).astype(int)), num_samples)
+        spread = fitted.spread(far | ~seen.any())
+        mean = fitted.scale * conditional.mean(residuals)
+        return mean[:, None] + spread * jax.vmap(deviation, (0, 1), 1)(keys, previous)
+
+    start = jnp.zeros((len(rows), num_samples, len(fitted.scale)))
+    drawn = _visit(solve, start, end, ~known.seen.all(1), t, len(rows)).swapaxes(0, 1)
+    return jnp.where(known.seen, known.values, fitted.baseline(t) + drawn)
