@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 
@@ -43,7 +44,8 @@ class Blocks(NamedTuple):
         for group in self.groups:
             size, _, count = group.shape
             width = size * count
-            square = group.swapaxes(1, 2)[..., None] * jnp.eye(count, dtype=group.dtype)[None, :, None, :]
-            rows.append(jnp.pad(square.reshape(width, width), ((0, 0), (start, total - start - width))))
+            on_diagonal = np.tile(np.eye(count, dtype=group.dtype), size)
+            square = (group.reshape(size, 1, width) * on_diagonal).reshape(width, width)
+            rows.append(jnp.pad(square, ((0, 0), (start, total - start - width))))
             start += width
         return jnp.concatenate(rows)

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from ssmjax.core.linalg import matvec
 from ssmjax.kalman.blocks import Blocks
-from ssmjax.kalman.chunks import sum_in_chunks
 from ssmjax.kalman.diffuse import Evidence
+from ssmjax.kalman.loops import fold_chunks
 
 # Nothing corrects the recursion's rounding errors, which are eps times the signal's variance.
 _LARGEST_SIGNAL_TO_NOISE = 1e4
@@ -62,20 +62,16 @@ def evidence(
 ) -> Evidence:
     def step(carry: tuple, y: Array) -> tuple[tuple, tuple[Array, Array]]:
         # `cross` is the state's covariance with y; the state's own then changes by -change change' / variance.
-        mean, change, cross, variance = carry
-        error = y - (observation * mean).sum()
+        mean, change, cross = carry
+        error, variance = y - (observation * mean).sum(), (observation * cross).sum() + noise_variance
         mean, change = transition.times(mean + cross * (error / variance)), transition.times(change)
-        seen_change = (observation * change).sum()
-        ratio = seen_change / variance
-        carry = mean, change - ratio * cross, cross - ratio * change, variance - ratio * seen_change
-        return carry, (error, variance)
+        ratio = (observation * change).sum() / variance
+        return (mean, change - ratio * cross, cross - ratio * change), (error, variance)
 
-    def run(carry: tuple, y: Array, _: None) -> tuple[tuple, Evidence]:
+    def run(carry: tuple, y: Array, _: None) -> tuple:
         seen = ~jnp.isnan(y)
-        carry, (errors, variances) = jax.lax.scan(step, carry, jnp.where(seen, y, 0))
-        return carry, Evidence.of(errors, variances, seen)
+        vectors, innovations = jax.lax.scan(step, carry[0], jnp.where(seen, y, 0))
+        return vectors, carry[1].plus(Evidence.of(*innovations, seen).total())
 
     cross = matvec(stationary_covariance, observation)
-    return sum_in_chunks(
-        run, (jnp.zeros_like(cross), cross, cross, (observation * cross).sum() + noise_variance), y
-    )
+    return fold_chunks(run, ((jnp.zeros_like(cross), cross, cross), Evidence.none()), y, None)[1]

@@ -1,6 +1,7 @@
 """What a kernel is, and how kernels add and multiply."""
 
 import abc
+import itertools
 import re
 from typing import ClassVar, NamedTuple
 
@@ -63,21 +64,12 @@ class Matrices(NamedTuple):
     observation: Float[Array, "state"]
 
 
-def _group_by_size(parts: list[Part], arrays: list) -> list[list]:
-    sizes = [len(part.diffuse) for part in parts]
-    return [
-        [each for each, own in zip(arrays, sizes, strict=True) if own == size] for size in sorted(set(sizes))
-    ]
-
-
-def _flatten_static(parts: list[Part], arrays: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([np.hstack(group).ravel() for group in _group_by_size(parts, arrays)])
-
-
 class Kernel(Parameterized):
     """A prior over functions of time. Kernels add, and stationary ones multiply, also by a number."""
 
     stationary: ClassVar[bool] = True
+    single: ClassVar[bool] = False
+    """Whether it is one system, and `parts` also takes vectors of parameters, one entry for each of several."""
 
     @abc.abstractmethod
     def parts(self, step: Float[Array, ""], x: Float[Array, "input"] | None) -> list[Part]:
@@ -120,40 +112,59 @@ class Kernel(Parameterized):
         return jnp.vectorize(covariance)(jnp.asarray(lag, dtype=float))
 
     def matrices(self, step: Float[Array, ""], x: Float[Array, "input"] | None) -> Matrices:
-        parts = self.parts(step, x)
+        by_size = sorted(self.parts(step, x), key=lambda part: len(part.diffuse))
+        groups = [list(group) for _, group in itertools.groupby(by_size, lambda part: len(part.diffuse))]
 
-        def groups(field: str) -> tuple[Array, ...]:
-            arrays = [getattr(part, field) for part in parts]
-            return tuple(jnp.concatenate(group, axis=-1) for group in _group_by_size(parts, arrays))
+        def joined(field: str) -> tuple[Array, ...]:
+            return tuple(
+                jnp.concatenate([getattr(part, field) for part in group], axis=-1) for group in groups
+            )
 
         return Matrices(
-            Blocks(groups("transition")),
-            Blocks(groups("process_covariance")),
-            Blocks(groups("initial_covariance")),
-            jnp.concatenate([group.ravel() for group in groups("observation")]),
+            Blocks(joined("transition")),
+            Blocks(joined("process_covariance")),
+            Blocks(joined("initial_covariance")),
+            jnp.concatenate([each.ravel() for each in joined("observation")]),
+        )
+
+    def packed(self) -> "Kernel":
+        """The same kernel with each run of like terms computed as one, which compiles and runs faster."""
+        runs = [list(run) for _, run in itertools.groupby(terms(self), _form)]
+        return Sum(
+            tuple(jax.tree.map(lambda *each: jnp.stack(each), *run) if run[1:] else run[0] for run in runs)
         )
 
     def layout(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Masks over the state: its diffuse entries, and the entries of each component by name."""
-        parts: list[Part] = []
-        names: list[str] = []
+        masks: list[tuple[str, np.ndarray]] = []
 
         def collect() -> None:
             for term in terms(self):
                 name, copy = term.label, 1
-                while name in names and not isinstance(term, Named):
+                while any(name == taken for taken, _ in masks) and not isinstance(term, Named):
                     copy += 1
                     name = f"{term.label}_{copy}"
-                own = term.parts(jnp.zeros(()), jnp.zeros(self.input_size))
-                parts.extend(own)
-                names.extend([name] * len(own))
+                masks.extend(
+                    (name, part.diffuse) for part in term.parts(jnp.zeros(()), jnp.zeros(self.input_size))
+                )
+
+        def in_state_order(arrays: list[np.ndarray]) -> np.ndarray:
+            groups = itertools.groupby(sorted(arrays, key=len), len)
+            return np.concatenate([np.hstack(list(group)).ravel() for _, group in groups])
 
         jax.eval_shape(collect)
-        owners = [np.full(part.diffuse.shape, name) for part, name in zip(parts, names, strict=True)]
-        owner = _flatten_static(parts, owners)
-        return _flatten_static(parts, [part.diffuse for part in parts]), {
-            name: owner == name for name in names
-        }
+        owner = in_state_order([np.full(mask.shape, name) for name, mask in masks])
+        return in_state_order([mask for _, mask in masks]), {name: owner == name for name, _ in masks}
+
+
+def _is_single(kernel: Kernel) -> bool:
+    return all(map(_is_single, kernel.factors)) if isinstance(kernel, Product) else kernel.single
+
+
+def _form(kernel: Kernel) -> object:
+    """Equal for the terms that can be packed together."""
+    unpacked = _is_single(kernel) and not any(map(jnp.ndim, jax.tree.leaves(kernel)))
+    return jax.tree.structure(kernel) if unpacked else object()
 
 
 def terms(kernel: Kernel) -> tuple[Kernel, ...]:
@@ -163,10 +174,11 @@ def terms(kernel: Kernel) -> tuple[Kernel, ...]:
 class Constant(Kernel):
     """One random number for all time."""
 
+    single: ClassVar[bool] = True
     variance: Float[Array, ""] = parameter(constraints.positive, scalar=True)
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
-        one = jnp.ones((1, 1, 1))
+        one = jnp.ones((1, 1, self.variance.size))
         return [Part.of(one, 0 * one, self.variance * one)]
 
 
@@ -205,6 +217,8 @@ class Product(Kernel):
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
         left, right = (factor.parts(step, x) for factor in self.factors)
+        if _is_single(self):
+            return [left[0].times(right[0])]
         return [single.times(other) for part in left for single in part.split() for other in right]
 
 

@@ -6,8 +6,10 @@ no subtraction to lose digits on short steps.
 """
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -19,19 +21,19 @@ from ssmjax.kernels.base import Kernel, Part
 from ssmjax.kernels.periodic import rotation
 
 
-def _poisson_terms(z: Array, count: int) -> list[Array]:
-    """`exp(-z) z^n / n!` for n from 0, built up so that a huge z gives zeros and not NaN."""
-    terms = [jnp.exp(-z)]
+def _poisson_terms(z: Array, decay: Array, count: int) -> list[Array]:
+    """`decay z^n / n!` for n from 0, where decay is exp(-z), built up so that a huge z gives zeros, not NaN."""
+    terms = [decay]
     for n in range(1, count):
-        terms.append(terms[-1] * z * (1 / n))
+        terms.append(terms[-1] * (z * (1 / n)))
     return terms
 
 
-def _incomplete_gammas(z: Array, top: int) -> list[Array]:
+def _incomplete_gammas(z: Array, decay: Array, top: int) -> list[Array]:
     """The regularised lower incomplete gamma function P(n, z) for n from 1 to `top`."""
     if top == 1:
         return [-jnp.expm1(-z)]
-    terms, limit = _poisson_terms(z, top + 1), top / 2
+    terms, limit = _poisson_terms(z, decay, top + 1), top / 2
     coefficients = [1.0]
     while coefficients[-1] > 1e-17:
         coefficients.append(coefficients[-1] * limit / (top + len(coefficients)))
@@ -44,6 +46,14 @@ def _incomplete_gammas(z: Array, top: int) -> list[Array]:
     return values[::-1]
 
 
+def _arrange(values: list[Float[Array, "count"]], which: np.ndarray) -> Float[Array, "size size count"]:
+    """The matrices whose entries are `values[which]`, or zero where `which` is negative."""
+    # Without the barrier, XLA computes each value again for every entry.
+    values = jax.lax.optimization_barrier(values)
+    entries = [values[i] if i >= 0 else jnp.zeros_like(values[0]) for i in which.ravel()]
+    return jnp.concatenate(entries).reshape(*which.shape, -1)
+
+
 def matern_rate(order: int, lengthscale: Array) -> Array:
     return math.sqrt(2 * order + 1) / lengthscale
 
@@ -52,15 +62,15 @@ def matern(
     order: int, variance: Float[Array, "count"], lengthscale: Float[Array, "count"], step: Float[Array, ""]
 ) -> Part:
     distance = matern_rate(order, lengthscale) * step
-    decays, fractions = _poisson_terms(distance, order + 1), _incomplete_gammas(2 * distance, 2 * order + 1)
-    indices, depths = range(order + 1), range(order, -1, -1)
-    stationary = np.array([[math.comb(a + b, a) / 2 ** (a + b) for b in depths] for a in depths])
+    decay = jnp.exp(-distance)
+    decays = _poisson_terms(distance, decay, order + 1)
+    fractions = _incomplete_gammas(2 * distance, decay**2, 2 * order + 1)
+    depth = np.arange(order, -1, -1)
+    stationary = np.array([[math.comb(a + b, a) / 2.0 ** (a + b) for b in depth] for a in depth])
     stationary = jnp.asarray(stationary / stationary[0, 0], dtype=distance.dtype)[..., None] * variance
     return Part.of(
-        jnp.array(
-            [[decays[j - i] if j >= i else jnp.zeros_like(distance) for j in indices] for i in indices]
-        ),
-        stationary * jnp.array([[fractions[a + b] for b in depths] for a in depths]),
+        _arrange(decays, depth[:, None] - depth),
+        stationary * _arrange(fractions, depth[:, None] + depth),
         stationary,
     )
 
@@ -68,6 +78,7 @@ def matern(
 class Matern(Kernel):
     """The Matérn kernel of smoothness `order + 1/2`, whose paths have `order` derivatives."""
 
+    single: ClassVar[bool] = True
     order: int = eqx.field(static=True)
     variance: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=1.0)
     lengthscale: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=1.0)
@@ -76,7 +87,7 @@ class Matern(Kernel):
         check_whole(self.order, "order (the smoothness less 1/2)", 0)
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
-        return [matern(self.order, self.variance[None], self.lengthscale[None], step)]
+        return [matern(self.order, self.variance.ravel(), self.lengthscale.ravel(), step)]
 
 
 class SpectralMatern(Kernel):
@@ -97,4 +108,4 @@ class SpectralMatern(Kernel):
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
         envelope = matern(self.order, self.variance, self.lengthscale, step)
-        return [rotation(self.angular_frequency * step).times(envelope)]
+        return [rotation(self.angular_frequency / (2 * jnp.pi) * step).times(envelope)]

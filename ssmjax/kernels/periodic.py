@@ -1,8 +1,11 @@
 """Kernels that repeat."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import i0e
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
@@ -12,26 +15,46 @@ from ssmjax.core.parameters import parameter
 from ssmjax.kernels.base import Kernel, Part
 
 
-def rotation(angle: Float[Array, "count"], variance: Array | float = 1.0, drift: Array | float = 0.0) -> Part:
-    """Pairs of states that turn by `angle` in the step, and gain the variance `drift`."""
-    cosine, sine = jnp.cos(angle), jnp.sin(angle)
-    identity = jnp.eye(2)[..., None] * jnp.ones_like(angle)
-    return Part.of(jnp.array([[cosine, sine], [-sine, cosine]]), drift * identity, variance * identity)
+@jax.custom_jvp
+def _cosine_and_sine(turns: Float[Array, "count"]) -> tuple[Array, Array]:
+    """Of `2 pi turns`, by Taylor series. XLA vectorises these, and would call libm for each `jnp.sin`."""
+    halves = jnp.round(2 * turns)
+    angle, sign = 2 * jnp.pi * (turns - halves / 2), 1 - 2 * halves + 4 * jnp.floor(halves / 2)
+    cosine = sine = jnp.ones_like(angle)
+    for n in range(20, 0, -2):
+        cosine = 1 - cosine * (angle**2 * (1 / (n * (n - 1))))
+        sine = 1 - sine * (angle**2 * (1 / (n * (n + 1))))
+    # Without the barrier, XLA computes them again for every entry of the matrix.
+    return jax.lax.optimization_barrier((sign * cosine, sign * angle * sine))
 
 
-def harmonic_angles(
-    period: Float[Array, ""], harmonics: int, step: Float[Array, ""]
-) -> Float[Array, "count"]:
-    return 2 * jnp.pi / period * jnp.arange(1, harmonics + 1) * step
+@_cosine_and_sine.defjvp
+def _cosine_and_sine_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    (cosine, sine), angle = _cosine_and_sine(*primals), 2 * jnp.pi * tangents[0]
+    return (cosine, sine), (-sine * angle, cosine * angle)
+
+
+def rotation(turns: Float[Array, "count"], variance: Array | float = 1.0, drift: Array | float = 0.0) -> Part:
+    """Pairs of states that make `turns` revolutions in the step, and gain the variance `drift`."""
+    identity, quarter_turn = np.array([np.eye(2), [[0, 1], [-1, 0]]], dtype=turns.dtype)[..., None]
+    (cosine, sine), ones = _cosine_and_sine(turns), jnp.ones_like(turns)
+    return Part.of(
+        identity * cosine + quarter_turn * sine, drift * ones * identity, variance * ones * identity
+    )
+
+
+def harmonic_turns(period: Float[Array, ""], harmonics: int, step: Float[Array, ""]) -> Float[Array, "count"]:
+    return jnp.arange(1, harmonics + 1) / period * step
 
 
 class Cosine(Kernel):
     """`cos(2 pi lag / period)`. Times a Matérn kernel, it is a cycle whose size and phase drift."""
 
+    single: ClassVar[bool] = True
     period: Float[Array, ""] = parameter(constraints.positive, scalar=True)
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
-        return [rotation(harmonic_angles(self.period, 1, step))]
+        return [rotation(1 / self.period.ravel() * step)]
 
 
 class Periodic(Kernel):
@@ -61,5 +84,5 @@ class Periodic(Kernel):
         variances = 2 * constant[0, 0] * jnp.cumprod(ratios[: self.harmonics])
         return [
             Part.of(jnp.ones_like(constant), jnp.zeros_like(constant), constant),
-            rotation(harmonic_angles(self.period, self.harmonics, step), variances),
+            rotation(harmonic_turns(self.period, self.harmonics, step), variances),
         ]

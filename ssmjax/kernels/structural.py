@@ -16,7 +16,7 @@ from numpyro.distributions import constraints
 from ssmjax.core.checks import check_whole
 from ssmjax.core.parameters import parameter
 from ssmjax.kernels.base import Kernel, Part
-from ssmjax.kernels.periodic import harmonic_angles, rotation
+from ssmjax.kernels.periodic import harmonic_turns, rotation
 
 
 def _or_zero(variance: Array | None) -> Array:
@@ -99,8 +99,8 @@ class LocalSeason(Kernel):
         _check_one_or_each(self, self.harmonics, "harmonics")
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
-        angles = harmonic_angles(self.period, self.harmonics, step)
-        part = rotation(angles, _or_zero(self.initial_variance), _or_zero(self.variance) * step)
+        turns = harmonic_turns(self.period, self.harmonics, step)
+        part = rotation(turns, _or_zero(self.initial_variance), _or_zero(self.variance) * step)
         return [part._replace(diffuse=np.full((2, self.harmonics), self.initial_variance is None))]
 
 

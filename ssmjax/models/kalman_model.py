@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, Times, Values
 from ssmjax.core.predictions import Gaussian, MultivariateGaussian, Prediction
 from ssmjax.kalman import filter as kalman
-from ssmjax.kalman.chunks import sum_in_chunks
 from ssmjax.kalman.diffuse import Evidence
 from ssmjax.kalman.filter import Knowledge, Moments
+from ssmjax.kalman.loops import fold_chunks
 from ssmjax.kalman.sampling import draw, draw_given
 from ssmjax.kalman.smoother import smooth
 from ssmjax.kalman.system import System
@@ -99,21 +99,13 @@ class KalmanModel(Model):
             self._log_density(new, state.evidence),
         )
 
-    def _evidence(self, t: Times, y: Values, x: Inputs) -> Evidence:
-        def run(carry: tuple, y: Array, rows: tuple) -> tuple[tuple, Evidence]:
-            (knowledge, time), (t, x) = carry, rows
-            run = kalman.filter(
-                knowledge, self._systems(_previous_times(time, t), t, x), y, parallel=self.parallel
-            )
-            return (run.knowledge, t[-1]), run.evidence
-
-        carry = self._initial_knowledge(), t[0]
-        if self.parallel:
-            return run(carry, _as_vectors(y), (t, x))[1].total()
-        return sum_in_chunks(run, carry, _as_vectors(y), (t, x))
-
     def log_likelihood(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
-        return self._log_density(self._evidence(t, y, x), Evidence.none())
+        def run(state: KalmanState, y: Array, rows: tuple) -> KalmanState:
+            return self.filter(state, rows[0], y, rows[1]).state
+
+        start = self.initial_state()
+        end = run(start, y, (t, x)) if self.parallel else fold_chunks(run, start, y, (t, x))
+        return self._log_density(end.evidence, start.evidence)
 
     def sample(self, state: KalmanState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
         systems = self._systems(_previous_times(state.time, t), t, x)

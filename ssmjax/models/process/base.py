@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from ssmjax.core.linalg import matvec
 from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.core.parameters import Parameterized, parameter
 from ssmjax.core.predictions import Gaussian, Prediction
 from ssmjax.kalman import chandrasekhar
 from ssmjax.kalman.diffuse import Evidence
 from ssmjax.kalman.filter import Knowledge, Moments
+from ssmjax.kalman.loops import either
 from ssmjax.kalman.system import System
 from ssmjax.kernels.base import Kernel
 from ssmjax.models.kalman_model import KalmanModel
@@ -55,33 +55,40 @@ class Process(KalmanModel):
         return jnp.zeros_like(t) if self.trend is None else jax.vmap(self.trend)(t).astype(t.dtype)
 
     def _initial_knowledge(self) -> Knowledge:
-        covariance = self.kernel.matrices(
-            jnp.zeros(()), jnp.zeros(self.input_size)
-        ).initial_covariance.dense()
+        covariance = (
+            self.kernel.packed()
+            .matrices(jnp.zeros(()), jnp.zeros(self.input_size))
+            .initial_covariance.dense()
+        )
         diffuse = None if self.kernel.stationary else self.kernel.layout()[0]
         return Knowledge.initial(jnp.zeros(len(covariance)), covariance, diffuse)
 
     def _systems(self, previous: Times, t: Times, x: Inputs) -> System:
-        transition, process_covariance, _, observation = jax.vmap(self.kernel.matrices)(t - previous, x)
+        transition, process_covariance, _, observation = jax.vmap(self.kernel.packed().matrices)(
+            t - previous, x
+        )
         noise_covariance = jnp.full((len(t), 1, 1), self.noise_variance)
         return System(
             transition, process_covariance, observation[:, None], noise_covariance, self._trend_at(t)[:, None]
         )
 
-    def _evidence(self, t: Times, y: Values, x: Inputs) -> Evidence:
-        general = super()._evidence
-        if self.parallel or not self.kernel.stationary or len(t) < 2 or t.dtype != jnp.float64:
-            return general(t, y, x)
-        transition, _, blocks, observation = self.kernel.matrices((t[-1] - t[0]) / (len(t) - 1), None)
-        covariance = blocks.dense()
-        variance = (observation * matvec(covariance, observation)).sum()
-        return jax.lax.cond(
-            chandrasekhar.applies(t, y, variance, self.noise_variance),
-            lambda: chandrasekhar.evidence(
-                transition, covariance, observation, self.noise_variance, y - self._trend_at(t)
-            ),
-            lambda: general(t, y, x),
+    def _score(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
+        return super().log_likelihood(t, y, x)
+
+    def _score_on_a_grid(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
+        transition, _, covariance, observation = self.kernel.matrices((t[-1] - t[0]) / (len(t) - 1), None)
+        centered = y - self._trend_at(t)
+        evidence = chandrasekhar.evidence(
+            transition, covariance.dense(), observation, self.noise_variance, centered
         )
+        return self._log_density(evidence, Evidence.none())
+
+    def log_likelihood(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
+        packed = eqx.tree_at(lambda model: model.kernel, self, self.kernel.packed())
+        if self.parallel or not self.kernel.stationary or len(t) < 2 or t.dtype != jnp.float64:
+            return packed._score(t, y, x)
+        is_grid = chandrasekhar.applies(t, y, packed.kernel(0.0), self.noise_variance)
+        return either((packed, t, y, x), is_grid, Process._score_on_a_grid, Process._score)
 
     def components(
         self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs
