@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.particles.model import LogWeights, Observation, ParticleModel, Particles, Priors
-from ssmjax.particles.weights import normalize, normals, pick, uniforms
+from ssmjax.particles.noise import to_normal, uniforms
+from ssmjax.particles.weights import normalize, pick
 
 
 class Cloud(NamedTuple):
@@ -17,9 +18,8 @@ class Cloud(NamedTuple):
     log_weights: LogWeights
 
 
-def first_cloud(model: ParticleModel, key: PRNGKeyArray, num_particles: int) -> Cloud:
-    particles = model.start(normals(key, (model.state_size, num_particles)))
-    return Cloud(particles, normalize(jnp.zeros(num_particles))[0])
+def first_cloud(model: ParticleModel, noise: Particles) -> Cloud:
+    return Cloud(model.start(noise), normalize(jnp.zeros_like(noise[0]))[0])
 
 
 def absorb(
@@ -53,8 +53,7 @@ def particle_filter(
         cloud, log_density = absorb(model, priors, cloud.log_weights, y, noise, uniform)
         return cloud, (cloud, log_density)
 
-    first_key, noise_key, uniform_key = jax.random.split(key, 3)
-    noise = normals(noise_key, (len(y), model.state_size, num_particles))
-    rows = (y, x, noise, uniforms(uniform_key, (len(y),)))
-    _, (clouds, log_densities) = jax.lax.scan(step, first_cloud(model, first_key, num_particles), rows)
+    noise, uniform = uniforms(key, (len(y) + 1, model.state_size, num_particles), (len(y),))
+    noise = to_normal(noise)
+    _, (clouds, log_densities) = jax.lax.scan(step, first_cloud(model, noise[0]), (y, x, noise[1:], uniform))
     return clouds, log_densities.sum()

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.particles.filter import Cloud
 from ssmjax.particles.model import ParticleModel
-from ssmjax.particles.weights import normals, pick, uniforms
+from ssmjax.particles.noise import to_normal, uniforms
+from ssmjax.particles.weights import pick
 
 Trajectory: TypeAlias = Float[Array, "time+1 state"]
 
@@ -42,9 +43,8 @@ def draw_trajectory(
         particles, ancestors = row
         return ancestors[index], particles[:, ancestors[index]]
 
-    noise_key, uniform_key = jax.random.split(key)
-    noise = normals(noise_key, (len(reference), model.state_size, num_particles))
-    uniform = uniforms(uniform_key, (len(reference), num_particles))
+    noise, uniform = uniforms(key, (*reference.shape, num_particles), (len(reference), num_particles))
+    noise = to_normal(noise)
     first = Cloud(jnp.where(pinned, reference[0, :, None], model.start(noise[0])), jnp.zeros(num_particles))
     last, history = jax.lax.scan(forward, first, (reference[1:], y, x, noise[1:], uniform[1:]))
     index = pick(last.log_weights, uniform[0, :1])[0]

@@ -1,8 +1,8 @@
-"""Weights kept as logarithms, and the random numbers that pick among them."""
+"""Weights kept as logarithms."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from ssmjax.particles.model import LogWeights
 
@@ -32,12 +32,3 @@ def pick(log_weights: LogWeights, uniforms: Float[Array, "pick"]) -> Int[Array, 
         return jnp.searchsorted(cumulative[:-1], uniforms * cumulative[-1], side="right")
     cumulative = jnp.where(index[:, None] <= index, weights[:, None], 0).sum(0)
     return (cumulative[:-1, None] <= uniforms * cumulative[-1]).sum(0, dtype=jnp.int32)
-
-
-def normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
-    """Drawn in float32, which is quicker and gives the same numbers in both precisions."""
-    return jax.random.normal(key, shape, jnp.float32).astype(float)
-
-
-def uniforms(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
-    return jax.random.uniform(key, shape, jnp.float32).astype(float)

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
 from ssmjax.core.linalg import matmul
@@ -12,7 +11,7 @@ from ssmjax.core.predictions import Gaussian, Mixture
 from ssmjax.models.gpssm.dynamics import Draw, observation_matrix, observe, particle_model
 from ssmjax.models.gpssm.paths import catch_up
 from ssmjax.particles.filter import Cloud, absorb, first_cloud
-from ssmjax.particles.weights import normals
+from ssmjax.particles.noise import normals, to_normal, uniforms
 
 if TYPE_CHECKING:
     from ssmjax.models.gpssm.model import GPStateSpace
@@ -47,9 +46,9 @@ def merge(means: Float[Array, "*shape member"], variances: Array, weights: Float
 
 
 def first_state(model: "GPStateSpace", draws: Draw) -> ParticleState:
-    keys = jax.random.split(jax.random.key(0), len(draws.weights))
-    clouds = jax.vmap(lambda draw, key: first_cloud(particle_model(model, draw), key, model.num_particles))
-    return ParticleState(jnp.full((), -jnp.inf, float), jnp.zeros((), jnp.int32), *clouds(draws, keys))
+    noise = normals(jax.random.key(0), (len(draws.weights), model.state_size, model.num_particles))
+    clouds = jax.vmap(lambda draw, noise: first_cloud(particle_model(model, draw), noise))(draws, noise)
+    return ParticleState(jnp.full((), -jnp.inf, float), jnp.zeros((), jnp.int32), *clouds)
 
 
 def filter_step(
@@ -69,11 +68,11 @@ def filter_step(
         cloud, log_density = absorb(particles, priors, cloud.log_weights, y, noise, uniform)
         return cloud, log_density, means, jnp.broadcast_to(variance[:, None], means.shape)
 
-    count, size, width = state.particles.shape
-    key, gap_key = jax.random.split(jax.random.fold_in(jax.random.key(1), state.steps))
-    noise = normals(key, (count, size * width + 1))
+    count, key = len(state.particles), jax.random.fold_in(jax.random.key(1), state.steps)
+    key, gap_key = jax.random.split(key)
+    noise, uniform = uniforms(key, state.particles.shape, (count,))
     # Away from 0 and 1, rounding cannot make resampling drop one of several equal particles.
-    noise, uniform = noise[:, 1:].reshape(count, size, width), ndtr(noise[:, 0]).clip(1e-3, 1 - 1e-3)
+    noise, uniform = to_normal(noise), uniform.clip(1e-3, 1 - 1e-3)
     cloud = Cloud(catch_up(model, draws, state.particles, state.time, t, gap_key), state.log_weights)
     cloud, log_densities, *moments = jax.vmap(step)(draws, cloud, noise, uniform)
     means, variances = (each.swapaxes(0, 1).reshape(*model.output_shape, -1) for each in moments)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.models.gpssm.dynamics import Draw, observe, particle_model
 from ssmjax.particles.gibbs import draw_trajectory
-from ssmjax.particles.weights import normals
+from ssmjax.particles.noise import normals
 
 if TYPE_CHECKING:
     from ssmjax.models.gpssm.model import GPStateSpace

@@ -4,22 +4,25 @@ With features z, the targets are `A z + noise`. The noise has covariance Q, and 
 `N(0, S_j Q)`, where S is the bases' `weight_variances` (Svensson et al. 2016, eqs 7 to 11).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
-from numpyro.distributions import InverseWishart, constraints
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.distributions import constraints
 
 from ssmjax.core.linalg import eliminate, square_root
 from ssmjax.core.parameters import Parameterized, parameter
 from ssmjax.models.gpssm.basis import Basis, Coordinates
+from ssmjax.particles.noise import to_normal, uniforms
 
 Covariance: TypeAlias = Float[Array, "output output"]
 Hyperparameters: TypeAlias = list[dict[str, Array]]
+
+_TRIES = 8
 
 
 class CovariancePrior(Parameterized):
@@ -50,6 +53,20 @@ class Statistics(NamedTuple):
     count: Array
 
 
+def summarize(
+    bases: Sequence[Basis], coordinates: Coordinates, targets: Float[Array, "time output"]
+) -> tuple[Float[Array, "feature time"], Float[Array, "time output"], Statistics]:
+    """The features and targets, with zeros in the rows where a target is NaN, and their sums."""
+    seen = ~jnp.isnan(targets).any(1)
+    features = jnp.concatenate([basis.features(coordinates) for basis in bases]) * seen
+    targets = jnp.where(seen[:, None], targets, 0)
+    return (
+        features,
+        targets,
+        Statistics(features @ features.T, features @ targets, targets.T @ targets, seen.sum()),
+    )
+
+
 class Factor(NamedTuple):
     """The regression with each weight divided by its prior `deviation`, which may underflow to zero."""
 
@@ -68,7 +85,7 @@ def factorize(statistics: Statistics, variances: Float[Array, "feature"]) -> Fac
 
 
 def log_evidence(statistics: Statistics, factor: Factor, noise: Covariance | CovariancePrior) -> Array:
-    """The targets' log density with A, and Q unless it is known, integrated out; up to terms free of S."""
+    """The targets' log density with A, and Q unless it is known, integrated out, up to a constant."""
     size = len(statistics.scatter)
     scatter = statistics.scatter - factor.projection.T @ factor.projection
     complexity = size * jnp.log(jnp.diagonal(factor.root)).sum()
@@ -78,22 +95,45 @@ def log_evidence(statistics: Statistics, factor: Factor, noise: Covariance | Cov
     return -complexity - (noise.degrees(size) + statistics.count) / 2 * jnp.log(pivots).sum()
 
 
+def _chi_squared(df: Float[Array, "size"], uniform: Float[Array, "2 try size"]) -> Float[Array, "size"]:
+    """Marsaglia and Tsang's method, for `df >= 2`. Each try succeeds at least 95 times in 100.
+
+    The loop in JAX's own gamma sampler takes longer to compile than all the rest of the regression.
+    """
+    d, normal = df / 2 - 1 / 3, to_normal(uniform[0])
+    v = jnp.maximum(1 + normal / jnp.sqrt(9 * d), 0) ** 3
+    accepted = jnp.log(uniform[1]) < normal**2 / 2 + d * (1 - v + jnp.log(v))
+    return 2 * d * jnp.where(accepted & (jnp.cumsum(accepted, 0) == 1), v, ~accepted.any(0) / _TRIES).sum(0)
+
+
+def covariance_noise_shape(size: int) -> tuple[int, int]:
+    return 2 * _TRIES + size, size
+
+
 def draw_covariance(
-    noise: Covariance | CovariancePrior, scatter: Covariance, count: Array, key: PRNGKeyArray
+    noise: Covariance | CovariancePrior,
+    scatter: Covariance,
+    count: Array,
+    uniform: Float[Array, "row output"],
 ) -> Covariance:
-    """Eq 10, for `count` residuals with the given sum of squares."""
+    """Eq 10, for `count` residuals with the given sum of squares, by Bartlett's decomposition."""
     if not isinstance(noise, CovariancePrior):
         return noise
-    root = square_root(as_matrix(noise.scale, len(scatter)) + scatter)
-    return InverseWishart(noise.degrees(len(scatter)) + count, scale_tril=root).sample(key)
-
-
-def draw_weights(factor: Factor, covariance: Covariance, key: PRNGKeyArray) -> Float[Array, "output feature"]:
-    """Eq 11."""
-    noise = jax.random.normal(key, factor.projection.shape) @ square_root(covariance).T
-    return (
-        solve_triangular(factor.root, factor.projection + noise, lower=True, trans="T").T * factor.deviation
+    size = len(scatter)
+    squares = _chi_squared(
+        noise.degrees(size) + count - jnp.arange(size), uniform[size:].reshape(2, -1, size)
     )
+    bartlett = jnp.tril(to_normal(uniform[:size]), -1) + jnp.diag(jnp.sqrt(squares))
+    root = solve_triangular(bartlett, square_root(as_matrix(noise.scale, size) + scatter).T, lower=True)
+    return root.T @ root
+
+
+def draw_weights(
+    factor: Factor, covariance: Covariance, uniform: Float[Array, "feature output"]
+) -> Float[Array, "output feature"]:
+    """Eq 11."""
+    drawn = factor.projection + to_normal(uniform) @ square_root(covariance).T
+    return solve_triangular(factor.root, drawn, lower=True, trans="T").T * factor.deviation
 
 
 def prior_medians(bases: Sequence[Basis]) -> Hyperparameters:
@@ -104,13 +144,34 @@ def weight_variances(bases: Sequence[Basis], hyperparameters: Hyperparameters) -
     return jnp.concatenate([b.weight_variances(h) for b, h in zip(bases, hyperparameters, strict=True)])
 
 
+def metropolis(
+    log_density: Callable[[Array], Array],
+    start: Float[Array, "size"],
+    steps: Float[Array, "step size"],
+    uniform: Float[Array, "2 step"],
+) -> tuple[Float[Array, "size"], Float[Array, "step"]]:
+    """Where a random walk along each of `steps` in turn ends, and each one's probability of acceptance."""
+
+    def step(current: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (position, density), (jump, threshold) = current, row
+        proposed = log_density(position + jump)
+        probability = jnp.where(jnp.isfinite(proposed), jnp.exp(jnp.minimum(proposed - density, 0)), 0)
+        accept = threshold < probability
+        return (position + accept * jump, jnp.where(accept, proposed, density)), probability
+
+    # A first step that goes nowhere finds the density at the start, so that it is compiled only once.
+    rows = jnp.pad(to_normal(uniform[0, :, None]) * steps, ((1, 0), (0, 0))), jnp.pad(uniform[1], (1, 0))
+    (end, _), probabilities = jax.lax.scan(step, (start, jnp.full((), -jnp.inf, start.dtype)), rows)
+    return end, probabilities[1:]
+
+
 def draw_hyperparameters(
     bases: Sequence[Basis],
     statistics: Statistics,
     noise: Covariance | CovariancePrior,
     hyperparameters: Hyperparameters,
     step_sizes: Float[Array, "hyperparameter"],
-    key: PRNGKeyArray,
+    uniform: Float[Array, "2 hyperparameter"],
 ) -> tuple[Hyperparameters, Float[Array, "hyperparameter"]]:
     """A Metropolis step in the log of each hyperparameter in turn, and its probability of acceptance."""
     values, unravel = ravel_pytree(hyperparameters)
@@ -122,22 +183,14 @@ def draw_hyperparameters(
         ]
     )
 
-    def step(current: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        (values, density), (jump, threshold) = current, row
-        proposal = values * jnp.exp(jump)
-        factor = factorize(statistics, weight_variances(bases, unravel(proposal)))
-        log_prior = -((jnp.log(proposal / medians) / spreads) ** 2).sum() / 2
-        proposed = log_prior + log_evidence(statistics, factor, noise)
-        probability = jnp.where(jnp.isfinite(proposed), jnp.exp(jnp.minimum(proposed - density, 0)), 0)
-        accept = threshold < probability
-        return (jnp.where(accept, proposal, values), jnp.where(accept, proposed, density)), probability
+    def log_density(logs: Array) -> Array:
+        factor = factorize(statistics, weight_variances(bases, unravel(jnp.exp(logs))))
+        return (
+            log_evidence(statistics, factor, noise) - (((logs - jnp.log(medians)) / spreads) ** 2).sum() / 2
+        )
 
-    jumps, thresholds = jax.random.normal(key, (2, len(values) + 1))
-    # The first step goes nowhere: it only finds the density of the current values.
-    jumps = jumps[:, None] * step_sizes * jnp.eye(len(values) + 1, len(values), k=-1)
-    start = values, jnp.full((), -jnp.inf, values.dtype)
-    (values, _), probabilities = jax.lax.scan(step, start, (jumps, jax.scipy.special.ndtr(thresholds)))
-    return unravel(values), probabilities[1:]
+    logs, acceptance = metropolis(log_density, jnp.log(values), jnp.diag(step_sizes), uniform)
+    return unravel(jnp.exp(logs)), acceptance
 
 
 class Regression(NamedTuple):
@@ -158,18 +211,16 @@ def draw_regression(
     key: PRNGKeyArray,
 ) -> tuple[Regression, Float[Array, "hyperparameter"]]:
     """Draw the hyperparameters with A and Q integrated out, then Q, then A. Rows with NaN are left out."""
-    seen: Bool[Array, "time"] = ~jnp.isnan(targets).any(1)
-    features = jnp.concatenate([basis.features(coordinates) for basis in bases]) * seen
-    targets = jnp.where(seen[:, None], targets, 0)
-    statistics = Statistics(features @ features.T, features @ targets, targets.T @ targets, seen.sum())
-    hyperparameter_key, covariance_key, weight_key = jax.random.split(key, 3)
+    features, targets, statistics = summarize(bases, coordinates, targets)
+    shapes = (2, len(step_sizes)), covariance_noise_shape(targets.shape[1]), statistics.cross.shape
+    uniform = uniforms(key, *shapes)
     hyperparameters, acceptance = draw_hyperparameters(
-        bases, statistics, noise, hyperparameters, step_sizes, hyperparameter_key
+        bases, statistics, noise, hyperparameters, step_sizes, uniform[0]
     )
     factor = factorize(statistics, weight_variances(bases, hyperparameters))
     # Eq 10's difference of sums, rewritten as a sum of squares so that rounding cannot make it negative.
     mean = solve_triangular(factor.root, factor.projection, lower=True, trans="T")
     residuals = targets - features.T @ (factor.deviation[:, None] * mean)
     scatter = residuals.T @ residuals + mean.T @ mean
-    covariance = draw_covariance(noise, scatter, statistics.count, covariance_key)
-    return Regression(draw_weights(factor, covariance, weight_key), covariance, hyperparameters), acceptance
+    covariance = draw_covariance(noise, scatter, statistics.count, uniform[1])
+    return Regression(draw_weights(factor, covariance, uniform[2]), covariance, hyperparameters), acceptance

@@ -19,7 +19,7 @@ from ssmjax.models.gpssm.checks import check_memory
 from ssmjax.models.gpssm.dynamics import Draw, num_outputs, observation_bases, observe, state_domain
 from ssmjax.models.gpssm.regression import CovariancePrior, prior_medians
 from ssmjax.models.gpssm.start import first_states
-from ssmjax.models.gpssm.sweep import PerHyperparameter, Unknowns, one_step_means, sweep
+from ssmjax.models.gpssm.sweep import PerStep, Unknowns, first_step_sizes, one_step_means, sweep
 
 if TYPE_CHECKING:
     from ssmjax.models.gpssm.model import GPStateSpace
@@ -34,7 +34,7 @@ class GibbsState(NamedTuple):
 
     z: dict[str, Array]
     unknowns: Unknowns
-    step_sizes: PerHyperparameter
+    step_sizes: PerStep
     accept_prob: Float[Array, ""]
     outside: Float[Array, ""]
     """The share of times at which the state is outside the domain."""
@@ -131,7 +131,7 @@ def _monitors(model: "GPStateSpace", unknowns: Unknowns, y: Array, x: Inputs) ->
     monitors = {
         "process_noise": jnp.log((surprises**2).mean(0)),
         "one_step_error": jnp.log(jnp.nanmean((y - expected) ** 2, 0)),
-        "one_step_means": expected[np.linspace(1, len(y) - 1, _MONITORED_TIMES).astype(int)],
+        "one_step_means": expected[np.linspace(len(y) - 1, 0, _MONITORED_TIMES, endpoint=False).astype(int)],
     }
     if isinstance(model.noise_variance, CovariancePrior):
         monitors["observation_noise"] = jnp.log(unknowns.draw.noise_variance)
@@ -156,9 +156,7 @@ def _begin(
         zero_weights(outputs, observation_bases(model)) if observation_bases(model) else None,
     )
     transition, observation = prior_medians(model.transition), prior_medians(observation_bases(model))
-    step_sizes = PerHyperparameter(
-        jnp.ones(len(ravel_pytree(transition)[0])), jnp.ones((outputs, len(ravel_pytree(observation)[0])))
-    )
+    step_sizes = first_step_sizes(model)
     observation = jax.tree.map(lambda value: jnp.stack([value] * outputs), observation)
     unknowns = Unknowns(jnp.concatenate([start[:1], start]), draw, transition, observation)
     monitors = jax.tree.map(jnp.zeros_like, _monitors(model, unknowns, y, x))
