@@ -185,9 +185,8 @@ def backtest(
         emit(result, output)
         by_series = forecaster.score(result, table)
         means = by_series.drop(columns="unique_id").groupby("model").mean().rename_axis(None)
-        logger.info(
-            f"Scores, as the mean over {len(by_series) // 2:,} series:\n{means.to_string(float_format='{:.4g}'.format)}"
-        )
+        logger.info("Scores:" if len(by_series) == 2 else f"Mean scores of {len(by_series) // 2:,} series:")
+        logger.info(means.to_string(float_format="{:.4g}".format))
         if scores is not None:
             emit(by_series, scores)
         if plot is not None:

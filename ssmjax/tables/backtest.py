@@ -10,7 +10,7 @@ from ssmjax.tables.future import NOT_FINITE
 from ssmjax.tables.output import Block
 from ssmjax.tables.panel import Track
 from ssmjax.tables.recipes import Context, Recipe, Series
-from ssmjax.tables.records import FALLBACK, Record, fall_back, fit_records, for_model
+from ssmjax.tables.records import FALLBACK, Record, check, fall_back, fit_records, for_model
 
 
 class Windows(NamedTuple):
@@ -29,7 +29,9 @@ def _rows(series: Series, part: slice) -> Series:
 
 
 def _until(track: Track, stop: int) -> Track:
-    return track._replace(times=track.times[:stop], series=_rows(track.series, slice(stop)))
+    times, series = track.times[:stop], _rows(track.series, slice(stop))
+    end = track.end._replace(time=times[-1], step=series.t[-1], x=None if series.x is None else series.x[-1])
+    return Track(track.names, times, series, end)
 
 
 def _scan(
@@ -38,7 +40,7 @@ def _scan(
     items = []
     for record, series in zip(records, rest, strict=True):
         series = for_model(record.model, series)
-        record.model.check(*series)
+        check(record.model, *series)
         items.append((record.model, record.state, pad(series, windows.rows + windows.step), probabilities))
     scratch = 8 * len(probabilities) * windows.horizon * (128 + windows.number)
     label = "Backtesting" if progress else None
@@ -97,7 +99,7 @@ def backtest_tracks(
     *,
     progress: bool,
 ) -> list[tuple[Record, Block]]:
-    """For each series, its record at a cutoff (the one that went worst), and its observations and quantiles."""
+    """For each series, its record at the cutoff that went worst, and its observations and quantiles."""
     if not refit:
         records, forecasts = _fit_once(tracks, recipe, context, windows, probabilities, progress)
     else:

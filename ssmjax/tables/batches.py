@@ -122,6 +122,7 @@ def map_series(
                 output = _run_stacked(arrays, function, settings, structure, constants, mesh)
                 outputs, output_structure = jax.tree.flatten(jax.device_get(output))
                 for row, (index, _) in enumerate(batch):
-                    results[index] = output_structure.unflatten([pool.array(each[row]) for each in outputs])
+                    own = [pool.array(each[row]) for each in outputs]
+                    results[index] = jax.tree.unflatten(output_structure, own)
                 advance(len(batch))
     return results

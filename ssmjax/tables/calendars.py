@@ -1,5 +1,6 @@
 """The rhythm of a table's times: from times to step counts and back, and the seasons that it implies."""
 
+import datetime
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -98,7 +99,7 @@ class Calendar:
         return np.round(steps) if self.regular else steps
 
     def times(self, origins: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """The inverse of `steps`. A clock time that comes twice is the first; one that never comes is moved on."""
+        """The inverse of `steps`. A repeated clock time is the first; a skipped one is an hour later."""
         if self.dtype == "float":
             return np.round(origins + steps * self.size, 9 - int(np.floor(np.log10(self.size))))
         start = self._local(origins)
@@ -107,19 +108,16 @@ class Calendar:
         if self.zone is None or self.unit == "elapsed":
             return local
         index = pd.DatetimeIndex(local.astype("M8[us]"))
-        first = np.ones(len(index), dtype=bool)
-        return (
-            index.tz_localize(self.zone, ambiguous=first, nonexistent=pd.Timedelta(hours=1))
-            .as_unit("us")
-            .asi8
-        )
+        first, later = np.ones(len(index), dtype=bool), datetime.timedelta(hours=1)
+        return index.tz_localize(self.zone, ambiguous=first, nonexistent=later).as_unit("us").asi8
 
     def _advance(self, start: np.ndarray, units: np.ndarray) -> np.ndarray:
         if self.unit == "weekday":
             days = np.busday_offset(_days(start), units, roll="forward")
         elif self.unit in _MONTHLY:
             month = _days(start).astype("M8[M]")
-            first, last = (month + units).astype("M8[D]"), (month + units + 1).astype("M8[D]") - 1
+            first, after = ((month + each.astype("m8[M]")).astype("M8[D]") for each in (units, units + 1))
+            last = after - np.timedelta64(1, "D")
             days = {
                 "month end": last,
                 "month": np.minimum(first + (_days(start) - month), last),

@@ -8,6 +8,8 @@ import pandas as pd
 MISSING = frozenset(
     ["", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "nat", "null", "none", "-", "--", ".", "..", "?", "\\n"]
 ) | {"\N{EN DASH}", "\N{EM DASH}"}
+_PLAIN = {0x2212: "-"} | {0xFEE0 + code: chr(code) for code in range(33, 127)}
+"""The minus sign and the full-width forms of East Asian keyboards."""
 _ORNAMENT = re.compile(r"[$€£¥]|%$|(?<=\d)['\N{RIGHT SINGLE QUOTATION MARK}\s](?=\d{3}(?!\d))")
 _NUMBER = {
     ".": re.compile(r"[+-]?(([1-9]\d{0,2}(,\d{2,3})*,\d{3}|\d+)(\.\d*)?|\.\d+)([eE][+-]?\d+)?"),
@@ -30,7 +32,9 @@ def distinct_text(column: pd.Series) -> tuple[np.ndarray, list[str]]:
 
 def _bare(cell: str) -> str:
     """A number without its currency, percent sign, digit spacing or accountant's brackets."""
-    cell = _ORNAMENT.sub("", cell.replace("\N{MINUS SIGN}", "-")).strip()
+    cell = _ORNAMENT.sub("", cell.translate(_PLAIN)).strip()
+    if cell.endswith("-"):
+        return f"-{cell[:-1]}"
     if cell.startswith("(") and cell.endswith(")"):
         return f"-{cell[1:-1].strip()}"
     return {"true": "1", "false": "0"}.get(cell.lower(), cell)

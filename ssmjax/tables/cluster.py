@@ -27,7 +27,7 @@ class _Part:
 
 
 def spread(work: Callable[..., list], items: list, *arguments: Any, client: Any, progress: bool) -> list:
-    """`work(items, *arguments)` in float64, where `work` gives one result for each item, whatever the others."""
+    """`work(items, *arguments)` in float64, where `work` gives each item a result of its own."""
     if client is None or not items:
         return _in_float64(items, work, arguments, progress)
     distributed = require("distributed", "distributed", "A cluster")

@@ -75,7 +75,7 @@ def holds_dates(column: pd.Series) -> bool:
 
 
 def _read_clock(clock: str) -> tuple[float, float]:
-    """Seconds since midnight (NaN if this is no time of day), and the offset from UTC (NaN if it has none)."""
+    """Seconds since midnight (NaN if unreadable), and the offset from UTC (NaN if it has none)."""
     match = _CLOCK.fullmatch(clock)
     if match is None:
         return np.nan, np.nan
@@ -165,6 +165,15 @@ def _from_numbers(column: pd.Series) -> Stamps:
     if np.isnan(numbers).any():
         where = locate(column, int(np.argmax(np.isnan(numbers))))
         raise ValueError(f"In {where}, the time is missing. Correct or remove the row.")
+    if (
+        re.search("date|timestamp", str(column.name), re.I)
+        and 10_000 < numbers.min() < numbers.max() < 80_000
+    ):
+        warnings.warn(
+            f"Column {column.name!r} is read as numbers. If these are a spreadsheet's serial dates, "
+            "format them as dates there and save the file again.",
+            stacklevel=2,
+        )
     if (numbers % 1 != 0).any() or np.abs(numbers).max() >= 2**62:
         return Stamps(numbers, "float")
     whole = column.to_numpy(dtype=np.int64) if column.dtype.kind in "iu" else numbers.astype(np.int64)
@@ -180,7 +189,7 @@ def _from_numbers(column: pd.Series) -> Stamps:
 def read_times(
     column: pd.Series, series: np.ndarray, date_format: str | None, usual_order: str | None, zone: str | None
 ) -> Stamps:
-    """Read the column in one format. `usual_order` settles a tie, and dates are put in `zone` if it is given."""
+    """Read the column in one format. `usual_order` settles a tie, and dates are put in any `zone`."""
     order = None
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()

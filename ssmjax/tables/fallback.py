@@ -15,7 +15,7 @@ class NaiveState(NamedTuple):
     value: Float[Array, "*output"]
     value_time: Float[Array, "*output"]
     squared_changes: Float[Array, "*output"]
-    count: Float[Array, "*output"]
+    observations: Float[Array, "*output"]
 
 
 class Naive(Model):
@@ -34,16 +34,16 @@ class Naive(Model):
     def step(
         self, state: NaiveState, t: Array, y: Array, x: Array | None
     ) -> tuple[NaiveState, StudentT, Array]:
-        changes = jnp.maximum(state.count - 1, 0)
+        changes = jnp.maximum(state.observations - 1, 0)
         elapsed = jnp.maximum(t - state.value_time, 1e-9)
         # Until the series moves, its size is the only hint of its spread, and each repeat weakens the hint.
         guess = jnp.where(state.value == 0, 1, state.value**2) * jnp.maximum(0.1**changes, 1e-18)
         spread = jnp.where(state.squared_changes > 0, state.squared_changes / jnp.maximum(changes, 1), guess)
         df = jnp.maximum(changes, 2.1)
         prediction = StudentT(state.value, elapsed * spread * df / (df - 2), df)
-        seen = ~jnp.isnan(y)
-        value = jnp.where(seen, y, state.value)
-        change = jnp.where(state.count > 0, (value - state.value) ** 2 / elapsed, 0)
-        value_time = jnp.where(seen, t, state.value_time)
-        new = NaiveState(t, value, value_time, state.squared_changes + change, state.count + seen)
+        observed = ~jnp.isnan(y)
+        value = jnp.where(observed, y, state.value)
+        change = jnp.where(state.observations > 0, (value - state.value) ** 2 / elapsed, 0)
+        value_time = jnp.where(observed, t, state.value_time)
+        new = NaiveState(t, value, value_time, state.squared_changes + change, state.observations + observed)
         return new, prediction, prediction.log_prob(y).sum()

@@ -1,12 +1,10 @@
-"""Tables in files. Text is split into cells here, and stays text until its column's role is known."""
+"""Reading and writing tables. Text stays text until its column's role is known, so that 007 can be a name."""
 
 import bz2
 import codecs
 import contextlib
-import csv
 import gzip
 import io
-import itertools
 import lzma
 import os
 import secrets
@@ -15,20 +13,16 @@ import sys
 import warnings
 import zipfile
 import zlib
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any
 
 import pandas as pd
 
-from ssmjax.tables.cells import MISSING, evident_decimal_mark, is_number
-from ssmjax.tables.dates import is_date
+from ssmjax.tables.cells import evident_decimal_mark, is_number
 from ssmjax.tables.extras import require
 from ssmjax.tables.limits import MOST_FILE_BYTES
-
-Rows: TypeAlias = dict[int, list[str]]
-"""The rows that are not blank, by their line."""
+from ssmjax.tables.sheets import assemble, find_delimiter, split_text, split_workbook
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _BYTE_ORDER_MARKS = {
@@ -38,7 +32,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_SAMPLE_ROWS = 100
 
 
 def _read_bounded(stream: IO[bytes]) -> bytes:
@@ -82,107 +75,23 @@ def _decode(content: bytes, encoding: str | None) -> str:
         ) from None
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        if encoding or marked:
-            raise ValueError(f"Line {line} is not valid {encoding or marked}. Give --encoding.") from error
+        readable = content.decode(errors="replace")
+        beyond_ascii = len(readable) - len(readable.encode("ascii", errors="ignore"))
+        if encoding or marked or 2 * readable.count("\ufffd") < beyond_ascii:
+            raise ValueError(
+                f"Line {line} is not valid {encoding or marked or 'UTF-8'}. Correct it, or give --encoding."
+            ) from error
         warnings.warn(
-            f"Line {line} is not UTF-8, so the file is read as Windows-1252. If names look wrong, give --encoding.",
+            f"Line {line} is not UTF-8, so the file is read as Windows-1252. "
+            "If names look wrong, give --encoding.",
             stacklevel=2,
         )
         text = content.decode("cp1252", errors="backslashreplace")
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise ValueError("The file is not a table that can be read. Save it as CSV, TSV, Parquet or xlsx.")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise ValueError(f"Line {line} holds a zero byte: the file is not CSV, TSV, Parquet or xlsx.")
     return text
-
-
-def _split_text(text: str, delimiter: str, limit: int | None = None) -> Rows:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    rows, line = {}, 1
-    try:
-        for row in itertools.islice(reader, limit):
-            if reader.line_num > line + 20 or (reader.line_num > line and row[-1].endswith("\n")):
-                raise csv.Error("a quotation mark is never closed")
-            if "".join(row).strip():
-                rows[line] = row
-            line = reader.line_num + 1
-    except csv.Error as error:
-        if limit is None:
-            raise ValueError(f"Line {line} cannot be split into cells: {error}.") from error
-    return rows
-
-
-def _find_delimiter(text: str) -> str:
-    """The one that splits most rows alike. The comma comes last, as it may be a decimal mark."""
-
-    def agreement(delimiter: str) -> int:
-        widths = Counter(map(len, _split_text(text[: 2**20], delimiter, _SAMPLE_ROWS).values()))
-        return sum(count for width, count in widths.items() if width > 1) * 4 // max(widths.total(), 1)
-
-    agreements = {delimiter: min(agreement(delimiter), 2) for delimiter in "\t;|,"}
-    best = max(agreements, key=agreements.__getitem__)
-    # In a file of one column, the header has no comma, and any below it belong to the numbers.
-    header, *body = [*filter(str.strip, text[: 2**12].splitlines()[:20]), ""]
-    if best == "," and "," not in header and all(is_number(line) for line in body if line):
-        return ";" if "," in "".join(body) and '"' not in "".join(body) else ","
-    return best if agreements[best] else ","
-
-
-def _split_workbook(content: bytes, sheet: str | None) -> Rows:
-    openpyxl = require("openpyxl", "files", "Reading xlsx")
-    workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    names = [each.title for each in workbook.worksheets]
-    if sheet is not None and sheet not in names:
-        raise ValueError(f"There is no sheet named {sheet!r}. The sheets are: {', '.join(names)}.")
-    for name in names if sheet is None else [sheet]:
-        workbook[name].reset_dimensions()
-        cells = enumerate(workbook[name].iter_rows(values_only=True), start=1)
-        text = ((line, ["" if cell is None else str(cell) for cell in row]) for line, row in cells)
-        if rows := {line: row for line, row in text if "".join(row).strip()}:
-            if sheet is None and len(names) > 1:
-                warnings.warn(f"Reading the sheet {name!r}. Choose another with --sheet.", stacklevel=2)
-            return rows
-    return {}
-
-
-def _kind(cell: str) -> str:
-    cell = cell.strip()
-    if cell.lower() in MISSING:
-        return ""
-    return "number" if is_number(cell) else "date" if is_date(cell) else "text"
-
-
-def _find_header(rows: Rows) -> int | None:
-    """The line of the header: of those above the data, the last with the most words. None if data comes first."""
-    lines = list(itertools.islice(rows, _SAMPLE_ROWS))
-    kinds = {line: [_kind(cell) for cell in rows[line][:20]] for line in lines}
-    columns = itertools.zip_longest(*(kinds[line] for line in lines[len(lines) // 2 :]), fillvalue="")
-    usual = [max(("date", "number", "text", ""), key=column.count) for column in columns]
-    telling = next((kind for kind in ("date", "number") if kind in usual), None)
-    if telling is None:
-        return lines[0]
-    column = usual.index(telling)
-    above = list(itertools.takewhile(lambda line: kinds[line][column : column + 1] != [telling], lines))
-    fitting = [line for line in above if len(rows[line]) > column and not rows[line][0].startswith("# ")]
-    return max(reversed(fitting or above), key=lambda line: kinds[line].count("text"), default=None)
-
-
-def _assemble(rows: Rows) -> pd.DataFrame:
-    if not rows:
-        raise ValueError("The file is empty.")
-    header = _find_header(rows)
-    body = {line: row for line, row in rows.items() if line > (header or 0)}
-    names = [name.strip() for name in rows[header]] if header else [""] * len(next(iter(body.values())))
-    for line, row in body.items():
-        if len(row) != len(names):
-            if "".join(row[len(names) :]).strip():
-                raise ValueError(
-                    f"Line {line} has {len(row)} cells, but the header has {len(names)}. "
-                    "Name every column, and put quotation marks around a cell that holds the delimiter."
-                )
-            body[line] = (row + [""] * len(names))[: len(names)]
-    labels = [name or f"{'Unnamed:' if header else 'column'} {i + 1}" for i, name in enumerate(names)]
-    table = pd.DataFrame(list(body.values()), index=list(body), columns=labels, dtype=object)
-    return table.loc[:, [bool(name or "".join(table.iloc[:, i]).strip()) for i, name in enumerate(names)]]
 
 
 def read_table(
@@ -204,16 +113,16 @@ def read_table(
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("The file is an old or password-protected Excel workbook. Save it as xlsx or CSV.")
     if content.startswith(b"PK\x03\x04"):
-        rows, delimiter = _split_workbook(content, sheet), None
+        rows, delimiter = split_workbook(content, sheet), None
     else:
         text = _decode(content, encoding)
         if text.lower().startswith("sep=") and text[5:6] in ("\r", "\n"):
             delimiter, text = text[4], text[5:]
         else:
-            delimiter = _find_delimiter(text)
-        rows = _split_text(text, delimiter)
-    table = _assemble(rows)
-    evident = evident_decimal_mark([cell.strip() for cell in table.to_numpy()[:_SAMPLE_ROWS, :50].flat])
+            delimiter = find_delimiter(text)
+        rows = split_text(text, delimiter)
+    table = assemble(rows)
+    evident = evident_decimal_mark([cell.strip() for cell in table.to_numpy()[:100, :50].flat])
     table.attrs = {
         "from_file": True,
         "decimal": decimal,

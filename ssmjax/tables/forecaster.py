@@ -26,7 +26,7 @@ from ssmjax.tables.output import long_table
 from ssmjax.tables.panel import Name, Panel, read_panel
 from ssmjax.tables.progress import on_terminal
 from ssmjax.tables.recipes import Context, Recipe, find_recipe
-from ssmjax.tables.records import FALLBACK, Record, fit_records, recipe_for, update_records
+from ssmjax.tables.records import FALLBACK, Record, fit_records, recipe_for, series_taken, update_records
 from ssmjax.tables.revisit import components_table, later_tracks, recent_table
 from ssmjax.tables.saving import Fitted
 from ssmjax.tables.scores import score_backtest
@@ -140,14 +140,16 @@ class Forecaster:
         panel = read_panel(table, self._stated, recipe.joint)
         if recipe.needs_regular_times and not panel.calendar.regular:
             raise ValueError(
-                f"The model {name} moves in equal steps, but the times in {panel.layout.time!r} are irregular. "
-                "Resample them, or use a model in continuous time, such as `model=gp`."
+                f"The model {name} moves in equal steps, but column {panel.layout.time!r} is irregular. "
+                "Resample the series, or use a model in continuous time, such as `model=gp`."
             )
         if isinstance(self._model, Model):
-            needs = (int(np.prod(self._model.output_shape)), self._model.input_size)
-            if needs != (has := (len(panel.tracks[0].names), len(inputs))):
+            count = len(panel.tracks[0].names)
+            needs = (series_taken(self._model, self._learn) or count, self._model.input_size)
+            if needs != (count, len(inputs)):
                 raise ValueError(
-                    f"This {name} takes {needs[0]} series and {needs[1]} inputs; got {has[0]} and {has[1]}."
+                    f"This {name} takes {needs[0]} series and {needs[1]} inputs, "
+                    f"but the table gives {count} and {len(inputs)}."
                 )
         stated = self._seasons is not None
         seasons = panel.calendar.seasons if self._seasons is None else self._seasons
@@ -164,7 +166,7 @@ class Forecaster:
         return self
 
     def update(self, data: Frame) -> Self:
-        """Absorb later rows of some or all of the series, without fitting again. A refusal changes nothing."""
+        """Absorb later rows of any of the series, without fitting again. A refusal changes nothing."""
         old = self._fitted.records
         tracks, records = later_tracks(to_pandas(data)[0], self._fitted), list(old)
         for i, track in tracks.items():
@@ -240,7 +242,7 @@ class Forecaster:
         *,
         refit: bool = False,
     ) -> Frame:
-        """Forecast from `windows` cutoffs, `step` apart (by default `horizon`), the last ending at the last row.
+        """Forecast from `windows` cutoffs, `step` apart (by default `horizon`), up to the last row.
 
         The models are fitted at the first cutoff and then updated, or with `refit` fitted at each. The table
         is that of `predict`, with `cutoff` and `y`. This Forecaster's own fit is neither used nor changed.
@@ -266,7 +268,7 @@ class Forecaster:
         return from_pandas(table, library, panel.calendar.dtype)
 
     def score(self, backtest: Frame, data: Frame) -> Frame:
-        """MASE, RMSE, quantile loss and coverage of a backtest on `data`, and of the seasonal naive forecast."""
+        """MASE, RMSE, quantile loss and coverage of a backtest on `data`, beside the seasonal naive."""
         table, library = to_pandas(data)
         panel = read_panel(table, self._stated, self._recipe.joint)
         seasons = panel.calendar.seasons if self._seasons is None else self._seasons
@@ -275,7 +277,7 @@ class Forecaster:
         )
 
     def components(self, data: Frame) -> Frame:
-        """Each series of `data` as the parts that its fitted model sees, such as a trend, and a `remainder`."""
+        """Each series of `data` as the parts that its model sees, such as a trend, and a `remainder`."""
         return self._as_frame(components_table(to_pandas(data)[0], self._fitted, self._spread))
 
     def recent(self) -> Frame:
@@ -283,7 +285,7 @@ class Forecaster:
         return self._as_frame(recent_table(self._fitted))
 
     def summary(self) -> Frame:
-        """For each series, its `status` ("ok", "warning" or "fallback"), the `model` chosen, and any `message`."""
+        """Each series' `status` ("ok", "warning" or "fallback"), the `model` chosen, and any `message`."""
         records = [self._lapses.get(i, record) for i, record in enumerate(self._fitted.records)]
         rows = [
             (name, record.observations, record.status, record.description, str(record.message))
@@ -304,7 +306,7 @@ class Forecaster:
         return names[str(unique_id)].model, names[str(unique_id)].state
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the models and their states to a file, which replaces an older one only once it is complete."""
+        """Write the models and their states to a file, which replaces an older one only when complete."""
         stated = self._stated
         settings = {
             "model": self._model,

@@ -13,7 +13,7 @@ from ssmjax.tables.batches import map_series
 from ssmjax.tables.calendars import Calendar
 from ssmjax.tables.layout import Layout, require_columns
 from ssmjax.tables.panel import Rows, carry_inputs, describe, read_rows, scatter
-from ssmjax.tables.records import Record, fall_back
+from ssmjax.tables.records import Record, check, fall_back
 
 NOT_FINITE = "the model's forecast is not finite"
 
@@ -56,8 +56,8 @@ def _inputs_at(
     if np.isnan(x).any():
         row, column = np.argwhere(np.isnan(x))[0]
         raise ValueError(
-            f"The future value of the input {layout.inputs[column]!r} is missing at {calendar.label(times[row])} "
-            f"for {describe(record.names)}. Add it to `future=`, or shorten the horizon."
+            f"The future value of the input {layout.inputs[column]!r} is missing at "
+            f"{calendar.label(times[row])} for {describe(record.names)}. Add it to `future=`."
         )
     return x
 
@@ -103,7 +103,7 @@ def _run(
             (a.record.model, a.record.state, a.t, a.x if a.record.model.input_size else None) for a in aheads
         ]
         for model, _, t, x in items:
-            model.check(t, None, x)
+            check(model, t, None, x)
         return [values[ahead.places] for ahead, values in zip(aheads, run(aheads, items), strict=True)]
 
     results = [(values, False) for values in attempt(aheads)]

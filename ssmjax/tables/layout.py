@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ssmjax.tables.cells import holds_numbers, read_numbers
+from ssmjax.tables.cells import holds_numbers, read_numbers, sample_text
 from ssmjax.tables.dates import holds_dates
 
 _TIME_NAME = re.compile(
@@ -101,7 +101,7 @@ def find_layout(table: pd.DataFrame, stated: Layout) -> Layout:
     targets = list(stated.targets) or (["y"] if "y" in free else [])
     if not targets:
         numeric = [name for name in free if holds_numbers(table[name])]
-        bookkeeping = re.compile(rf"Unnamed: \d+|id|{_TIME_NAME.pattern}")
+        bookkeeping = re.compile(rf"unnamed: \d+|id|{_TIME_NAME.pattern}")
         targets = [
             name for name in numeric if len(name) == 1 or not bookkeeping.fullmatch(name.lower())
         ] or numeric
@@ -111,5 +111,6 @@ def find_layout(table: pd.DataFrame, stated: Layout) -> Layout:
             "Name one with `target=`."
         )
     if id is not None:
+        targets = [name for name in targets if len(targets) == 1 or sample_text(table[name])] or targets
         targets = [_only(targets, f"value to forecast for each {id!r}", "target")]
     return replace(stated, time=time, id=id, targets=tuple(targets))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ssmjax.tables.layout import listing
 from ssmjax.tables.panel import Panel, describe
-from ssmjax.tables.records import Record, Refusal
+from ssmjax.tables.records import FALLBACK, Record, Refusal
 
 logger = logging.getLogger("ssmjax")
 _MOST_LISTED = 5
@@ -48,9 +48,9 @@ def report_choices(records: list[Record]) -> None:
 
 
 def warn_of(records: list[Record]) -> None:
+    prefixes = {"warning": "", "fallback": f"the forecast is {FALLBACK}: "}
     lines = [
-        f"For {describe(record.names)}, {'the forecast is naive (the last value): ' * (record.status == 'fallback')}"
-        f"{record.message.rstrip('.')}."
+        f"For {describe(record.names)}, {prefixes[record.status]}{record.message.rstrip('.')}."
         for record in records[:_MOST_LISTED]
     ]
     if len(records) > _MOST_LISTED:

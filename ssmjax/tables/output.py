@@ -14,7 +14,8 @@ Block = tuple[tuple[Name, ...], dict[str, np.ndarray], np.ndarray]
 
 def long_table(blocks: Iterable[Block], columns: Sequence[str], calendar: Calendar) -> pd.DataFrame:
     """`unique_id`, the time columns, then the value `columns`, with one series after another."""
-    names, times, values = [], [], []
+    names: list[Name] = []
+    times, values = [], []
     for block_names, block_times, block in blocks:
         names += block_names
         times += [block_times] * len(block_names)

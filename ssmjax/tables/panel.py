@@ -167,7 +167,7 @@ def _check_gaps(
         worst = int(np.argmax(added))
         after = rows[worst].times[np.argmax(np.diff(steps[worst], prepend=starts[worst].step))]
         raise ValueError(
-            f"With a row {calendar}, the gaps would add {sum(added):,.0f} rows, beyond the limit of {limit:,}. "
+            f"Filling the gaps ({calendar}) would add {sum(added):,.0f} rows; the limit is {limit:,}. "
             f"The longest in {describe(rows[worst].names)} ends at {calendar.label(after)}: "
             "look for a mistyped time there."
         )
@@ -192,7 +192,7 @@ def _count_steps(rows: list[Rows], starts: list[Position], calendar: Calendar) -
 def lay_out(
     rows: list[Rows], layout: Layout, calendar: Calendar, starts: list[Position] | None = None
 ) -> Iterator[Track]:
-    """Put each series on its grid, onward from its start or from its own first time. A gap is a row of NaN."""
+    """Put each series on its grid, on from its start or from its first time. A gap is a row of NaN."""
     starts = starts or [Position(each.times[0], -np.inf, -1.0, None) for each in rows]
     all_steps = _count_steps(rows, starts, calendar)
     if calendar.regular:

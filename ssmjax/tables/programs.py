@@ -1,28 +1,35 @@
-"""What the table layer asks of one series, written over the protocol. `map_series` compiles and batches it."""
+"""What the table layer asks of one series, over the protocol. `map_series` compiles and batches it."""
 
 from collections import OrderedDict
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ssmjax.core.model import Inputs, Model, Paths, State, Times
-from ssmjax.tables.recipes import Series
+from ssmjax.core.model import Inputs, Model, Paths, State, Times, Values
+
+Columns: TypeAlias = tuple[Times, Values, Inputs]
 
 
-def absorb(model: Model, state: State, series: Series, length: Int[Array, ""] | None) -> tuple[State, Array]:
-    """The state after the first `length` rows (or all), and their log likelihood. A state of None is the first."""
+def absorb(model: Model, state: State, series: Columns, length: Int[Array, ""] | None) -> State:
+    """The state after `length` rows, or after all. A state of None is the first.
+
+    Only the state is returned, so that the compiler drops the work of predicting.
+    """
     state = model.initial_state() if state is None else state
     if length is None:
-        run = model.filter(state, *series)
-        return run.state, run.log_likelihood
+        return model.filter(state, *series).state
 
-    def step(i: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        state, _, log_density = model.step(carry[0], *jax.tree.map(lambda column: column[i], series))
-        return state, carry[1] + log_density
+    def step(i: Array, state: State) -> State:
+        return model.step(state, *jax.tree.map(lambda column: column[i], series))[0]
 
     # Under vmap this loop holds each finished series still, and stops with the longest, short of the padding.
-    return jax.lax.fori_loop(0, length, step, (state, jnp.zeros(())))
+    return jax.lax.fori_loop(0, length, step, state)
+
+
+def next_mean(model: Model, state: State, t: Times, x: Inputs) -> Array:
+    return model.forecast(state, t, x).mean
 
 
 def quantiles(
@@ -40,22 +47,22 @@ def paths(
 
 
 def windows(
-    model: Model, state: State, series: Series, probabilities: Array, horizon: int, step: int, count: int
+    model: Model, state: State, series: Columns, probabilities: Array, horizon: int, step: int, count: int
 ) -> Float[Array, "window time *output probability"]:
     """Forecast `horizon` rows, absorb `step` rows, and repeat, all in one scan."""
 
     def window(state: State, start: Array) -> tuple[State, Array]:
-        def rows(length: int) -> Series:
+        def rows(length: int) -> Columns:
             return jax.tree.map(lambda column: jax.lax.dynamic_slice_in_dim(column, start, length), series)
 
-        ahead = rows(horizon)
-        forecast = quantiles(model, state, ahead.t, ahead.x, probabilities)
+        t, _, x = rows(horizon)
+        forecast = quantiles(model, state, t, x, probabilities)
         return (model.filter(state, *rows(step)).state if count > 1 else state), forecast
 
     return jax.lax.scan(window, state, step * jnp.arange(count))[1]
 
 
-def component_means(model: Model, series: Series) -> dict[str, Array]:
+def component_means(model: Model, series: Columns) -> dict[str, Array]:
     t, y, x = series
     # An OrderedDict, since jit would sort a plain one by name.
     return OrderedDict((name, part.mean) for name, part in model.components(t, y, x, t, x).items())

@@ -1,7 +1,8 @@
 """What a Forecaster keeps of each series, and how that is made and brought up to date."""
 
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -48,6 +49,13 @@ def _fit_given(model: Model, learn: bool, series: Series, context: Context) -> C
     return Choice(result.model, f"{type(model).__name__}, fitted", warning)
 
 
+def series_taken(model: Model, learn: bool) -> int | None:
+    """How many series the model takes at once, or None if learning will settle that."""
+    if learn and getattr(model, "takes_shape_from_data", False):
+        return None
+    return math.prod(model.output_shape)
+
+
 def recipe_for(model: Model, learn: bool) -> Recipe:
     """The recipe that starts every series from the user's own model."""
     model = jax.tree.map(lambda leaf: np.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf, model)
@@ -55,8 +63,13 @@ def recipe_for(model: Model, learn: bool) -> Recipe:
         functools.partial(_fit_given, model, learn),
         minimum_length=3 if learn else 0,
         inputs="required" if model.input_size else "unused",
-        joint=model.output_shape != (),
+        joint=series_taken(model, learn) != 1 or model.output_shape != (),
     )
+
+
+def check(model: Model, t: Any, y: Any, x: Any) -> None:
+    """Let the model refuse data. It gets NumPy's arrays, since each operation on JAX's would compile."""
+    model.check(t, y, x if model.input_size else None)
 
 
 class Refusal(str):
@@ -75,15 +88,16 @@ def _choose(recipe: Recipe, context: Context, series: Series) -> Choice | str:
         return "it is constant"
     try:
         choice = recipe.fit(series, context)
-        choice.model.check(*series)
+        check(choice.model, *series)
     except ValueError as error:
         return Refusal(str(error).rstrip("."))
     return choice
 
 
 def _latest(*parts: Series) -> Series:
-    t, y = (np.concatenate([part[i][-RECENT_ROWS:] for part in parts])[-RECENT_ROWS:] for i in (0, 1))
-    return Series(t, y, None)
+    t = np.concatenate([part.t[-RECENT_ROWS:] for part in parts])
+    y = np.concatenate([part.y[-RECENT_ROWS:] for part in parts])
+    return Series(t[-RECENT_ROWS:], y[-RECENT_ROWS:], None)
 
 
 def for_model(model: Model, series: Series) -> Series:
@@ -91,8 +105,7 @@ def for_model(model: Model, series: Series) -> Series:
     return series if model.input_size else series._replace(x=None)
 
 
-def _absorb(records: list[Record], rows: list[Series], progress: bool) -> tuple[list[Record], list[bool]]:
-    """The records after the rows, and whether each model stayed finite."""
+def _absorb(records: list[Record], rows: list[Series], progress: bool) -> list[Record]:
     lengths = [len(series.t) for series in rows]
     whole = len(set(lengths)) == 1 and lengths[0] >= _LONG
     items = []
@@ -100,9 +113,8 @@ def _absorb(records: list[Record], rows: list[Series], progress: bool) -> tuple[
         series = for_model(record.model, series)
         padded = (series, None) if whole else (pad(series, bucket(length)), np.int64(length))
         items.append((record.model, record.state, *padded))
-    results = map_series(programs.absorb, items, lengths=lengths, progress="Filtering" if progress else None)
-    after = [record._replace(state=state) for record, (state, _) in zip(records, results, strict=True)]
-    return after, [bool(np.isfinite(log_likelihood)) for _, log_likelihood in results]
+    states = map_series(programs.absorb, items, lengths=lengths, progress="Filtering" if progress else None)
+    return [record._replace(state=state) for record, state in zip(records, states, strict=True)]
 
 
 def _as_fallback(record: Record, reason: str) -> Record:
@@ -112,15 +124,25 @@ def _as_fallback(record: Record, reason: str) -> Record:
 
 def fall_back(records: list[Record], reason: str) -> list[Record]:
     """The records with the naive model, which has seen their recent rows, in place of their own."""
-    return _absorb(
-        [_as_fallback(each, reason) for each in records], [each.recent for each in records], False
-    )[0]
+    naive = [_as_fallback(record, reason) for record in records]
+    return _absorb(naive, [record.recent for record in records], False)
+
+
+def _broken(records: list[Record]) -> list[int]:
+    """Which models have failed for good. A NaN in a state may only mark a gap, so a forecast decides."""
+    suspects, items = [], []
+    for i, (_, model, state, end, *_) in enumerate(records):
+        if records[i].status != "fallback" and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state)):
+            suspects.append(i)
+            items.append((model, state, np.array([end.step + 1]), None if end.x is None else end.x[None]))
+    means = map_series(programs.next_mean, items)
+    return [i for i, mean in zip(suspects, means, strict=True) if np.isnan(mean).any()]
 
 
 def _absorb_or_fall_back(records: list[Record], rows: list[Series], progress: bool) -> list[Record]:
-    records, finite = _absorb(records, rows, progress)
-    failed = [i for i, ok in enumerate(finite) if not ok and records[i].status != "fallback"]
-    replacements = fall_back([records[i] for i in failed], "the model's likelihood is not finite")
+    records = _absorb(records, rows, progress)
+    failed = _broken(records)
+    replacements = fall_back([records[i] for i in failed], "the model's state is not finite")
     for i, record in zip(failed, replacements, strict=True):
         records[i] = record
     return records
@@ -148,7 +170,7 @@ def fit_records(tracks: list[Track], recipe: Recipe, context: Context, *, progre
 def update_records(pairs: list[tuple[Record, Track]], *, progress: bool) -> list[Record]:
     records = []
     for record, (_, _, series, end) in pairs:
-        record.model.check(*for_model(record.model, series))
+        check(record.model, *series)
         count = record.observations + int(observed(series.y).sum())
         records.append(record._replace(end=end, recent=_latest(record.recent, series), observations=count))
     return _absorb_or_fall_back(records, [track.series for _, track in pairs], progress)

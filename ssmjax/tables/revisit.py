@@ -40,8 +40,9 @@ def later_tracks(table: pd.DataFrame, fitted: Fitted) -> dict[int, Track]:
             rows[i] = each._replace(times=each.times + last + 1)
         elif each.times[0] <= last:
             raise ValueError(
-                f"The model of {describe(each.names)} has seen the rows up to {calendar.label(last)}, and the "
-                f"new ones start at {calendar.label(each.times[0])}. Give only later rows; nothing was changed."
+                f"The model of {describe(each.names)} has seen the rows up to {calendar.label(last)}, "
+                f"and the new ones start at {calendar.label(each.times[0])}. "
+                "Give only later rows; nothing was changed."
             )
     return dict(
         zip(rows, lay_out(list(rows.values()), layout, calendar, [records[i].end for i in rows]), strict=True)

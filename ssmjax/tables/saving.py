@@ -133,7 +133,7 @@ def read(path: str | os.PathLike, classes: Iterable[type]) -> tuple[dict[str, An
             header = json.loads(archive.read(_HEADER))
             if header["format"] > FORMAT:
                 raise ValueError(
-                    f"{path} has format {header['format']}, and this ssmjax reads up to {FORMAT}. Upgrade ssmjax."
+                    f"{path} has format {header['format']}; this ssmjax reads up to {FORMAT}. Upgrade it."
                 )
             reader = Reader(_split_arrays(archive.read(_ARRAYS), header["arrays"]), classes)
         templates: dict[Hashable, tuple] = {}
@@ -156,5 +156,6 @@ def read(path: str | os.PathLike, classes: Iterable[type]) -> tuple[dict[str, An
         AttributeError,
     ) as error:
         raise ValueError(
-            f"{path} is damaged, cut short, or not a saved Forecaster ({error}). Restore a copy, or fit again."
+            f"{path} is damaged, cut short, or not a saved Forecaster ({error}). "
+            "Restore a copy, or fit again."
         ) from error
