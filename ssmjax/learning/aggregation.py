@@ -1,6 +1,7 @@
 """Online aggregation of experts: exponential weights and Markov-Hedge, in logs."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY
 from typing import Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -42,14 +43,11 @@ class Hedge(Parameterized):
     of the others alike.
     """
 
-    learning_rate: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=1.0, kw_only=True)
-    switch_probability: Float[Array, ""] = parameter(
-        constraints.unit_interval, scalar=True, default=0.01, kw_only=True
-    )
-    transition: Float[Array, "expert expert"] | None = parameter(
-        constraints.simplex, default=None, kw_only=True
-    )
-    loss: Loss = eqx.field(static=True, default="log", kw_only=True)
+    _: KW_ONLY
+    learning_rate: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=1.0)
+    switch_probability: Float[Array, ""] = parameter(constraints.unit_interval, scalar=True, default=0.01)
+    transition: Float[Array, "expert expert"] | None = parameter(constraints.simplex, default=None)
+    loss: Loss = eqx.field(static=True, default="log")
 
     def __check_init__(self) -> None:
         if self.loss not in ("log", "squared"):

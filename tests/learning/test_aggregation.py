@@ -119,8 +119,8 @@ def test_models_of_different_kinds_make_one_mixture():
     weights = markov_hedge(-np.log(densities), 1, fixed_share(2, 0.01))
     run = sj.filter(Aggregation(unlike_models()), t, Y)
     assert_allclose(run.log_likelihood, np.log((weights * densities).sum(1)).sum())
-    upper = (run.predictions.affine(1.0, 2.0).quantile(0.9) - 1) / 2
-    assert_allclose((weights * np.stack([member.cdf(upper) for member in members], axis=1)).sum(1), 0.9)
+    shifted = jax.jit(lambda mixture: mixture.affine(1.0, 2.0).cdf(1 + 2 * Y))(run.predictions)
+    assert_allclose(shifted, (weights * np.stack([member.cdf(Y) for member in members], axis=1)).sum(1))
     predictions = [sj.filter(model, t, Y).predictions for model in unlike_models()]
     assert_allclose(aggregate(predictions, Y, loss="log").weights, weights)
 

@@ -142,7 +142,7 @@ class Enumeration:
             self.log_priors + [multivariate_normal.logpdf(self.y, cov=each) for each in marginals]
         )
 
-    def variational_bayes(self, iterations):
+    def variational_bayes(self, iterations, trace_term=True):
         """Coordinate ascent from equal regimes: probabilities, the coefficients' moments, and each ELBO."""
         precisions, elbos = np.linalg.inv(self.priors), []
         q = np.full(len(self.paths), 1 / len(self.paths))
@@ -150,7 +150,8 @@ class Enumeration:
             weighted = self.design.T * (q @ (1 / self.noises))
             covariance = np.linalg.inv(np.tensordot(q, precisions, 1) + weighted @ self.design)
             mean = covariance @ weighted @ self.y
-            squares = (self.y - self.design @ mean) ** 2 + np.diag(self.design @ covariance @ self.design.T)
+            spread = np.diag(self.design @ covariance @ self.design.T)
+            squares = (self.y - self.design @ mean) ** 2 + trace_term * spread
             expected = self.log_priors - 0.5 * (
                 (np.log(2 * np.pi * self.noises) + squares / self.noises).sum(1)
                 + np.linalg.slogdet(2 * np.pi * self.priors)[1]

@@ -106,7 +106,7 @@ def france_load(settings: Settings) -> Iterator[Row]:
 
 
 def france_load_before_2021(settings: Settings) -> Iterator[Row]:
-    """The same protocol on earlier years. The loss and the start of `--model switching` were chosen on these."""
+    """The same protocol on earlier years, on which the design of `--model switching` was chosen."""
     if settings.quick:
         return
     table = load_france_daily().loc[:"2020"]

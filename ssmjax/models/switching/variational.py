@@ -17,7 +17,7 @@ from ssmjax.kalman.filter import Knowledge
 from ssmjax.kalman.smoother import Smoothed, smooth
 from ssmjax.kalman.system import System
 from ssmjax.learning.aggregation import equal_log_weights, log_vecmat
-from ssmjax.models.switching.history import switching_history
+from ssmjax.models.switching.marginal import regime_probabilities
 from ssmjax.models.switching.regimes import RegimeRegression, check_definite
 
 
@@ -46,8 +46,8 @@ def variational_bayes(
     """Approximate the posterior by a Markov chain of regimes times an independent Gaussian of coefficients.
 
     `noise_variances` gives each regime its own, in place of the model's `noise_variance`. The ascent is
-    local. It starts from `initial_probabilities` (times by regimes), or else from the regime that the
-    online filter favours at each row.
+    local. It starts from `initial_probabilities` (times by regimes), or else from those of Kim's
+    approximation.
     """
     check_definite(model, "variational_bayes")
     check_whole(num_iterations, "num_iterations", 1)
@@ -59,16 +59,17 @@ def variational_bayes(
         raise ValueError(
             f"noise_variances must be {count} positive numbers, one for each regime; got {noise}."
         )
-    if initial_probabilities is None:
-        initial_probabilities = jax.nn.one_hot(switching_history(model, t, y, x).weights.argmax(1), count)
-    start = as_floats(initial_probabilities, "initial_probabilities")
-    if start.shape != (len(t), count) or (
+    start = None if initial_probabilities is None else _check_start(initial_probabilities, (len(t), count))
+    return run_compiled(model, _ascend, t, y, x, jnp.asarray(noise), start, int(num_iterations))
+
+
+def _check_start(probabilities: Data, shape: tuple[int, int]) -> Float[Array, "time regime"]:
+    start = as_floats(probabilities, "initial_probabilities")
+    if start.shape != shape or (
         is_concrete(start) and not ((start >= 0).all() and np.allclose(start.sum(1), 1))
     ):
-        raise ValueError(
-            f"initial_probabilities must have shape {(len(t), count)}, with rows that sum to one."
-        )
-    return run_compiled(model, _ascend, t, y, x, jnp.asarray(noise), jnp.asarray(start), int(num_iterations))
+        raise ValueError(f"initial_probabilities must have shape {shape}, with rows that sum to one.")
+    return jnp.asarray(start)
 
 
 def _smooth(model: RegimeRegression, regressors: Array, y: Values, steps: Array, noise: Array) -> Smoothed:
@@ -119,14 +120,14 @@ def _ascend(
     y: Values,
     x: Inputs,
     noise_variances: Array,
-    probabilities: Array,
+    probabilities: Array | None,
     num_iterations: int,
 ) -> RegimePosterior:
     regressors, elapsed = model.regressors(t, x), jnp.diff(t)
     precisions = jnp.linalg.inv(model.process_covariances)
     transition = model.transition_matrix(model.num_regimes)
 
-    def iterate(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
+    def iterate(carry: tuple, _: None) -> tuple[tuple, Array]:
         precision, noise = jnp.tensordot(carry[0][:-1], precisions, 1), 1 / (carry[0] @ (1 / noise_variances))
         smoothed = _smooth(model, regressors, y, elapsed[:, None, None] * jnp.linalg.inv(precision), noise)
         given = (smoothed, regressors, y, elapsed)
@@ -140,6 +141,8 @@ def _ascend(
             smoothed.covariance,
         ), gain + smoothed.evidence.gaussian_log_density()
 
+    if probabilities is None:
+        probabilities = regime_probabilities(model, t, y, x, noise_variances)
     start = (probabilities, jnp.zeros_like(regressors), jnp.zeros_like(outer(regressors, regressors)))
     posterior, elbo = jax.lax.scan(iterate, start, length=num_iterations)
-    return RegimePosterior(*posterior, elbo)
+    return RegimePosterior._make((*posterior, elbo))

@@ -70,13 +70,13 @@ def _training_rows(series: Series, size: int) -> tuple[np.ndarray | None, ...]:
     They are padded to a power of two, so that series of like length share one compilation.
     """
     end = np.flatnonzero(~np.isnan(series.y))[-1] + 1
-    t, y, x = (None if each is None else each[:end][-_MOST_ROWS:] for each in series)
-    rows = np.arange(max(64, 1 << (len(t) - 1).bit_length()))
-    repeated = np.minimum(rows, len(t) - 1)
-    y = np.where(rows < len(t), y[repeated], np.nan)
+    count = int(min(end, _MOST_ROWS))
+    rows = end - count + np.arange(max(64, 1 << (count - 1).bit_length()))
+    repeated = np.minimum(rows, end - 1)
+    y = np.where(rows < end, series.y[repeated], np.nan)
     seen = ~np.isnan(y)
     scored = seen & (seen.cumsum() > min(2 * size, seen.sum() // 2))
-    return t[repeated], y, None if x is None else x[repeated], scored
+    return series.t[repeated], y, None if series.x is None else series.x[repeated], scored
 
 
 def fit(series: Series, context: Context) -> Choice:
@@ -88,13 +88,15 @@ def fit(series: Series, context: Context) -> Choice:
     scale, size = spread * residual, 1 if x is None else 1 + x.shape[1]
 
     start = SwitchingRegression(
-        np.multiply.outer(_START_VARIANCES, np.eye(size)),
-        1.0,
+        jnp.array([variance * np.eye(size) for variance in _START_VARIANCES]),
+        jnp.ones(()),
         intercept=True,
-        initial_covariance=np.eye(size) / residual**2,
+        initial_covariance=jnp.eye(size) / residual**2,
     )
     names = ("noise_variance", "noise_learning_rate", "learning_rate", "switch_probability")
-    shifts = {"process_covariances": np.zeros((2, size, 1))} | dict.fromkeys(names, np.zeros(()))
+    shifts = {"process_covariances": np.zeros((start.num_regimes, size, 1))} | dict.fromkeys(
+        names, np.zeros(())
+    )
     rows = _training_rows(Series(t, (y - center) / scale, x), size)
     result = minimize(_loss, shifts, start, *rows, max_steps=_MOST_STEPS, tolerance=1e-6)
     model = _shifted(start, result.model)
@@ -106,7 +108,8 @@ def fit(series: Series, context: Context) -> Choice:
     )
     failed = result.status in (Status.DIVERGED, Status.NOT_FINITE_AT_START)
     warning = "the search for settings diverged, and kept the best it had met" if failed else None
-    return Choice(Scaled(model, center, scale, input_center, input_scale), description, warning)
+    scaled = Scaled(model, center, scale, input_center, input_scale)  # type: ignore[arg-type]
+    return Choice(scaled, description, warning)
 
 
 RECIPE = Recipe(fit, minimum_length=8)

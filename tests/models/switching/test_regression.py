@@ -177,3 +177,20 @@ def test_a_nan_among_the_inputs_is_named():
     x[4, 1] = np.nan
     with pytest.raises(ValueError, match=r"x\[4, 1\] is nan"):
         switching_history(SwitchingRegression(COVARIANCES), T, Y, x)
+
+
+def test_fit_learns_the_experts_and_the_rates_through_the_filter():
+    truth = np.array([[[1e-3]], [[0.5]]])
+    _, x, y = oracle.simulate(np.random.default_rng(0), 2000, truth, 0.5, oracle.fixed_share(2, 0.01))
+    t, start = np.arange(1000), SwitchingRegression([[[0.01]], [[0.03]]], window=1)
+    fitted = sj.fit(start, t, y[:1000], x[:1000], max_steps=40).model
+    assert fitted.process_covariances[0, 0, 0] < 0.01 < 0.2 < fitted.process_covariances[1, 0, 0]
+    assert fitted.learning_rate != 1 and fitted.switch_probability != 0.01
+    held_out = [
+        -oracle.log_loss(y - mean, variance)[1000:].mean()
+        for mean, variance, *_ in (
+            oracle.kfmh(truth, x, y, window=1),
+            jax.tree.leaves(sj.filter(fitted, np.arange(2000), y, x).predictions),
+        )
+    ]
+    assert held_out[1] > held_out[0] - 0.02
