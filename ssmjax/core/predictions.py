@@ -1,7 +1,7 @@
 """Predictive distributions. Each is a pytree whose leading axes are time, or time and output."""
 
 import abc
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
@@ -19,8 +19,16 @@ from ssmjax.core.roots import invert_cdf
 class Prediction(eqx.Module):
     """What a model says about observations it has not seen: `mean`, `variance` and the methods below."""
 
-    mean: eqx.AbstractVar[Float[Array, "*shape"]]
-    variance: eqx.AbstractVar[Float[Array, "*shape"]]
+    if TYPE_CHECKING:  # mypy would take an AbstractVar for an argument of every subclass's constructor.
+
+        @property
+        def mean(self) -> Float[Array, "*shape"]: ...
+
+        @property
+        def variance(self) -> Float[Array, "*shape"]: ...
+    else:
+        mean: eqx.AbstractVar[Float[Array, "*shape"]]
+        variance: eqx.AbstractVar[Float[Array, "*shape"]]
 
     def quantile(self, probability: ArrayLike) -> Float[Array, "..."]:
         """The quantile of each entry. Several probabilities make a new first axis."""
