@@ -76,7 +76,8 @@ def test_files_are_written(quick):
 
 
 def test_fit_update_and_forecast_equal_one_pass(quick):
-    whole = panel()
+    whole = panel().round({"y": 3})
+    whole.to_csv("sales.csv", index=False)
     whole[whole["ds"] < "2021"].to_csv("old.csv", index=False)
     whole[whole["ds"] >= "2021"].to_excel("new.xlsx", index=False)
     run("fit old.csv --save model")
@@ -122,11 +123,13 @@ def test_inputs_and_awkward_names(quick):
         ("sales.csv -o sales.csv", "would overwrite"),
         ("sales.csv -o absent/out.csv", "folder that exists"),
         ("sales.csv --plot out.doc", "must end in .png"),
-        ("- --model gp", "--date-format %d/%m/%Y or --date-format %m/%d/%Y"),
+        ("-", "--date-format %d/%m/%Y or --date-format %m/%d/%Y"),
     ],
 )
 def test_bad_input_gives_status_two_and_one_message(arguments, message):
-    result = run(f"forecast --horizon 2 {arguments}", "date,y\n01/01/2024,1\n01/02/2024,2\n", status=2)
+    result = run(
+        f"forecast --horizon 2 --model gp {arguments}", "date,y\n01/01/2024,1\n01/02/2024,2\n", status=2
+    )
     (line,) = result.stderr.splitlines()
     assert message in line
     assert result.stdout == ""
@@ -140,7 +143,7 @@ def test_a_missing_extra_is_named(monkeypatch):
 def test_as_a_program_it_caches_what_it_compiles(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "SSMJAX_NO_CACHE": ""}
     environment |= {"PYTHONPATH": str(Path(sj.__file__).parents[1]), "JAX_COMPILATION_CACHE_DIR": ""}
-    command = [sys.executable, "-m", "ssmjax", "forecast", "-", "--horizon", "1", "-q"]
+    command = [sys.executable, "-m", "ssmjax", "forecast", "-", "--horizon", "1", "--model", "gp", "-q"]
     result = subprocess.run(command, input="y\n7\n7\n7\n", env=environment, capture_output=True, text=True)
     assert result.stdout.splitlines()[1].startswith("y,3,7.0,")
     assert result.stderr.startswith("Warning: For series 'y', the forecast is naive")

@@ -83,8 +83,14 @@ def _find_id(table: pd.DataFrame, free: list[str], time: str | None) -> str | No
     if time is None or table[time].duplicated().mean() < 0.1:
         return _only(named, "series' name", "id") if named else None
     candidates = named or [name for name in free if not holds_numbers(table[name])]
-    separating = [name for name in candidates if not table.duplicated([name, time]).any()]
-    return _only(separating or candidates, "series' name", "id") if candidates else None
+    # A column of numbers may name the series too, if it has about as many values as a time has rows.
+    most = 2 * table[time].value_counts().max()
+    coded = (
+        [] if named else [name for name in free if name not in candidates and table[name].nunique() <= most]
+    )
+    separating = [name for name in candidates + coded if not table.duplicated([name, time]).any()]
+    separating = [name for name in separating if name in candidates] or separating
+    return _only(separating or candidates, "series' name", "id") if separating or candidates else None
 
 
 def find_layout(table: pd.DataFrame, stated: Layout) -> Layout:

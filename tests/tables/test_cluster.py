@@ -53,7 +53,7 @@ def test_a_cluster_gives_the_same_results(client):
 
 
 def test_the_command_line_takes_an_address(client):
-    arguments = ["forecast", "-", "--horizon", "1", "--cluster", client.scheduler.address]
+    arguments = ["forecast", "-", "--horizon", "1", "--model", "gp", "--cluster", client.scheduler.address]
     client.get_task_stream()
     before = len(client.get_task_stream())
     result = CliRunner().invoke(app, arguments, "t,a,b\n1,5,7\n2,5,7\n", env={"SSMJAX_NO_CACHE": "1"})

@@ -156,6 +156,7 @@ VALUES = [3.0, 1.5, 2.0]
         ({"date": DAYS, "decimal_year": VALUES, "ppm": VALUES}, ("date", None, ("ppm",))),
         ({"shop": list("aaabbb"), "day": DAYS * 2, "sold": VALUES * 2}, ("day", "shop", ("sold",))),
         ({"item_id": [1, 1, 1, 2, 2, 2], "day": DAYS * 2, "sold": VALUES * 2}, ("day", "item_id", ("sold",))),
+        ({"shop": [1, 1, 1, 2, 2, 2], "day": DAYS * 2, "sold": VALUES * 2}, ("day", "shop", ("sold",))),
         ({"id": [1, 2, 3], "date": DAYS, "sold": VALUES}, ("date", None, ("sold",))),
         ({"n": [5, 6, 7], "u": VALUES, "y": VALUES}, ("n", None, ("y",))),
         ({"a": VALUES, "b": VALUES}, (None, None, ("a", "b"))),

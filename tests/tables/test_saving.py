@@ -11,6 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import ssmjax as sj
 from ssmjax.tables.trees import own_classes
+from tests.tables import saved
 from tests.tables.toys import Smoother, given, panel, series
 
 
@@ -137,3 +138,10 @@ def test_no_two_modules_share_a_name():
     names = [cls.__name__ for cls in own_classes() if not issubclass(cls, tuple)]
     assert "GaussianProcess" in names
     assert [name for name in names if names.count(name) > 1] == []
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in saved.FOLDER.glob("*.ssmjax")))
+def test_files_of_earlier_versions_give_their_forecasts(name):
+    forecast = saved.forecast(sj.load(saved.FOLDER / f"{name}.ssmjax"))
+    expected = pd.read_csv(saved.FOLDER / f"{name}.csv", parse_dates=["ds"])
+    assert_frame_equal(forecast, expected, check_dtype=False, rtol=1e-6)
