@@ -145,6 +145,13 @@ def etth1(settings: Settings) -> Iterator[Row]:
     )
 
 
+def etth1_fixed(settings: Settings) -> Iterator[Row]:
+    """No search: the full kernel, 4 daily harmonics, 1 annual, and lambda = 0.03."""
+    task = Task.of(ett.etth1(), settings)
+    model = SeasonalAutoregression(DAY, DAY, PERIODS, (4, 0, 1), False, "full", 0.03)
+    yield from _accuracy(fit(model, task.t[: task.split], task.y[: task.split]).model, task, None)
+
+
 def beijing_site(settings: Settings) -> Iterator[Row]:
     table = beijing.site()
     task = Task.of(table, settings)
@@ -208,4 +215,4 @@ def scaling(settings: Settings) -> Iterator[Row]:
         yield Row(f"{name} grows as columns to the power", "1", f"{power:.2f}", "<= 1.1", power <= 1.1)
 
 
-EXPERIMENTS = (etth1, beijing_site, peers, beijing_wide, scaling)
+EXPERIMENTS = (etth1, etth1_fixed, beijing_site, peers, beijing_wide, scaling)

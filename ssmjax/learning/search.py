@@ -29,6 +29,11 @@ def progress_display(show: bool) -> Progress:
     return Progress(*columns, console=Console(stderr=True), disable=not show)
 
 
+def doubling(most: int) -> list[int]:
+    """0, 1, 2, 4 and so on up to `most`: a range for counts whose loss is too bumpy for single steps."""
+    return sorted({0, most, *(2**power for power in range(most.bit_length()))})
+
+
 def _neighbors(cursor: Cursor, sizes: Cursor, width: int) -> Iterator[Cursor]:
     """The points of the grid within an l1 distance of `width`."""
     if not cursor:

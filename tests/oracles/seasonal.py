@@ -64,14 +64,17 @@ def schur(matrix, window_values, regularization):
     return (gain @ values[seen]).reshape(columns, rows).T, covariance
 
 
-def held_out_loss(matrix, residuals, split, past, future, regularization):
+def held_out_loss(matrix, residuals, split, past, future, regularization, known_ahead=()):
     """The mean of the squared deviations of section 3, from every origin that has something to go on."""
-    blank = np.full((future, residuals.shape[1]), np.nan)
-    padded, errors = np.vstack([residuals, blank]), []
+    padded, errors = np.vstack([residuals, np.full((future, residuals.shape[1]), np.nan)]), []
+    hidden = np.zeros((past + future, residuals.shape[1]), bool)
+    hidden[past:, np.setdiff1d(range(residuals.shape[1]), known_ahead)] = True
     for start in range(split, len(residuals)):
-        if not np.isnan(history := padded[start - past : start]).all():
-            mean, _ = schur(matrix, np.vstack([history, blank]), regularization)
-            errors.append(mean[past:] - padded[start : start + future])
+        window = padded[start - past : start + future]
+        if not np.isnan(window[~hidden]).all():
+            errors.append(
+                (schur(matrix, np.where(hidden, np.nan, window), regularization)[0] - window)[hidden]
+            )
     return np.nanmean(np.square(errors))
 
 

@@ -10,11 +10,13 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from ssmjax.core.parameters import Parameterized, parameter
-from ssmjax.learning.search import greedy_search
+from ssmjax.learning.search import doubling, greedy_search
 from ssmjax.models.scaled import center_and_scale
 
 RIDGE = 1e-8
 MOST_HARMONICS = 51
+FEWEST_VALUES = 6
+"""A column with fewer gets only a level, and a spread as large as its values."""
 
 
 class Baseline(Parameterized):
@@ -24,7 +26,7 @@ class Baseline(Parameterized):
     """The level, the slope, a sine for each wave, then a cosine for each wave."""
     center: Float[Array, ""] = parameter(learned=False)
     span: Float[Array, ""] = parameter(constraints.positive, learned=False)
-    waves: tuple[tuple[float, int], ...] = eqx.field(static=True)
+    waves: tuple[tuple[float, int], ...] = eqx.field(static=True, default=())
     """The period and the harmonic number of each wave that some column uses."""
 
     def __call__(self, t: Float[Array, "time"]) -> Float[Array, "time column"]:
@@ -75,7 +77,7 @@ class Design:
         """The features that these terms use."""
         counts = dict(zip(self.periods, terms.harmonics, strict=True))
         used = [k <= (counts[period] or 0) for period, k in self.waves]
-        return np.flatnonzero([True, terms.trend, *used, *used])
+        return np.flatnonzero([True, bool(terms.trend), *used, *used])
 
     def feasible(self, terms: Terms, rows: np.ndarray) -> Terms:
         """The terms without harmonics above the Nyquist frequency, or periods that `rows` do not span."""
@@ -95,6 +97,8 @@ def _solve(gram: np.ndarray, moment: np.ndarray) -> np.ndarray:
 def choose_terms(design: Design, y: np.ndarray, given: Terms, train_fraction: float, width: int) -> Terms:
     """Search one column's free terms. Its own values are split, so that it may start late or end early."""
     rows = np.flatnonzero(~np.isnan(y))
+    if len(rows) < FEWEST_VALUES:
+        return Terms(False, (0,) * len(design.periods))
     given = design.feasible(given, rows)
     if given.trend is not None and None not in given.harmonics:
         return given
@@ -118,7 +122,7 @@ def choose_terms(design: Design, y: np.ndarray, given: Terms, train_fraction: fl
 
     grid: dict[str, Any] = {"trend": (False, True) if given.trend is None else (given.trend,)}
     for i, (limit, count) in enumerate(zip(design.limits, given.harmonics, strict=True)):
-        grid[f"harmonics_{i}"] = range(limit + 1) if count is None else (count,)
+        grid[f"harmonics_{i}"] = doubling(limit) if count is None else (count,)
     trend, *harmonics = greedy_search(loss, grid, width=width).best.values()
     return Terms(trend, tuple(harmonics))
 
@@ -137,3 +141,17 @@ def fit_coefficients(design: Design, y: np.ndarray, terms: Sequence[Terms]) -> n
             coefficients[used, column] = scale[column] * _solve(matrix.T @ matrix, standard @ matrix)
     coefficients[0] += center
     return coefficients
+
+
+def normalize(design: Design, y: np.ndarray, terms: Sequence[Terms], split: int) -> tuple[np.ndarray, ...]:
+    """The coefficients and scales of the first `split` rows, and the normalised residuals of every row."""
+    coefficients = fit_coefficients(design, y[:split], terms)
+    residuals = y - design.matrix @ coefficients
+    size = np.abs(np.nan_to_num(y[:split])).max(0)
+    size = np.where(size > 0, size, 1.0)
+    count = np.maximum(np.isfinite(y[:split]).sum(0), 1)
+    scale = size * np.sqrt(np.nansum((residuals[:split] / size) ** 2, 0) / count)
+    # Where the baseline is exact, what is left is rounding, which must not inform the other columns.
+    exact = scale <= np.maximum(1e-14 * size, 1e-7 * np.abs(coefficients[1:]).max(0))
+    scale = np.select([count < FEWEST_VALUES, exact], [size, 1e-6 * size], scale)
+    return coefficients, scale, np.where(exact | (count < FEWEST_VALUES), 0 * residuals, residuals / scale)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
@@ -30,9 +31,17 @@ class Estimate(NamedTuple):
         """Below this, equation 8 could be an indefinite system."""
         return self.lift if self.lift > 1.001 * LEAST_EIGENVALUE else 0.0
 
+    def check_definite(self, regularization: float) -> None:
+        if regularization < self.least_regularization:
+            raise ValueError(
+                f"The kernel is indefinite, and regularization={regularization:g} does not make up for that. "
+                f'Raise it above {1.01 * self.least_regularization:.3g}, or use estimator="positive".'
+            )
+
     def kernel(self) -> ResidualKernel:
         columns, rank = self.directions.shape
-        return FullKernel(self.shared, self.lift) if rank == columns else LowRankKernel(*self)
+        directions, shared, own, lift = (jnp.asarray(each, dtype=float) for each in self)
+        return FullKernel(shared, lift) if rank == columns else LowRankKernel(directions, shared, own, lift)
 
 
 def lagged_covariance(residuals: np.ndarray, window: int, estimator: str) -> np.ndarray:

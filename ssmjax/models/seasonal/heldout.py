@@ -6,7 +6,7 @@ corrections and the rank vary from call to call, which suits NumPy: JAX would co
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -23,29 +23,36 @@ FEWEST_WINDOWS = 32
 class HeldOut:
     """Windows whose future lies at or after the row `split`. Arrays here are columns by rows by windows.
 
-    Every window counts if that is affordable, and otherwise a fixed random sample does.
+    Every window counts if that is affordable, and otherwise a fixed random sample does. The future of the
+    columns `known_ahead` is given, not scored.
     """
 
-    def __init__(self, residuals: np.ndarray, split: int, past: int, future: int) -> None:
+    def __init__(
+        self, residuals: np.ndarray, split: int, past: int, future: int, known_ahead: Sequence[int] = ()
+    ) -> None:
+        self.rows = np.arange(past + future if known_ahead else past)
+        self.future = np.arange(past, past + future)
+        ahead = np.isin(np.arange(residuals.shape[1]), known_ahead)[:, None]
+        self.given = ahead | (self.rows < past)
+
         padded = np.pad(residuals, ((past, future - 1), (0, 0)), constant_values=np.nan)
-        windows = sliding_window_view(padded, past + future, axis=0)
-        counts = sliding_window_view((~np.isnan(padded)).sum(1), past + future)
-        known, wanted = counts[:, :past].sum(1), counts[:, past:].sum(1)
-        starts = split + np.flatnonzero(((known > 0) & (wanted > 0))[split:])
-        starts = np.random.default_rng(0).permutation(starts)
-        entries = past * residuals.shape[1]
-        affordable = np.cumsum((entries - known[starts]) ** 2.0) <= MOST_GAP_PAIRS
-        count = min(
-            affordable.sum(), MOST_WINDOWS, int(MOST_ENTRIES / max(entries, future * residuals.shape[1]))
+        present = sliding_window_view(~np.isnan(padded), past + future, axis=0)[split:]
+        known = present[..., : len(self.rows)].sum((1, 2), where=self.given)
+        wanted = present[..., past:].any((1, 2), where=~ahead)
+        starts = np.random.default_rng(0).permutation(np.flatnonzero((known > 0) & wanted))
+        affordable = np.cumsum((self.given.sum() - known[starts]) ** 2.0) <= MOST_GAP_PAIRS
+        entries = len(ahead) * max(len(self.rows), future)
+        count = max(min(affordable.sum(), MOST_WINDOWS, int(MOST_ENTRIES / entries)), FEWEST_WINDOWS)
+        windows = sliding_window_view(padded, past + future, axis=0)[split + starts[:count]].transpose(
+            1, 2, 0
         )
-        windows = windows[starts[: max(count, FEWEST_WINDOWS)]]
-        self.seen = ~np.isnan(windows[..., :past]).swapaxes(1, 2)
-        windows = windows.transpose(1, 2, 0)
-        self.past, self.future = np.arange(past), np.arange(past, past + future)
-        self.values, self.truth = (np.nan_to_num(part).copy() for part in np.split(windows, [past], 1))
-        self.scored = ~np.isnan(windows[:, past:]).copy()
+
+        values, truth = windows[:, : len(self.rows)], windows[:, past:]
+        self.seen = ~np.isnan(values) & self.given[..., None]
+        self.scored = (~np.isnan(truth) & ~ahead[..., None]).copy()
+        self.values, self.truth = np.where(self.seen, values, 0).copy(), np.nan_to_num(truth).copy()
         patterns = defaultdict(list)
-        for index, missing in enumerate(~self.seen.swapaxes(1, 2).reshape(-1, entries)):
+        for index, missing in enumerate((self.given[..., None] & ~self.seen).reshape(self.given.size, -1).T):
             patterns[np.flatnonzero(missing).tobytes()].append(index)
         self.gaps = [(np.frombuffer(gap, np.intp), np.array(where)) for gap, where in patterns.items() if gap]
 
@@ -71,19 +78,23 @@ class HeldOut:
         return np.vdot(error, error) / self.scored.sum(), error
 
     def _forecast(self, kernel: Estimate, weights: np.ndarray) -> np.ndarray:
-        shared = _through(kernel.directions, joint_toeplitz(kernel.shared, self.future, self.past), weights)
-        own = column_toeplitz(kernel.own, self.future, self.past) @ weights
+        shared = _through(kernel.directions, joint_toeplitz(kernel.shared, self.future, self.rows), weights)
+        own = column_toeplitz(kernel.own, self.future, self.rows) @ weights
         return own + shared if kernel.directions.size else own
 
     def _solver(self, kernel: Estimate, regularization: float) -> Callable[[np.ndarray], np.ndarray]:
         """Multiplies each window by the inverse in equation 8 for its own gaps."""
-        rows, (columns, rank) = len(self.past), kernel.directions.shape
+        rows, (columns, rank) = len(self.rows), kernel.directions.shape
         size, ridge = rows * rank, max(regularization, kernel.lift)
-        own = np.linalg.inv(column_toeplitz(kernel.own, self.past, self.past) + ridge * np.eye(rows))
+        given = self.given[:, :, None] & self.given[:, None, :]
+        own = given * np.linalg.inv(
+            given * column_toeplitz(kernel.own, self.rows, self.rows)
+            + np.eye(rows) * np.where(given, ridge, 1)
+        )
         # With A = D + lambda I, the inverse is A^-1 - A^-1 V' (I + C V A^-1 V')^-1 C V A^-1.
         left = (own[..., None] * kernel.directions[:, None, None]).reshape(columns * rows, size)
         information = np.tensordot(kernel.directions, left.reshape(columns, rows, size), (0, 0))
-        shared = joint_toeplitz(kernel.shared, self.past, self.past)
+        shared = joint_toeplitz(kernel.shared, self.rows, self.rows)
         middle = np.linalg.solve(
             np.eye(size) + shared @ information.swapaxes(0, 1).reshape(size, size), shared
         )

@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ssmjax.core.linalg import matvec
 from ssmjax.core.parameters import Parameterized, parameter
 from ssmjax.core.predictions import mask_covariance
 
@@ -33,6 +34,11 @@ def column_toeplitz(lags: Any, left: Any, right: Any) -> Any:
 
 def _cholesky(matrix: Array) -> Array:
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def _whiten(matrix: Array, root: Array) -> Array:
+    """`matrix @ inverse(root).T`."""
+    return jax.lax.linalg.triangular_solve(root, matrix, left_side=False, lower=True, transpose_a=True)
 
 
 class FullConditional(NamedTuple):
@@ -88,26 +94,35 @@ class LowRankConditional(NamedTuple):
     own_gain: Float[Array, "column target row"]
     own_variance: Float[Array, "column target"]
     """Each column's variance if the factors were known."""
-    root: Float[Array, "factor factor"]
-    """A square root of the factors' posterior covariance at the rows seen."""
-    loadings: Float[Array, "column target factor"]
-    """How the targets move with the columns of `root`."""
+    row_root: Float[Array, "rank row factor"]
+    target_root: Float[Array, "rank target factor"]
+    """Together, a square root of the factors' posterior covariance, short of the innovation."""
     innovation: Float[Array, "target rank rank"]
     """The factors' covariance at the targets, given the factors at the rows seen."""
 
     def mean(self, values: Float[Array, "row column"]) -> Float[Array, "target column"]:
-        evidence = jnp.einsum("mpq,qm->pm", self.own_precision, values) @ self.directions
-        shared = self.loadings @ (evidence.ravel() @ self.root)
-        return jnp.einsum("mtp,pm->tm", self.own_gain, values) + shared.T
+        evidence = self.directions.T @ matvec(self.own_precision, values.T)
+        whitened = jnp.tensordot(evidence, self.row_root, 2)
+        at_rows, at_targets = (
+            self.directions @ (root @ whitened) for root in (self.row_root, self.target_root)
+        )
+        return (at_targets + matvec(self.own_gain, values.T - at_rows)).T
+
+    def _loadings(self) -> Float[Array, "column target factor"]:
+        """How the targets move with each whitened factor."""
+        at_rows, at_targets = (
+            jnp.tensordot(self.directions, root, 1) for root in (self.row_root, self.target_root)
+        )
+        return at_targets - self.own_gain @ at_rows
 
     def variance(self) -> Float[Array, "target column"]:
         shared = ((self.directions @ self.innovation) * self.directions).sum(-1)
-        return shared + (self.own_variance + (self.loadings**2).sum(-1)).T
+        return shared + (self.own_variance + (self._loadings() ** 2).sum(-1)).T
 
     def covariance(self) -> Float[Array, "target column column"]:
-        shared = self.directions @ self.innovation @ self.directions.T
+        shared, loadings = self.directions @ self.innovation @ self.directions.T, self._loadings()
         own = jax.vmap(jnp.diag)(self.own_variance.T)
-        return shared + own + jnp.einsum("itf,jtf->tij", self.loadings, self.loadings)
+        return shared + own + jnp.einsum("itf,jtf->tij", loadings, loadings)
 
 
 class LowRankKernel(Parameterized):
@@ -143,18 +158,16 @@ class LowRankKernel(Parameterized):
         pairs = directions[:, :, None] * directions[:, None, :]
         information = jnp.einsum("mpq,mrs->prqs", precision, pairs).reshape(size, size)
         prior = _cholesky(joint_toeplitz(self.shared, rows, rows))
-        reach = solve_triangular(prior, joint_toeplitz(self.shared, rows, targets), lower=True).T
         capacitance = _cholesky(jnp.eye(size) + prior.T @ information @ prior)
-        roots = solve_triangular(capacitance, jnp.vstack([prior, reach]).T, lower=True).T
-        at_rows, at_targets = jnp.split(
-            jnp.einsum("mr,trf->mtf", directions, roots.reshape(len(rows) + len(targets), rank, size)),
-            [len(rows)],
-            axis=1,
+        reach = _whiten(joint_toeplitz(self.shared, targets, rows), prior)
+        row_root, target_root = (
+            _whiten(each, capacitance).reshape(count, rank, size).swapaxes(0, 1)
+            for each, count in ((prior, len(rows)), (reach, len(targets)))
         )
         reach = reach.reshape(len(targets), rank, size)
         innovation = self.shared[0] - reach @ reach.mT
         return LowRankConditional(
-            directions, precision, gain, own_variance, roots[:size], at_targets - gain @ at_rows, innovation
+            directions, precision, gain, own_variance, row_root, target_root, innovation
         )
 
     def root(self) -> tuple[Array, Array]:

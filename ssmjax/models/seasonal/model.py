@@ -85,7 +85,10 @@ class SeasonalAutoregression(Model):
             raise ValueError(f'estimator must be "positive" or "paper", got {self.estimator!r}.')
 
     def learn(self, t: Any, y: Any, x: Any = None, **options: Any) -> FitResult:
-        """The whole fit. The options are `train_fraction`, `width`, `refine` and `progress`."""
+        """The whole fit, as `ssmjax.fit` calls it.
+
+        Options: `train_fraction`, `width`, `baseline_width`, `known_ahead`, `refine` and `progress`.
+        """
         return learn(self, t, y, x, **options)
 
     @property
@@ -129,11 +132,13 @@ class SeasonalAutoregression(Model):
         """A row with no values leaves the window where it is, so that it loses nothing."""
         _, values, seen = Evidence.of(t[None], y)
         shift = jnp.where(seen.any(), jnp.minimum(t - state.last_seen, self.past), 0).astype(int)
-        source = np.arange(self.past) + shift
-        new = seen & (np.arange(self.past) == self.past - 1)[:, None]
-        kept = (each.at[source].get(mode="fill", fill_value=0) for each in (state.values, state.seen))
-        values = jnp.where(new, values, next(kept)) * _nan_off_grid(t)
-        return SeasonalState(t, jnp.where(seen.any(), t, state.last_seen), values, new | next(kept))
+
+        def advance(rows: Array, new: Array) -> Array:
+            rows = jax.lax.dynamic_slice_in_dim(jnp.pad(rows, ((0, self.past), (0, 0))), shift, self.past)
+            return jnp.vstack([rows[:-1], jnp.where(seen, new, rows[-1:])])
+
+        values, last_seen = advance(state.values, values), jnp.where(seen.any(), t, state.last_seen)
+        return SeasonalState(t, last_seen, values * _nan_off_grid(t), advance(state.seen, seen))
 
     def _targets(self, state: SeasonalState, t: Array) -> tuple[Array, Array]:
         """The rows of the window at the times `t`, and which times lie beyond it."""
@@ -159,7 +164,7 @@ class SeasonalAutoregression(Model):
         mean = (fitted.baseline(t[None])[0] + fitted.scale * mean) * _nan_off_grid(t)
         covariance = spread[:, None] * covariance * spread
         prediction = (
-            MultivariateGaussian(mean, covariance)
+            MultivariateGaussian(mean, covariance)  # type: ignore[call-arg]
             if self.output_shape
             else Gaussian(mean[0], covariance[0, 0])
         )

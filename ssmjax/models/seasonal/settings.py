@@ -1,11 +1,39 @@
-"""Reading and checking the hyperparameters that a user may fix, for all columns or for each."""
+"""Reading and checking the options of a fit, and the hyperparameters that a user may fix."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssmjax.core.checks import as_floats, check_whole
 from ssmjax.models.seasonal.baseline import Terms
+
+
+class Options(NamedTuple):
+    train_fraction: float = 2 / 3
+    width: int = 1
+    baseline_width: int = 2
+    known_ahead: tuple[int, ...] = ()
+    refine: bool = True
+    progress: bool = False
+
+
+def read_options(given: dict[str, Any], columns: int) -> Options:
+    if unknown := [name for name in given if name not in Options._fields]:
+        raise ValueError(
+            f"SeasonalAutoregression is fitted by search, and takes no {unknown[0]}. Its options are "
+            f"{', '.join(Options._fields)}. To fix a hyperparameter, give it to the constructor."
+        )
+    options = Options(**given)
+    check_whole(options.width, "width", 1)
+    check_whole(options.baseline_width, "baseline_width", 1)
+    if not 0 < options.train_fraction < 1:
+        raise ValueError(f"train_fraction must lie between 0 and 1, got {options.train_fraction}.")
+    known = tuple(np.atleast_1d(options.known_ahead).tolist())
+    if any(type(each) is not int for each in known) or not set(known) < set(range(columns)):
+        raise ValueError(
+            f"known_ahead must list some, but not all, of the columns 0 to {columns - 1}; got {known}."
+        )
+    return options._replace(known_ahead=known)
 
 
 def frozen(value: Any) -> Any:

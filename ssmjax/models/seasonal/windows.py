@@ -130,7 +130,8 @@ def paths(
     Beyond the horizon, each window continues the one before, in a stationary path about the baseline.
     """
     kernel, past, future = fitted.kernel, fitted.past, fitted.future
-    rows, root = np.arange(past + future), kernel.root()
+    rows = np.arange(past + future)
+    root: Any = kernel.root()
     known, (end, beyond) = evidence.at(t), _place(fitted, evidence, now, t)
     first_beyond = jnp.where(beyond, end, jnp.inf).min()
 

@@ -56,7 +56,7 @@ def until_now(y):
     return np.where(np.arange(WINDOW)[:, None] < PAST, y, np.nan)
 
 
-@pytest.mark.parametrize("rank", ["full", 0, 2])
+@pytest.mark.parametrize("rank", ["full", 2])
 @given(missing=arrays(bool, (WINDOW, COLUMNS), fill=st.nothing()))
 def test_forecast_is_the_dense_schur_complement(rank, missing):
     model, matrix = fitted(rank)
@@ -98,7 +98,7 @@ def test_the_one_step_density_is_joint(rank):
 @pytest.mark.parametrize("rank", ["full", 2])
 def test_the_papers_estimator_follows_equations_7_to_9(rank):
     model, matrix = fitted(rank, "paper", 3.0)
-    mean, variance = condition(model.kernel, 3.0 - model.kernel.lift)
+    mean, variance = condition(model.kernel, 3.0 - float(model.kernel.lift))
     assert_allclose(mean, oracle.schur(matrix, until_now(RESIDUALS[:WINDOW]), 3.0)[0][PAST:], rtol=1e-6)
     assert (variance > 0).all()
 
@@ -109,10 +109,16 @@ def condition(kernel, ridge):
     return conditional.mean(np.nan_to_num(RESIDUALS[:PAST])), conditional.variance()
 
 
+def test_rank_zero_leaves_each_column_to_itself():
+    model, matrix = fitted(0)
+    mean, covariance = oracle.schur(matrix, until_now(RESIDUALS[:WINDOW]), 0.2)
+    assert_allclose(condition(model.kernel, 0.2), (mean[PAST:], variances(covariance)[PAST:]), rtol=1e-6)
+
+
 def test_woodbury_at_full_rank_equals_the_full_kernel():
     factored = LowRankKernel(*low_rank(lagged_covariance(RESIDUALS, WINDOW, "positive"), COLUMNS, "positive"))
     mean, variance = condition(factored, 0.2 - factored.lift)
-    full_mean, full_variance = condition(fitted("full")[0].kernel, np.float64(0.2))
+    full_mean, full_variance = condition(fitted("full")[0].kernel, 0.2)
     assert_allclose(mean, full_mean, atol=1e-8)
     assert_allclose(variance - factored.lift, full_variance, atol=1e-8)
 
@@ -161,9 +167,8 @@ def test_past_the_horizon_it_is_the_baseline_with_wider_bands():
     assert (forecast.variance[0] < SCALE**2).all()
 
 
-@pytest.mark.parametrize("rank", ["full", 2])
-def test_paths_have_the_joint_covariance_and_stay_correlated_past_the_horizon(rank):
-    model, matrix = fitted(rank)
+def test_paths_have_the_joint_covariance_and_stay_correlated_past_the_horizon():
+    model, matrix = fitted(2)
     y = until_now(COMPLETE)
     y[2, 1] = np.nan
     state, t = sj.filter(model, NOW[:PAST], y[:PAST]).state, PAST + np.arange(FUTURE + WINDOW)

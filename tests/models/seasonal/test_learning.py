@@ -109,15 +109,16 @@ def test_an_indefinite_system_is_refused_or_searched_around():
 
 
 @pytest.mark.parametrize("rank", [0, 2, 3])
-@pytest.mark.parametrize("missing", [0, 0.1, 0.7])
-def test_the_held_out_loss_and_its_slope_equal_one_dense_solve_per_window(rank, missing):
+@pytest.mark.parametrize(("missing", "known_ahead"), [(0, ()), (0.1, ()), (0.7, ()), (0.2, (1,))])
+def test_the_held_out_loss_and_its_slope_equal_one_dense_solve_per_window(rank, missing, known_ahead):
     residuals = noise(90, missing)
     kernel = estimate(lagged_covariance(residuals[:60], 7, "positive"), rank, "positive")
     matrix = oracle.low_rank(oracle.kernel(residuals[:60], 7), 7, rank)
     below, at, above = (
-        oracle.held_out_loss(matrix, residuals, 60, 4, 3, 0.3 + step) for step in (-1e-5, 0, 1e-5)
+        oracle.held_out_loss(matrix, residuals, 60, 4, 3, 0.3 + step, known_ahead)
+        for step in (-1e-5, 0, 1e-5)
     )
-    loss, slope = HeldOut(residuals, 60, 4, 3).loss_and_slope(kernel, 0.3)
+    loss, slope = HeldOut(residuals, 60, 4, 3, known_ahead).loss_and_slope(kernel, 0.3)
     assert loss == pytest.approx(at, rel=1e-9)
     assert slope == pytest.approx((above - below) / 2e-5, rel=1e-4)
 
@@ -166,6 +167,16 @@ def test_constant_columns_stay_constant_and_leave_the_others_alone():
     assert_allclose(forecast(learn(y=y).model, y).mean[..., 0], forecast(alone, Y[:, 0]).mean)
 
 
+def test_empty_and_nearly_empty_columns_get_wide_intervals_and_a_warning():
+    y = Y * [1, np.nan, np.nan]
+    y[100, 2] = 50
+    with pytest.warns(UserWarning, match=r"columns \[1, 2\]"):
+        ahead = forecast(learn(y=y, regularization=None).model, y)
+    assert_allclose(ahead.mean[0, :, 1:], [[0, 50]] * 3)
+    assert_allclose(ahead.variance[0, :, 1:], [[1, 50**2]] * 3)
+    assert_allclose(ahead.mean[0, :, 0], forecast(learn().model, Y).mean[0, :, 0], rtol=0.05)
+
+
 def test_duplicate_columns_get_the_same_finite_forecast():
     y = Y[:, [0, 0, 1]]
     ahead = forecast(learn(y=y, regularization=0.0).model, y)
@@ -185,8 +196,8 @@ def test_units_do_not_matter_and_a_column_may_start_late():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"y": Y * [1, np.nan, 1]}, "Column 1 of y has no values"),
-        ({"y": np.where(T[:, None] < [0, 0, 899], np.nan, 1.0)}, "Column 2 of y has too few"),
+        ({"y": Y * np.nan}, "Every value of y is NaN"),
+        ({"t": T[:7], "y": Y[:7, [0]], "harmonics": 3}, "too few for a baseline"),
         ({"y": Y * np.inf}, "Use NaN"),
         ({"y": Y[1:]}, "one row for each"),
         ({"t": T[:5], "y": Y[:5]}, "spans 5 steps"),
@@ -201,6 +212,7 @@ def test_units_do_not_matter_and_a_column_may_start_late():
         ({"rank": "low"}, "rank"),
         ({"regularization": -1}, "not negative"),
         ({"estimator": "biased"}, "estimator"),
+        ({"options": {"known_ahead": [3]}}, "columns 0 to 2"),
         ({"options": {"max_steps": 5}}, "takes no max_steps"),
         ({"options": {"train_fraction": 1}}, "between 0 and 1"),
     ],
