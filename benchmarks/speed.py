@@ -6,8 +6,6 @@ must agree on the value before it is timed.
 
 import argparse
 import multiprocessing
-import resource
-import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -16,7 +14,7 @@ import jax
 import numpy as np
 
 import ssmjax as sj
-from benchmarks.timing import Timing, measure, use_one_core
+from benchmarks.timing import Timing, measure, peak_gigabytes, use_one_core
 
 NOISE_VARIANCE = 0.3
 FLOORS = {
@@ -180,10 +178,7 @@ def batch() -> None:
 def gradient_alone(length: int, regular: bool) -> str:
     jax.config.update("jax_enable_x64", True)
     timing = measure(partial(jax.jit(jax.value_and_grad(ours)), cosines(6), *series(length, regular)), 1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    if sys.platform == "linux":  # there, ru_maxrss starts from the parent's
-        with open("/proc/self/status") as status:  # noqa: PTH123
-            peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e6
+    peak = peak_gigabytes()
     return (
         f"{timing.best / length * 1e9:5.0f} ns a point, first call {timing.first:.1f} s, peak {peak:.2f} GB"
     )

@@ -11,10 +11,13 @@ from ssmjax.kernels.base import Kernel
 from ssmjax.kernels.matern import Matern, SpectralMatern
 from ssmjax.kernels.periodic import Cosine, Periodic
 from ssmjax.kernels.structural import LocalLevel, LocalSeason, LocalTrend, Regression
+from ssmjax.learning.bayes import Posterior, SeriesDistribution, infer
 from ssmjax.learning.fit import FitResult, Status, fit
+from ssmjax.learning.online import gauss_newton, passive_aggressive
 from ssmjax.models.linear_gaussian import LinearGaussian
 from ssmjax.models.process.base import Polynomial
 from ssmjax.models.process.gaussian import GaussianProcess
+from ssmjax.models.process.online import OnlineGP
 from ssmjax.models.process.student import StudentTProcess
 
 if TYPE_CHECKING:

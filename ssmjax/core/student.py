@@ -1,13 +1,16 @@
 """The Student-t distribution's functions, differentiable in the degrees of freedom too."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, ndtri
+from jax.scipy.special import gammaln, ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
+from ssmjax.core.branching import for_whole_batch
 from ssmjax.core.roots import invert_cdf
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+_LEAST_EXPANDED_DF = 15
 
 
 def log_density(
@@ -32,23 +35,33 @@ def _density(z: Array, df: Array) -> Array:
 
 
 def cdf(z: Float[Array, "*shape"], df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The standard t's cdf, to about 1e-12.
-
-    With `w^2 = df log(1 + z^2 / df)`, the density of w is a normal's times a smooth factor, which a fixed
-    quadrature integrates. `betainc` would be slower, and has no derivative in `df`.
-    """
+    """The standard t's cdf, to about 1e-10. `betainc` would be slower, and has no derivative in `df`."""
     df = jnp.asarray(df, dtype=z.dtype)
     z = jnp.clip(z, -1e18, 1e18)
     ratio = jnp.maximum(z**2 / df, jnp.finfo(z.dtype).eps ** 2)
+    # With w^2 = df log(1 + z^2 / df), the density of w is a normal's times a smooth factor.
     w = z * jnp.sqrt(jnp.log1p(ratio) / ratio)
+    return jax.lax.cond(
+        for_whole_batch((df >= _LEAST_EXPANDED_DF).all()), _by_expansion, _by_quadrature, w, df
+    )
+
+
+def _by_expansion(w: Array, df: Array) -> Array:
+    """Hill (1970), Algorithm 395."""
+    b, w = 48 * (df - 0.5) ** 2, w * jnp.sqrt(1 - 0.5 / df)
+    y = jnp.minimum(w**2, 100)
+    return ndtr(w * (1 + (3 + y - (((0.4 * y + 3.3) * y + 24) * y + 85.5) / (0.8 * y**2 + 100 + b)) / b))
+
+
+def _by_quadrature(w: Array, df: Array) -> Array:
     lower = w <= 0
     w = jnp.where(lower, -w, w)
     # The tail beyond w is negligible once the exponent has fallen by 32.
     half_width = ((jnp.sqrt(w**2 + 64) - w) / 2)[..., None]
-    nodes = w[..., None] + half_width * (1 + _NODES.astype(z.dtype))
+    nodes = w[..., None] + half_width * (1 + _NODES.astype(w.dtype))
     u = nodes**2 / df[..., None]
     integrand = jnp.exp(-(nodes**2) / 2) * jnp.sqrt(u / -jnp.expm1(-u))
-    tail = _density(jnp.zeros_like(df), df) * (half_width * _WEIGHTS.astype(z.dtype) * integrand).sum(-1)
+    tail = _density(jnp.zeros_like(df), df) * (half_width * _WEIGHTS.astype(w.dtype) * integrand).sum(-1)
     return jnp.where(lower, tail, 1 - tail)
 
 

@@ -6,13 +6,13 @@ step. Chandrasekhar's recursion carries that one vector in its place.
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
+from ssmjax.core.branching import for_whole_batch
 from ssmjax.core.linalg import matvec
 from ssmjax.kalman.blocks import Blocks
+from ssmjax.kalman.chunks import fold_chunks
 from ssmjax.kalman.diffuse import Evidence
-from ssmjax.kalman.loops import fold_chunks
 
 # Nothing corrects the recursion's rounding errors, which are eps times the signal's variance.
 _LARGEST_SIGNAL_TO_NOISE = 1e4
@@ -30,15 +30,6 @@ def _is_regular(t: Float[Array, "time"]) -> Float[Array, ""]:
 _is_regular.defjvp(lambda primals, _: (jnp.zeros((), primals[0].dtype),) * 2)
 
 
-@custom_vmap
-def _for_whole_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """One answer under vmap too, where a batched condition would run both of its branches."""
-    return flag
-
-
-_for_whole_batch.def_vmap(lambda _size, _batched, flags: (_for_whole_batch(flags.all()), False))
-
-
 def applies(
     t: Float[Array, "time"],
     y: Float[Array, "time"],
@@ -48,7 +39,7 @@ def applies(
     """Whether the times are regular, no value is missing but at the end, and the recursion keeps its digits."""
     missing = jnp.isnan(y)
     no_gaps = (missing[1:] >= missing[:-1]).all()
-    return _for_whole_batch(
+    return for_whole_batch(
         (_is_regular(t) > 0) & no_gaps & (variance <= _LARGEST_SIGNAL_TO_NOISE * noise_variance)
     )
 

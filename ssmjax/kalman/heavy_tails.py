@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ssmjax.core import student
 from ssmjax.core.predictions import Gaussian, Mixture, Prediction
 
 _NODES = 40
@@ -11,7 +12,7 @@ _NODES = 40
 
 def _noises(noise_variance: Float[Array, ""], df: Float[Array, ""]) -> tuple[Array, Array]:
     """Variances and log weights: the trapezoid rule over the log of the Gamma(df/2, df/2) precision."""
-    # The grid is finest at the mode and stretches to variances that explain any gross error.
+    # The grid is finest at the mode, and stretches far towards the wide noises that explain outliers.
     z = jnp.linspace(-3.0, 1.3, _NODES)
     log_precision = 2 * jnp.sqrt(2 / df) * jnp.sinh(z)
     log_weights = df / 2 * (log_precision - jnp.expm1(log_precision)) + jnp.log(jnp.cosh(z))
@@ -37,4 +38,11 @@ def weigh(
     joint = mixture.log_weights + mixture.components.log_prob(y)
     weights = jax.nn.softmax(joint) / mixture.components.variance
     effective = (weights * _noises(noise_variance, df)[0]).sum() / weights.sum()
-    return jnp.where(informative, effective, noise_variance), jax.nn.logsumexp(joint)
+    log_density = jax.nn.logsumexp(joint)
+
+    # Past the grid's widest noise the signal's own spread is negligible, and the Student-t alone is exact.
+    squared_error, variance = jnp.where(informative, y - signal.mean, 0) ** 2, noise_variance * df / (df - 2)
+    alone = student.log_density(squared_error / variance, jnp.log(variance), 1, df)
+    far = (squared_error > 25 * (signal.variance + noise_variance)) & (alone > log_density)
+    effective = jnp.where(far, (df * noise_variance + squared_error) / (df + 1), effective)
+    return jnp.where(informative, effective, noise_variance), jnp.where(far, alone, log_density)

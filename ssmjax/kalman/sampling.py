@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.core.linalg import matvec, square_root
@@ -21,15 +22,16 @@ class Path(NamedTuple):
 def draw(knowledge: Knowledge, systems: System, key: PRNGKeyArray, spread: Float[Array, ""]) -> Path:
     """One path, with every standard deviation times `spread`. A direction that is still diffuse stays at zero."""
     (mean, covariance), start = knowledge
-    keys = jax.random.split(key, 4)
+    (length, outputs), size = systems.offset.shape, len(mean)
+    # One call, since each takes long to compile.
+    ends = np.cumsum([size, start.mean.size, length * size, length * outputs])
+    of_state, of_start, shocks, of_noise = jnp.split(
+        spread * jax.random.normal(key, (int(ends[-1]),)), ends[:-1]
+    )
 
-    def normal(key: PRNGKeyArray, *shape: int) -> Array:
-        return spread * jax.random.normal(key, shape)
-
-    state = mean[:, 0] + matvec(square_root(covariance), normal(keys[0], len(mean)))
+    state = mean[:, 0] + matvec(square_root(covariance), of_state)
     if start.mean.size:
-        drawn = start.mean + matvec(square_root(start.covariance), normal(keys[1], start.mean.size))
-        state += matvec(mean[:, 1:], drawn)
+        state += matvec(mean[:, 1:], start.mean + matvec(square_root(start.covariance), of_start))
 
     def step(state: Array, given: tuple[System, Blocks, Array]) -> tuple[Array, Array]:
         system, root, shock = given
@@ -38,9 +40,9 @@ def draw(knowledge: Knowledge, systems: System, key: PRNGKeyArray, spread: Float
 
     block_roots = jax.vmap(jax.vmap(square_root, in_axes=-1, out_axes=-1))
     roots = Blocks(tuple(map(block_roots, systems.process_covariance.groups)))
-    _, signal = jax.lax.scan(step, state, (systems, roots, normal(keys[2], len(systems.offset), len(mean))))
+    _, signal = jax.lax.scan(step, state, (systems, roots, shocks.reshape(length, size)))
     return Path(
-        signal, matvec(jax.vmap(square_root)(systems.noise_covariance), normal(keys[3], *signal.shape))
+        signal, matvec(jax.vmap(square_root)(systems.noise_covariance), of_noise.reshape(signal.shape))
     )
 
 

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, Times, Values
 from ssmjax.core.predictions import Gaussian, MultivariateGaussian, Prediction
 from ssmjax.kalman import filter as kalman
+from ssmjax.kalman.chunks import fold_chunks
 from ssmjax.kalman.diffuse import Evidence
 from ssmjax.kalman.filter import Knowledge, Moments
-from ssmjax.kalman.loops import fold_chunks
 from ssmjax.kalman.sampling import draw, draw_given
 from ssmjax.kalman.smoother import smooth
 from ssmjax.kalman.system import System

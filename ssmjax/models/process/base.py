@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
+from ssmjax.core.branching import either
 from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.core.parameters import Parameterized, parameter
 from ssmjax.core.predictions import Gaussian, Prediction
 from ssmjax.kalman import chandrasekhar
 from ssmjax.kalman.diffuse import Evidence
 from ssmjax.kalman.filter import Knowledge, Moments
-from ssmjax.kalman.loops import either
 from ssmjax.kalman.system import System
 from ssmjax.kernels.base import Kernel
 from ssmjax.models.kalman_model import KalmanModel

@@ -25,6 +25,15 @@ class Series(NamedTuple):
     x: np.ndarray | None
 
 
+def latest_rows(series: Series, most: int) -> Series:
+    """Up to `most` rows to fit on, padded with missing values so that like lengths share one compilation."""
+    end = np.flatnonzero(~np.isnan(series.y))[-1] + 1
+    rows = np.arange(max(end - most, 0), end)
+    padded = np.pad(rows, (0, max(64, 1 << (len(rows) - 1).bit_length()) - len(rows)), mode="edge")
+    y = np.where(np.arange(len(padded)) < len(rows), series.y[padded], np.nan)
+    return Series(series.t[padded], y, None if series.x is None else series.x[padded])
+
+
 @dataclass(frozen=True)
 class Context:
     """What the table knows beyond the numbers."""

@@ -16,7 +16,7 @@ from ssmjax.models.process.base import Process
 from ssmjax.models.process.gaussian import GaussianProcess
 from ssmjax.models.scaled import Scaled, center_and_scale
 from ssmjax.tables.periodogram import Periodogram, Season
-from ssmjax.tables.recipes import Choice, Context, Recipe, Series
+from ssmjax.tables.recipes import Choice, Context, Recipe, Series, latest_rows
 
 # The parameters are learned on at most this many of the latest rows. The filter then sees them all.
 _MOST_ROWS = 4096
@@ -47,15 +47,6 @@ def _priors(start: Process) -> dict[str, Distribution]:
     return priors
 
 
-def _latest_rows(series: Series) -> Series:
-    """Padded with missing values to a power of two, so that series of like length share one compilation."""
-    end = np.flatnonzero(~np.isnan(series.y))[-1] + 1
-    rows = np.arange(max(end - _MOST_ROWS, 0), end)
-    padded = np.pad(rows, (0, max(64, 2 ** int(np.ceil(np.log2(len(rows))))) - len(rows)), mode="edge")
-    y = np.where(np.arange(len(padded)) < len(rows), series.y[padded], np.nan)
-    return Series(series.t[padded], y, None if series.x is None else series.x[padded])
-
-
 def choose(build: Callable[[Kernel, float], Process], series: Series, context: Context) -> Choice:
     center, scale = center_and_scale(series.y)
     input_center, input_scale = (None, None) if series.x is None else center_and_scale(series.x)
@@ -74,7 +65,11 @@ def choose(build: Callable[[Kernel, float], Process], series: Series, context: C
     exact = {f"kernel.terms.{i}.kernel.period" for i, season in enumerate(seasons, 2) if season.known}
     fixed = [name for name in parameters(start) if name in exact or name.endswith(("initial_variance", "df"))]
     fitted = fit(
-        start, *_latest_rows(Series(series.t, y, x)), fixed=fixed, priors=_priors(start), tolerance=1e-7
+        start,
+        *latest_rows(Series(series.t, y, x), _MOST_ROWS),
+        fixed=fixed,
+        priors=_priors(start),
+        tolerance=1e-7,
     )
 
     parts = ["level", "damped trend"]

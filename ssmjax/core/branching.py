@@ -1,38 +1,21 @@
-"""Control flow whose gradient is quick to compile and small in memory."""
+"""Choosing a fast path inside traced code."""
 
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
-
-# All that a chunk's gradient stores stays in the CPU's cache.
-_CHUNK_LENGTH = 128
-_LONGEST_WHOLE = 1024
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float
 
 
-def fold_chunks(
-    function: Callable[[PyTree, Array, PyTree], PyTree],
-    carry: PyTree,
-    y: Float[Array, "time *output"],
-    rows: PyTree,
-) -> PyTree:
-    """The last carry of `carry = function(carry, y, rows)`, run over consecutive chunks of a series.
+@custom_vmap
+def for_whole_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """One answer under vmap too, where a batched condition would run both of its branches."""
+    return flag
 
-    The gradient keeps only the carry between chunks, and computes each chunk again. The last chunk is
-    filled with missing values and copies of the last row.
-    """
-    if len(y) <= _LONGEST_WHOLE:
-        return function(carry, y, rows)
 
-    def split(leaf: Array, filling: Array) -> Array:
-        padding = jnp.broadcast_to(filling, (-len(y) % _CHUNK_LENGTH, *leaf.shape[1:]))
-        return jnp.concatenate([leaf, padding]).reshape(-1, _CHUNK_LENGTH, *leaf.shape[1:])
-
-    chunks = split(y, jnp.array(jnp.nan, y.dtype)), jax.tree.map(lambda leaf: split(leaf, leaf[-1]), rows)
-    body = jax.checkpoint(lambda carry, chunk: (function(carry, *chunk), None), prevent_cse=False)
-    return jax.lax.scan(body, carry, chunks)[0]
+for_whole_batch.def_vmap(lambda _size, _batched, flags: (for_whole_batch(flags.all()), False))
 
 
 @eqx.filter_custom_jvp

@@ -1,0 +1,37 @@
+# Each target sets up what it needs in .venv. Choose the interpreter with `make test PYTHON=python3.13`.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest --quiet --numprocesses=auto --maxprocesses=8 --dist=loadgroup
+
+.PHONY: demo test lint examples bench
+.PRECIOUS: $(VENV)/has-%
+
+demo: $(VENV)/has-plot
+	$(BIN)/ssmjax demo
+
+test: $(VENV)/has-test
+	$(PYTEST) -m "not example"
+
+# The docs, the notebooks and the quick mode of the benchmarks.
+examples: $(VENV)/has-test
+	$(PYTEST) -m example
+
+lint: $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.papers
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "ssmjax needs Python 3.11 or later: name one with PYTHON=...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,205 @@
+"""A weighted ensemble of Student-t processes, some on the data and some on its logarithm."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from numpyro.distributions import constraints
+
+from ssmjax.core.model import Inputs, Model, Paths, Times, Values
+from ssmjax.core.parameters import parameter
+from ssmjax.core.predictions import Gaussian, Mixture, Prediction, StudentT
+from ssmjax.kalman.diffuse import Evidence
+from ssmjax.models.kalman_model import KalmanState
+from ssmjax.models.process.student import StudentTProcess
+
+RULED_OUT = -1e4
+"""A log weight that is as good as zero, and keeps every sum and gradient finite."""
+
+
+def _warp(y: Array, is_log: Array) -> Array:
+    """The logarithm where `is_log`, which is NaN for a value that has none."""
+    return jnp.where(is_log, jnp.where(y > 0, jnp.log(jnp.where(y > 0, y, 1)), jnp.nan), y)
+
+
+def _unwarp(value: Array, is_log: Array) -> Array:
+    largest = jnp.log(jnp.finfo(value.dtype).max) / 4
+    return jnp.where(is_log, jnp.exp(jnp.minimum(jnp.where(is_log, value, 0), largest)), value)
+
+
+class Warped(Prediction):
+    """`shift + scale * exp(inner)` where `is_log`, and `shift + scale * inner` elsewhere.
+
+    The exponential of a Student-t has no moments, so `mean` and `variance` are those of the log-normal.
+    """
+
+    inner: StudentT
+    is_log: Float[Array, "*shape"]
+    shift: Float[Array, "*shape"]
+    scale: Float[Array, "*shape"]
+
+    def _outer(self, value: Array) -> Array:
+        return self.shift + self.scale * _unwarp(value, self.is_log)
+
+    @property
+    def mean(self) -> Array:  # type: ignore[override]
+        return self._outer(self.inner.mean + jnp.where(self.is_log, self.inner.variance / 2, 0))
+
+    @property
+    def variance(self) -> Array:  # type: ignore[override]
+        relative = jnp.expm1(jnp.where(self.is_log, self.inner.variance, 0))
+        return jnp.where(
+            self.is_log, relative * (self.mean - self.shift) ** 2, self.scale**2 * self.inner.variance
+        )
+
+    def cdf(self, y: Array) -> Array:
+        value = _warp((y - self.shift) / self.scale, self.is_log)
+        return jnp.where(jnp.isnan(value), 0, self.inner.cdf(jnp.nan_to_num(value)))
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self._outer(self.inner.sample(key))
+
+    def affine(self, shift: Array, scale: Array) -> "Warped":
+        return Warped(self.inner, self.is_log, shift + scale * self.shift, scale * self.scale)
+
+    def _quantile(self, probability: Array) -> Array:
+        return self._outer(self.inner._quantile(probability))
+
+    def _rough_quantile(self, probability: Array) -> Array:
+        return self._outer(self.inner._rough_quantile(probability))
+
+    def _log_density(self, y: Array) -> Array:
+        value = _warp((y - self.shift) / self.scale, self.is_log)
+        density = self.inner.log_prob(value) - jnp.log(self.scale) - self.is_log * jnp.nan_to_num(value)
+        return jnp.where(jnp.isnan(value), RULED_OUT, density)
+
+
+class EnsembleState(NamedTuple):
+    members: KalmanState
+    scores: Float[Array, "member"]
+    time: Float[Array, ""]
+
+
+class Ensemble(Model):
+    """A mixture of `members`, one `StudentTProcess` with a leading axis on every leaf.
+
+    Each member sees `y / unit`, or `log(y) / unit` where `is_log` is 1. Its weight is its prior weight
+    times its likelihood to the power `temperature`. At each observation, the log likelihood so far is
+    multiplied by `weight_discount`, and what the past says of the member's scale by `scale_discount`.
+    """
+
+    members: StudentTProcess
+    log_prior: Float[Array, "member"] = parameter()
+    is_log: Float[Array, "member"] = parameter(learned=False)
+    unit: Float[Array, "member"] = parameter(constraints.positive, learned=False)
+    temperature: Float[Array, ""] = parameter(constraints.positive)
+    weight_discount: Float[Array, ""] = parameter(constraints.unit_interval)
+    scale_discount: Float[Array, ""] = parameter(constraints.unit_interval)
+
+    @property
+    def input_size(self) -> int:
+        return self.members.input_size
+
+    def log_weights(self, state: EnsembleState) -> Float[Array, "member"]:
+        return jax.nn.log_softmax(self.log_prior + self.temperature * state.scores)
+
+    def _each(self, function: Callable, *arguments: PyTree) -> PyTree:
+        """`function(member, *its arguments)`, with the members on the last axis of the result."""
+        return jax.vmap(function, out_axes=-1)(self.members, *arguments)
+
+    def _inward(self, y: Array) -> Float[Array, "member ..."]:
+        return jnp.moveaxis(_warp(y[..., None], self.is_log) / self.unit, -1, 0)
+
+    def _mix(self, predictions: StudentT, state: EnsembleState) -> Mixture:
+        ones = jnp.ones_like(predictions.mean)
+        warped = Warped(predictions.affine(jnp.zeros(()), self.unit), self.is_log * ones, 0 * ones, ones)
+        return Mixture(warped, self.log_weights(state) * ones)
+
+    def initial_state(self) -> EnsembleState:
+        members = jax.vmap(StudentTProcess.initial_state)(self.members)
+        return EnsembleState(members, jnp.zeros_like(self.log_prior), jnp.array(-jnp.inf, dtype=float))
+
+    def step(
+        self, state: EnsembleState, t: Array, y: Array, x: Array | None
+    ) -> tuple[EnsembleState, Mixture, Array]:
+        values = self._inward(jnp.asarray(y))
+        members, predictions, densities = jax.vmap(lambda member, own, value: member.step(own, t, value, x))(
+            self.members, state.members, values
+        )
+        # A value spent on a diffuse start has no density, so it cannot tell one transform from the other.
+        scored = members.evidence.count > state.members.evidence.count
+        jacobians = -jnp.log(self.unit) - self.is_log * self.unit * jnp.nan_to_num(values)
+        densities = jnp.where(jnp.isnan(values), RULED_OUT, jnp.where(scored, densities + jacobians, 0))
+        seen = ~jnp.isnan(y)
+        kept = jnp.where(seen, self.scale_discount, 1)
+        after = EnsembleState(
+            members._replace(evidence=Evidence(*(kept * each for each in members.evidence))),
+            jnp.where(seen, self.weight_discount * state.scores + densities, state.scores),
+            jnp.asarray(t, dtype=float),
+        )
+        log_density = jnp.where(seen, jax.nn.logsumexp(self.log_weights(state) + densities), 0)
+        return after, self._mix(predictions, state), log_density
+
+    def _pick(
+        self, state: EnsembleState, draw: Callable, arguments: PyTree, key: PRNGKeyArray, count: int
+    ) -> Paths:
+        """Each path is `draw(member, its arguments, key)` for one member, picked by weight."""
+
+        def path(keys: PRNGKeyArray) -> Array:
+            i = jax.random.categorical(keys[0], self.log_weights(state))
+            member, own = jax.tree.map(lambda leaf: leaf[i], (self.members, arguments))
+            return _unwarp(self.unit[i] * draw(member, own, keys[1])[0], self.is_log[i])
+
+        return jax.lax.map(path, jax.random.split(key, (count, 2)), batch_size=min(count, 64))
+
+    def sample(self, state: EnsembleState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
+        return self._pick(
+            state, lambda member, own, key: member.sample(own, t, x, key, 1), state.members, key, num_samples
+        )
+
+    def predict(
+        self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool
+    ) -> Prediction:
+        """Each member's scale comes from the whole series here, with no discount."""
+        found = self._each(lambda member, y: member.predict(t, y, x, t_new, x_new, latent), self._inward(y))
+        return self._mix(found, self.filter(self.initial_state(), t, y, x).state)
+
+    def sample_posterior(
+        self,
+        t: Times,
+        y: Values,
+        x: Inputs,
+        t_new: Times,
+        x_new: Inputs,
+        latent: bool,
+        key: PRNGKeyArray,
+        num_samples: int,
+    ) -> Paths:
+        def draw(member: StudentTProcess, y: Values, key: PRNGKeyArray) -> Paths:
+            return member.sample_posterior(t, y, x, t_new, x_new, latent, key, 1)
+
+        return self._pick(
+            self.filter(self.initial_state(), t, y, x).state, draw, self._inward(y), key, num_samples
+        )
+
+    def components(
+        self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs
+    ) -> dict[str, Prediction]:
+        """In the data's units: on the log scale, a component is what it adds to those before it."""
+        log_weights = self.log_weights(self.filter(self.initial_state(), t, y, x).state)
+        found: dict[str, Prediction] = OrderedDict()
+        total = before = jnp.zeros(())
+        for name, part in self._each(
+            lambda member, y: member.components(t, y, x, t_new, x_new), self._inward(y)
+        ).items():
+            total = total + self.unit * part.mean
+            after = _unwarp(total, self.is_log)
+            slope = self.unit * jnp.where(self.is_log, after, 1)
+            found[name] = Mixture(
+                Gaussian(after - before, slope**2 * part.variance), log_weights * jnp.ones_like(after)
+            )
+            before = after
+        return found

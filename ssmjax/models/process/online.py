@@ -1,0 +1,250 @@
+"""A Gaussian process that learns its parameters one observation at a time."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssmjax.core.checks import check_whole
+from ssmjax.core.model import Inputs, Model, Paths, Times
+from ssmjax.core.parameters import parameters
+from ssmjax.core.predictions import Gaussian, Prediction, StudentT, gaussian_log_density
+from ssmjax.kalman.diffuse import Evidence
+from ssmjax.kalman.filter import Knowledge
+from ssmjax.kernels.base import Kernel, Sum
+from ssmjax.kernels.matern import Matern, SpectralMatern
+from ssmjax.kernels.structural import LocalLevel, LocalSeason, LocalTrend, Regression
+from ssmjax.learning.online import gauss_newton, passive_aggressive
+from ssmjax.learning.space import Space
+from ssmjax.models.kalman_model import KalmanState
+from ssmjax.models.process.base import Polynomial
+from ssmjax.models.process.gaussian import GaussianProcess
+from ssmjax.models.process.p_markov import PMarkovFilter
+
+_MOST_HARMONICS = 8
+_SCALE_DISCOUNT = 0.97
+
+
+class OnlineState(NamedTuple):
+    position: Float[Array, "free"]
+    """The parameters, unconstrained."""
+    optimizer: optax.OptState
+    knowledge: Knowledge
+    sensitivity: Knowledge | None
+    """The derivative of `knowledge` in each entry of `position`, on a leading axis."""
+    evidence: Evidence
+    time: Float[Array, ""]
+
+
+def wide_start(periods: Sequence[float], time_step: float, inputs: int = 0) -> GaussianProcess:
+    """A level, a damped trend, seasons and short-term noise. Only the ratios of the variances matter."""
+    if not (time_step > 0 and all(period >= 2 * time_step for period in periods)):
+        raise ValueError(
+            f"time_step must be positive, and each period at least two steps; got {time_step} and {periods}."
+        )
+    terms: list[Kernel] = [LocalLevel(0.1 / time_step), LocalTrend(0.003 / time_step**3, 50 * time_step)]
+    for period in periods:
+        harmonics = np.arange(1, min(int(period / time_step / 2 + 1e-6), _MOST_HARMONICS) + 1)
+        terms.append(LocalSeason(period, len(harmonics), 0.03 / period, 30 / harmonics**2))
+    terms += [Regression(inputs)] if inputs else []
+    return GaussianProcess(Sum((*terms, Matern(0, 0.5, 2 * time_step))), 0.3)
+
+
+class OnlineGP(Model):
+    """A Gaussian process whose parameters take one optimiser step after each observation.
+
+    Time and memory per observation are constant, and each prediction is made before its value is seen.
+
+    Args:
+        process: The `GaussianProcess` to start from. By default, a level, a damped trend, short-term noise
+            and a season for each `period`, for observations about `time_step` apart.
+        optimizer: Any optax optimiser; `gauss_newton()` by default.
+        fixed: Parameters to leave alone, as in `fit`. The default start holds its periods.
+        recursive: Whether the gradient follows the parameters through the filter's whole past. If not, the
+            previous state is held still, which is cheaper and learns far less.
+        rescale: Whether the process is known only up to a scale, which a running average of the errors
+            supplies. The data's units then make no difference, and predictions are Student-t.
+    """
+
+    process: GaussianProcess | PMarkovFilter
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+    fixed: tuple[str, ...] = eqx.field(static=True)
+    recursive: bool = eqx.field(static=True)
+    rescale: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        process: GaussianProcess | PMarkovFilter | None = None,
+        *,
+        period: float | Sequence[float] = (),
+        time_step: float = 1.0,
+        optimizer: optax.GradientTransformation | None = None,
+        fixed: Iterable[str] = (),
+        recursive: bool = True,
+        rescale: bool = True,
+    ) -> None:
+        fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed)
+        if process is None:
+            process = wide_start(np.ravel(period).tolist(), time_step)
+            fixed += tuple(
+                name for name in parameters(process) if name.endswith(("period", "initial_variance"))
+            )
+        elif np.size(period):
+            raise ValueError("period shapes the default start. Give either it or a process, not both.")
+        if (
+            not isinstance(process, GaussianProcess | PMarkovFilter)
+            or getattr(process, "noise_df", None) is not None
+        ):
+            raise TypeError(
+                f"process must be a GaussianProcess with Gaussian noise, got {type(process).__name__}."
+            )
+        Space.of(process, fixed).check_start()
+        self.process, self.optimizer, self.fixed = process, optimizer, fixed
+        self.recursive, self.rescale = recursive, rescale
+
+    @classmethod
+    def paper(
+        cls,
+        components: int = 6,
+        *,
+        sampling_frequency: float = 1.0,
+        order: int = 2,
+        aggressiveness: float = 100.0,
+        tolerance: float = 0.0,
+        trend_degree: int = 1,
+    ) -> "OnlineGP":
+        """Algorithm 1 of Kom Samo and Roberts (2015), exactly. It is chaotic: use it to study the paper."""
+        check_whole(components, "components", 1)
+        check_whole(trend_degree, "trend_degree", 0)
+        ones = np.ones(components)
+        kernel = SpectralMatern(order, ones, ones, np.pi * sampling_frequency * ones.cumsum() / components)  # type: ignore[arg-type]
+        start = PMarkovFilter(Polynomial(np.zeros(trend_degree + 1)), 1.0, kernel)  # type: ignore[arg-type]
+        return cls(
+            start, optimizer=passive_aggressive(aggressiveness, tolerance), recursive=False, rescale=False
+        )
+
+    @property
+    def input_size(self) -> int:
+        return self.process.input_size
+
+    @property
+    def _rule(self) -> optax.GradientTransformationExtraArgs:
+        return optax.with_extra_args_support(self.optimizer or gauss_newton())
+
+    def current(self, state: OnlineState) -> GaussianProcess | PMarkovFilter:
+        """The process with the parameters learned so far. With `rescale`, its variances lack their scale."""
+        return Space.of(self.process, self.fixed).model_at(state.position)
+
+    def initial_state(self) -> OnlineState:
+        position, first = Space.of(self.process, self.fixed).start(), self.process.initial_state()
+        zeros = jax.tree.map(lambda leaf: jnp.zeros((len(position), *leaf.shape)), first.knowledge)
+        return OnlineState(
+            position,
+            self._rule.init(position),
+            first.knowledge,
+            zeros if self.recursive else None,
+            first.evidence,
+            first.time,
+        )
+
+    def _resume(self, state: OnlineState) -> tuple[Model, KalmanState]:
+        """The process and its own state. Before any data that is its prior, which moves with the parameters."""
+        process = self.current(state)
+        knowledge = optax.tree.where(
+            jnp.isinf(state.time), process.initial_state().knowledge, state.knowledge
+        )
+        return process, KalmanState(knowledge, Evidence.none(), state.time)
+
+    def _scale(self, evidence: Evidence, mean: Array) -> Array:
+        """The factor on every variance, kept above the rounding error of a perfect prediction."""
+        if not self.rescale:
+            return jnp.ones(())
+        limits = jnp.finfo(mean.dtype)
+        floor = (100 * limits.eps * mean) ** 2 + limits.tiny**0.25
+        return evidence.squared_distance / jnp.maximum(evidence.count, 1) + floor
+
+    def _widen(self, prediction: Prediction, evidence: Evidence) -> Prediction:
+        if not self.rescale:
+            return prediction
+        mean, variance, df = prediction.mean, prediction.variance, 2 + jnp.maximum(evidence.count, 1)
+        known = (evidence.count > 0) & jnp.isfinite(variance)
+        variance = jnp.where(known, variance, 1) * self._scale(evidence, mean) * df / (df - 2)
+        return StudentT(mean, jnp.where(known, variance, jnp.inf), df * jnp.ones_like(mean))
+
+    def step(
+        self, state: OnlineState, t: Array, y: Array, x: Array | None
+    ) -> tuple[OnlineState, Prediction, Array]:
+        def advance(position: Array, knowledge: Knowledge) -> tuple[tuple, Evidence]:
+            process, own = self._resume(state._replace(position=position, knowledge=knowledge))
+            after, prediction, _ = process.step(own, t, y, x)
+            return (after.knowledge, prediction.mean, prediction.variance), after.evidence
+
+        def along(direction: Array, sensitivity: Knowledge | None) -> tuple:
+            if sensitivity is None:
+                return jax.jvp(
+                    lambda moved: advance(moved, state.knowledge),
+                    (state.position,),
+                    (direction,),
+                    has_aux=True,
+                )
+            return jax.jvp(advance, (state.position, state.knowledge), (direction, sensitivity), has_aux=True)
+
+        (_, mean, variance), (sensitivity, mean_slope, variance_slope), new = jax.vmap(
+            along, out_axes=(None, 0, None)
+        )(jnp.eye(len(state.position)), state.sensitivity)
+        prediction = self._widen(Gaussian(mean, variance), state.evidence)
+
+        # A missing value, or one spent on a diffuse start, teaches nothing.
+        teaches = new.count > 0
+        evidence = Evidence(*(jnp.where(teaches, _SCALE_DISCOUNT, 1) * each for each in state.evidence)).plus(
+            new
+        )
+        variance, error = jnp.where(teaches, variance, 1), jnp.where(teaches, y - mean, 0)
+        spread = variance * self._scale(evidence, mean)
+        jacobian = jnp.stack([mean_slope / jnp.sqrt(spread), variance_slope / (variance * 2**0.5)])
+        gradient = -error / spread * mean_slope + (1 - error**2 / spread) / (2 * variance) * variance_slope
+        loss = -gaussian_log_density(error, spread)
+        updates, optimizer = self._rule.update(
+            gradient, state.optimizer, state.position, value=loss, jacobian=jacobian
+        )
+        position, optimizer = optax.tree.where(
+            teaches & jnp.isfinite(updates).all(),
+            (state.position + updates, optimizer),
+            (state.position, state.optimizer),
+        )
+
+        (knowledge, _, _), _ = advance(position, state.knowledge)
+        after = OnlineState(
+            position,
+            optimizer,
+            knowledge,
+            sensitivity if self.recursive else None,
+            evidence,
+            jnp.asarray(t, dtype=float),
+        )
+        scored = jnp.isfinite(prediction.variance)
+        finite = eqx.tree_at(
+            lambda each: each.variance, prediction, jnp.where(scored, prediction.variance, 1)
+        )
+        return after, prediction, jnp.where(jnp.isinf(prediction.variance), 0, finite.log_prob(y))
+
+    def forecast(self, state: OnlineState, t: Times, x: Inputs) -> Prediction:
+        process, own = self._resume(state)
+        return self._widen(process.forecast(own, t, x), state.evidence)
+
+    def sample(self, state: OnlineState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
+        """With the parameters held where they are."""
+        (process, own), (path_key, scale_key) = self._resume(state), jax.random.split(key)
+        paths = process.sample(own, t, x, path_key, num_samples)
+        if not self.rescale:
+            return paths
+        mean, df = process.forecast(own, t, x).mean, 2 + jnp.maximum(state.evidence.count, 1)
+        scale = jnp.where(state.evidence.count > 0, self._scale(state.evidence, mean), 1)
+        return mean + (paths - mean) * jnp.sqrt(
+            scale * df / jax.random.chisquare(scale_key, df, (num_samples, 1))
+        )

@@ -1,0 +1,104 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, linalg
+
+import ssmjax as sj
+from tests.oracles import dense
+
+LAGS = np.array([-7.3, 0.0, 1e-7, 0.4, 2.0, 11.0, 1e4 + 0.1])
+
+
+def wave(period):
+    return np.cos(2 * np.pi * LAGS / period)
+
+
+def matern(order, variance=1.0, lengthscale=1.0):
+    return dense.matern(LAGS, order, variance, lengthscale)
+
+
+def periodic(lengthscale):
+    return 2 * np.exp(-2 * np.sin(np.pi * LAGS / 5) ** 2 / lengthscale**2)
+
+
+STATIONARY = {
+    "high order": (lambda: sj.Matern(7, 2.0, 3.0), matern(7, 2, 3)),
+    "scaled cosine": (lambda: 3 * sj.Cosine(2.5), 3 * wave(2.5)),
+    "periodic": (lambda: sj.Periodic(5.0, 2.0, 0.7, harmonics=20), periodic(0.7)),
+    "sharp periodic": (lambda: sj.Periodic(5.0, 2.0, 0.2, harmonics=45), periodic(0.2)),
+    "quasi-periodic": (
+        lambda: sj.Periodic(5.0, 2.0, 2.0, 10) * sj.Matern(1, 1.0, 9.0),
+        periodic(2) * matern(1, 1, 9),
+    ),
+    "spectral": (
+        lambda: sj.SpectralMatern(2, [1.0, 2.0], [3.0, 4.0], [0.0, np.pi]),
+        matern(2, 1, 3) + matern(2, 2, 4) * wave(2),
+    ),
+    "product of sums": (
+        lambda: (sj.Matern(0) + sj.Matern(1)) * (sj.Matern(2) + sj.Cosine(3.0)),
+        (matern(0) + matern(1)) * (matern(2) + wave(3)),
+    ),
+    "like terms": (
+        lambda: sum(sj.Matern(1, j, 2.0 * j) * sj.Cosine(3.0 * j) for j in (1, 2, 3)) + sj.Matern(0),
+        sum(matern(1, j, 2 * j) * wave(3 * j) for j in (1, 2, 3)) + matern(0),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STATIONARY)
+def test_a_stationary_kernel_has_its_textbook_covariance_and_stays_stationary(name):
+    build, expected = STATIONARY[name]
+
+    @jax.jit
+    def evaluate(kernel):
+        return kernel(LAGS), [
+            [each.dense() for each in own.matrices(0.6, None)[:3]] for own in (kernel, kernel.packed())
+        ]
+
+    found, (matrices, packed) = evaluate(build())
+    transition, process, stationary = map(np.asarray, matrices)
+    assert_allclose(found, expected, atol=1e-10)
+    assert_allclose(transition @ stationary @ transition.T + process, stationary, atol=1e-12)
+    assert_allclose(packed, matrices, atol=1e-14)
+
+
+@pytest.mark.parametrize("step", [1e-5, 0.3, 0.4, 30.0])
+def test_a_damped_trend_solves_its_differential_equation(step):
+    drift = np.array([[0, 1], [0, -1 / 3]])
+    expected = integrate.quad_vec(
+        lambda s: 2 * np.outer(*[linalg.expm(drift * s)[:, 1]] * 2), 0, step, epsrel=1e-13
+    )[0]
+    transition, process, initial, _ = jax.jit(sj.LocalTrend.matrices)(sj.LocalTrend(2.0, 3.0), step, None)
+    assert_allclose(transition.dense(), linalg.expm(drift * step), atol=1e-14)
+    assert_allclose(process.dense(), expected, rtol=1e-11)
+    assert_allclose(initial.dense(), [[0, 0], [0, 3]])
+
+
+def test_a_drifting_season_equals_its_dense_covariance():
+    t, y = np.array([0, 0.5, 2, 2.2, 7]), np.array([1.0, -1, 0.3, 0.2, 2])
+    waves = [
+        (1 + j * np.minimum.outer(t, t) / 10) * np.cos(2 * np.pi * j * dense.lags(t) / 6) for j in (1, 2)
+    ]
+    model = sj.GaussianProcess(sj.LocalSeason(6.0, 2, [0.1, 0.2], 1.0), 0.3)
+    assert_allclose(
+        sj.log_likelihood(model, t, y), dense.log_likelihood(sum(waves) + 0.3 * np.eye(5), y), rtol=1e-11
+    )
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: sj.Matern(1.5), "order"),
+        (lambda: sj.Matern(0, variance=-1.0), "variance must be positive"),
+        (lambda: sj.Matern(0, lengthscale=np.inf), "lengthscale must be positive and finite"),
+        (lambda: sj.Matern(0, variance=[1.0, 2.0]), "variance must be a single number"),
+        (lambda: sj.SpectralMatern(0, [1.0], [1.0, 2.0], [1.0]), "vectors of one length"),
+        (lambda: sj.LocalLevel(1.0) * sj.Cosine(2.0), "Only stationary kernels multiply"),
+        (lambda: sj.LocalSeason(12.0, 3, [1.0, 2.0]), "each of the 3 harmonics"),
+        (lambda: sj.Regression([-1]), "columns"),
+    ],
+)
+def test_bad_kernels_are_refused(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
