@@ -1,5 +1,6 @@
 """demo, forecast, backtest, fit and update. The table layer is imported late, so that --help is quick."""
 
+import importlib.util
 from importlib import metadata, resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -80,7 +81,8 @@ def demo(
     from ssmjax.tables.forecaster import Forecaster
 
     with reporting(quiet=False), resources.as_file(resources.files("ssmjax.cli") / "co2.csv") as path:
-        check_destinations([path], data, picture=plot)
+        can_draw = importlib.util.find_spec("matplotlib") is not None
+        check_destinations([path], data, picture=plot if can_draw else None)
         logger.info(
             "Monthly CO2 at Mauna Loa, in ppm (Keeling and Whorf, Scripps Institution of Oceanography)."
         )
@@ -90,7 +92,10 @@ def demo(
         forecaster = Forecaster("gp", horizon=36).fit(table)
         forecast = forecaster.predict(36, _LEVELS)
         emit(forecast.round(dict.fromkeys(forecast.columns[2:], 2)), None)
-        draw(forecast, forecaster.recent(), plot)
+        if can_draw:
+            draw(forecast, forecaster.recent(), plot)
+        else:
+            logger.warning("For the picture, install matplotlib: pip install 'ssmjax[plot]'")
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """The rhythm of a table's times: from times to step counts and back, and the seasons that it implies."""
 
 import datetime
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -185,5 +186,16 @@ def infer_calendar(stamps: Stamps, series: np.ndarray) -> Calendar:
         size = _step_size(gaps if unit == "number" else np.diff(calendar._count(times))[within])
         if size is not None and (calendar := replace(calendar, size=size)).fits(origins, times).all():
             return calendar
+    for unit in units:
+        calendar = Calendar(unit, 1, True, stamps.dtype, stamps.zone)
+        counts = np.sort(np.diff(calendar._count(times))[within])
+        calendar = replace(calendar, size=counts[len(counts) // 2].item() or 1)
+        if 0.9 <= (fits := calendar.fits(origins, times)).mean() < 1:
+            warnings.warn(
+                f"The times come {calendar}, except for a few such as {calendar.label(times[~fits][0])}, "
+                "so they are taken as irregular. If those are slips, correct them.",
+                stacklevel=2,
+            )
+            break
     typical = np.sort(gaps)[(len(gaps) - 1) // 2].item()
     return Calendar(units[-1], typical, False, stamps.dtype, stamps.zone)

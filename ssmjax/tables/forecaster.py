@@ -176,7 +176,7 @@ class Forecaster:
             moved, self._spread(update_records, [(old[i], tracks[i]) for i in moved]), strict=True
         ):
             records[i] = record
-        notices.warn_of([records[i] for i in moved if records[i].status != old[i].status])
+        notices.warn_of([records[i] for i in moved if records[i].status != old[i].status], stacklevel=3)
         self._result, self._lapses = self._fitted._replace(records=records), {}
         return self
 

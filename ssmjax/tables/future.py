@@ -72,6 +72,8 @@ def plan(
             f"The forecast needs the input {layout.inputs[0]!r} from {calendar.label(times[0, 0])} on. "
             "Give a table of the inputs' future values with `future=`."
         )
+    if future is not None and calendar.regular and not layout.inputs:
+        raise ValueError("`future=` has no use here, since the models were fitted without `inputs=`.")
     given = [] if future is None else _read_future(future, records, layout, calendar)
     if given and not calendar.regular:
         later = [

@@ -47,13 +47,13 @@ def report_choices(records: list[Record]) -> None:
     warn_of([record for record in records if record.status != "ok"])
 
 
-def warn_of(records: list[Record]) -> None:
+def warn_of(records: list[Record], stacklevel: int = 4) -> None:
     prefixes = {"warning": "", "fallback": f"the forecast is {FALLBACK}: "}
     lines = [
         f"For {describe(record.names)}, {prefixes[record.status]}{record.message.rstrip('.')}."
         for record in records[:_MOST_LISTED]
     ]
     if len(records) > _MOST_LISTED:
-        lines.append(f"The summary has the status of {len(records) - _MOST_LISTED:,} more such series.")
+        lines.append(f"{len(records) - _MOST_LISTED:,} more series have a status other than ok.")
     if lines:
-        warnings.warn("\n".join(lines), stacklevel=3)
+        warnings.warn("\n".join(lines), stacklevel=stacklevel)

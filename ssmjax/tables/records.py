@@ -134,7 +134,14 @@ def _broken(records: list[Record]) -> list[int]:
     for i, (_, model, state, end, *_) in enumerate(records):
         if records[i].status != "fallback" and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state)):
             suspects.append(i)
-            items.append((model, state, np.array([end.step + 1]), None if end.x is None else end.x[None]))
+            items.append(
+                (
+                    model,
+                    state,
+                    np.array([end.step + 1]),
+                    end.x[None] if end.x is not None and model.input_size else None,
+                )
+            )
     means = map_series(programs.next_mean, items)
     return [i for i, mean in zip(suspects, means, strict=True) if np.isnan(mean).any()]
 

@@ -136,6 +136,12 @@ def test_numbers_that_look_like_dates_stay_numbers_with_a_warning():
         read_panel(pd.DataFrame({"date": [45356, 45357], "y": 1.0}), Layout())
 
 
+def test_one_stray_date_is_pointed_out():
+    ds = pd.date_range("2020", periods=24, freq="MS").astype(str).str.replace("2021-03-01", "2021-03-02")
+    with pytest.warns(UserWarning, match="every month, except for a few such as 2021-03-02"):
+        assert not read_panel(series(ds), Layout()).calendar.regular
+
+
 def test_irregular_times_count_typical_gaps():
     seconds = np.array([0, 70, 170, 301, 390, 500])
     table = series(pd.Timestamp("2024") + pd.to_timedelta(seconds, "s"))

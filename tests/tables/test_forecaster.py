@@ -254,6 +254,7 @@ def test_components_are_those_of_the_array_layer():
         (lambda f: f.fit(panel().assign(y=np.inf)), "row 0, the value is infinite"),
         (lambda f: f.fit(panel().assign(y=np.nan)), "no values"),
         (lambda f: f.update(series([99], unique_id="s00")), "must hold dates"),
+        (lambda f: f.predict(2, future=panel()), "without `inputs=`"),
         (lambda f: f.fitted_model(), "Name one of the series"),
         (lambda f: given().predict(1), "Call fit first"),
         (lambda f: given(target="Y ", time="dss").fit(panel()), "Did you mean 'ds'"),
