@@ -122,11 +122,11 @@ class _Stacked(Prediction):
         return jnp.broadcast_to(values, (*jnp.shape(values)[:-1], len(self.members)))[..., k]
 
     @property
-    def mean(self) -> Array:  # type: ignore[override]
+    def mean(self) -> Array:
         return self._each(lambda member, _: member.mean)
 
     @property
-    def variance(self) -> Array:  # type: ignore[override]
+    def variance(self) -> Array:
         return self._each(lambda member, _: member.variance)
 
     def cdf(self, y: Array) -> Array:
