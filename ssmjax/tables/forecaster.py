@@ -288,9 +288,9 @@ class Forecaster:
         """Each series' `status` ("ok", "warning" or "fallback"), the `model` chosen, and any `message`."""
         records = [self._lapses.get(i, record) for i, record in enumerate(self._fitted.records)]
         rows = [
-            (name, record.observations, record.status, record.description, str(record.message))
+            (name, count, record.status, record.description, str(record.message))
             for record in records
-            for name in record.names
+            for name, count in zip(record.names, record.observations, strict=True)
         ]
         return self._as_frame(
             pd.DataFrame(rows, columns=["unique_id", "observations", "status", "model", "message"])

@@ -31,7 +31,7 @@ class Record(NamedTuple):
     end: Position
     recent: Series
     """The last rows, without inputs, for plots and for the fallback."""
-    observations: int
+    observations: tuple[int, ...]
     status: str
     description: str
     message: str
@@ -100,6 +100,10 @@ def _latest(*parts: Series) -> Series:
     return Series(t[-RECENT_ROWS:], y[-RECENT_ROWS:], None)
 
 
+def _count(series: Series, before: tuple[int, ...] = (0,)) -> tuple[int, ...]:
+    return tuple(((~np.isnan(series.y)).sum(axis=0) + np.array(before)).tolist())
+
+
 def for_model(model: Model, series: Series) -> Series:
     """The series without its inputs if the model has no use for them, as the fallback has not."""
     return series if model.input_size else series._replace(x=None)
@@ -159,8 +163,7 @@ def fit_records(tracks: list[Track], recipe: Recipe, context: Context, *, progre
     records, pool = [], Pool()
     with progress_bar("Fitting", len(tracks), progress) as advance:
         for names, _, series, end in tracks:
-            count = int(observed(series.y).sum())
-            record = Record(names, Naive(), None, end, _latest(series), count, "ok", "", "")
+            record = Record(names, Naive(), None, end, _latest(series), _count(series), "ok", "", "")
             choice = _choose(recipe, context, series)
             if isinstance(choice, str):
                 record = _as_fallback(record, choice)
@@ -178,6 +181,6 @@ def update_records(pairs: list[tuple[Record, Track]], *, progress: bool) -> list
     records = []
     for record, (_, _, series, end) in pairs:
         check(record.model, *series)
-        count = record.observations + int(observed(series.y).sum())
+        count = _count(series, record.observations)
         records.append(record._replace(end=end, recent=_latest(record.recent, series), observations=count))
     return _absorb_or_fall_back(records, [track.series for _, track in pairs], progress)

@@ -123,7 +123,8 @@ def _decode_record(saved: dict[str, Any], reader: Reader, templates: dict[Hashab
             saved["origin"], saved["last_time"], saved["last_step"], reader.decode(saved["last_inputs"])
         ),
         Series(reader.decode(saved["recent_steps"]), reader.decode(saved["recent_values"]), None),
-        *(saved[name] for name in ("observations", "status", "description", "message")),
+        tuple(saved["observations"]),
+        *(saved[name] for name in ("status", "description", "message")),
     )
 
 

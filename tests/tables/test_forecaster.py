@@ -135,6 +135,7 @@ def test_a_joint_model_takes_all_the_series_as_columns():
     np.testing.assert_allclose(
         forecast["forecast"], table.groupby("unique_id")["y"].apply(smoothed).repeat(2)
     )
+    assert forecaster.summary()["observations"].tolist() == [30, 21, 26]
     means = forecaster.sample(2, 400, key=0).groupby(["unique_id", "ds"])["y"].mean()
     np.testing.assert_allclose(means, forecast["forecast"], atol=0.4)
     with pytest.raises(ValueError, match="takes 3 series"):
