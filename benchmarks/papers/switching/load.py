@@ -45,7 +45,9 @@ def _deviance(log_variances: Array, t: Array, y: Array, x: Array, period: Array)
     return -sj.filter(_kalman(jnp.exp(log_variances)), t, y, x).predictions.log_prob(y).sum(where=period)
 
 
-def compare(table: pd.DataFrame, calm_end: str, training_end: str, plot: Path | None = None) -> pd.DataFrame:
+def compare(
+    table: pd.DataFrame, calm_end: str, training_end: str, plot: Path | None = None, learn: bool = True
+) -> pd.DataFrame:
     """Each method's errors in MW after `training_end`. Nothing is fitted or chosen on those days."""
     t, load = np.arange(len(table), dtype=float), table["Load"].to_numpy()
     calm, known = table.index <= calm_end, table.index <= training_end
@@ -80,20 +82,25 @@ def compare(table: pd.DataFrame, calm_end: str, training_end: str, plot: Path | 
     }
     errors = {name: scale * (y - mean) for name, mean in means.items()}
 
-    learned = find_recipe("switching").fit(Series(t[known], load[known], x[known]), Context()).model
-    history = switching_history(learned, t, load, x)
-    if plot:
-        plot_switching(history, table.index, load).savefig(plot)
-    errors[LEARNED] = load - history.predictions.mean
+    if learn:
+        learned = find_recipe("switching").fit(Series(t[known], load[known], x[known]), Context()).model
+        history = switching_history(learned, t, load, x)
+        errors[LEARNED] = load - history.predictions.mean
+        if plot:
+            plot_switching(history, table.index, load).savefig(plot)
     return pd.DataFrame({name: np.asarray(each) for name, each in errors.items()}, table.index)[~known]
 
 
 def france_load(settings: Settings) -> Iterator[Row]:
     table = load_france_daily().loc["2019" if settings.quick else None : "2022"]
-    errors = compare(table, "2019-12-31", "2020-12-31", settings.output / "switching-france.png")
+    errors = compare(
+        table, "2019-12-31", "2020-12-31", settings.output / "switching-france.png", not settings.quick
+    )
     rmse = (errors**2).mean() ** 0.5
     for name, paper in PAPER.items():
         yield Row(f"RMSE 2021-2022 (MW), {name}", f"{paper:.0f} (half-hourly)", f"{rmse[name]:.0f}")
+    if settings.quick:
+        return
     best = rmse.drop(LEARNED).idxmin()
     target = f"< {rmse[best]:.0f} ({best})"
     yield Row(
