@@ -103,8 +103,8 @@ def _peers(training: np.ndarray, settings: Settings) -> dict[str, Forecast]:
         from statsforecast.models import MSTL
 
         mstl = MSTL(season_length=[24, 168])
-        peers["statsforecast's MSTL, on 8 weeks"] = lambda history: np.column_stack(
-            [mstl.forecast(column, DAY)["mean"] for column in history[-56 * DAY :].T]
+        peers["statsforecast's MSTL, on 4 weeks"] = lambda history: np.column_stack(
+            [mstl.forecast(column, DAY)["mean"] for column in history[-28 * DAY :].T]
         )
     return peers
 

@@ -108,19 +108,26 @@ class LowRankConditional(NamedTuple):
         )
         return (at_targets + matvec(self.own_gain, values.T - at_rows)).T
 
-    def _loadings(self) -> Float[Array, "column target factor"]:
-        """How the targets move with each whitened factor."""
+    def _loadings(self, direction: Array, gain: Array) -> Float[Array, "target factor"]:
+        """How one column's targets move with each whitened factor."""
         at_rows, at_targets = (
-            jnp.tensordot(self.directions, root, 1) for root in (self.row_root, self.target_root)
+            jnp.tensordot(direction, root, 1) for root in (self.row_root, self.target_root)
         )
-        return at_targets - self.own_gain @ at_rows
+        return at_targets - gain @ at_rows
 
     def variance(self) -> Float[Array, "target column"]:
         shared = ((self.directions @ self.innovation) * self.directions).sum(-1)
-        return shared + (self.own_variance + (self._loadings() ** 2).sum(-1)).T
+        # A few columns at a time: the loadings of a thousand at once overflow the cache.
+        uncertain = jax.lax.map(
+            lambda column: (self._loadings(*column) ** 2).sum(-1),
+            (self.directions, self.own_gain),
+            batch_size=32,
+        )
+        return shared + (self.own_variance + uncertain).T
 
     def covariance(self) -> Float[Array, "target column column"]:
-        shared, loadings = self.directions @ self.innovation @ self.directions.T, self._loadings()
+        shared = self.directions @ self.innovation @ self.directions.T
+        loadings = jax.vmap(self._loadings)(self.directions, self.own_gain)
         own = jax.vmap(jnp.diag)(self.own_variance.T)
         return shared + own + jnp.einsum("itf,jtf->tij", loadings, loadings)
 
