@@ -1,4 +1,4 @@
-"""Random numbers in bulk. Each call of JAX's generator takes long to compile, so one call serves many uses."""
+"""Random numbers in bulk. Each call of JAX's generator is slow to compile, so one serves many uses."""
 
 import math
 

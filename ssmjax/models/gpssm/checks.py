@@ -106,7 +106,7 @@ def check_steps(t: Times, *, gaps: bool) -> None:
     if (wrong := np.diff(times) < 1 if gaps else np.diff(times) != 1).any():
         i = int(np.argmax(wrong))
         raise ValueError(
-            f"t goes from {times[i]:.10g} to {times[i + 1]:.10g}, but this model needs one row for each step. "
+            f"t goes from {times[i]:.10g} to {times[i + 1]:.10g}, but this model needs a row for each step. "
             "Where a value is missing, put NaN in y."
         )
 
@@ -118,8 +118,8 @@ def check_memory(model: "GPStateSpace", length: int = 0) -> None:
         gigabytes = 8 * copies * count * (4 * count + 2 * length) // 10**9
         if gigabytes >= _MOST_GIGABYTES:
             raise ValueError(
-                f"The basis has {count:,} functions, for which a sweep needs about {gigabytes:,} GB; the limit is "
-                f"{_MOST_GIGABYTES} GB. Lower `size`, or add up several bases that each take fewer `columns`."
+                f"The basis has {count:,} functions, for which a sweep needs about {gigabytes:,} GB; "
+                f"the limit is {_MOST_GIGABYTES} GB. Lower `size`, or add up bases that take fewer `columns`."
             )
 
 

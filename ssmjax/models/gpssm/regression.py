@@ -193,7 +193,7 @@ def draw_hyperparameters(
     return unravel(jnp.exp(logs)), acceptance
 
 
-class Regression(NamedTuple):
+class FunctionDraw(NamedTuple):
     """One draw of a function and its noise."""
 
     weights: Float[Array, "output feature"]
@@ -209,7 +209,7 @@ def draw_regression(
     hyperparameters: Hyperparameters,
     step_sizes: Float[Array, "hyperparameter"],
     key: PRNGKeyArray,
-) -> tuple[Regression, Float[Array, "hyperparameter"]]:
+) -> tuple[FunctionDraw, Float[Array, "hyperparameter"]]:
     """Draw the hyperparameters with A and Q integrated out, then Q, then A. Rows with NaN are left out."""
     features, targets, statistics = summarize(bases, coordinates, targets)
     shapes = (2, len(step_sizes)), covariance_noise_shape(targets.shape[1]), statistics.cross.shape
@@ -223,4 +223,4 @@ def draw_regression(
     residuals = targets - features.T @ (factor.deviation[:, None] * mean)
     scatter = residuals.T @ residuals + mean.T @ mean
     covariance = draw_covariance(noise, scatter, statistics.count, uniform[1])
-    return Regression(draw_weights(factor, covariance, uniform[2]), covariance, hyperparameters), acceptance
+    return FunctionDraw(draw_weights(factor, covariance, uniform[2]), covariance, hyperparameters), acceptance

@@ -1,4 +1,4 @@
-"""`--model gpssm`: nonlinear dynamics, with the state's size, the domain and the priors chosen from the data."""
+"""`--model gpssm`: nonlinear dynamics, with the state's size, domain and priors chosen from the data."""
 
 import jax
 import numpy as np
