@@ -1,1 +1,15 @@
 """Pictures of forecasts and of models. matplotlib is imported when the first one is drawn."""
+
+from ssmjax.plot.forecast import plot_components, plot_forecast
+from ssmjax.plot.gpssm import plot_transition
+from ssmjax.plot.seasonal import plot_columns, plot_kernel
+from ssmjax.plot.switching import plot_switching
+
+__all__ = [
+    "plot_columns",
+    "plot_components",
+    "plot_forecast",
+    "plot_kernel",
+    "plot_switching",
+    "plot_transition",
+]

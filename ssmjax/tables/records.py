@@ -174,7 +174,13 @@ def fit_records(tracks: list[Track], recipe: Recipe, context: Context, *, progre
                 )
             records.append(record)
             advance(1)
-    return _absorb_or_fall_back(records, [track.series for track in tracks], progress)
+    records = _absorb_or_fall_back(records, [track.series for track in tracks], progress)
+    for i, record in enumerate(records):
+        if recipe.remark is not None and record.status != "fallback":
+            records[i] = record._replace(
+                description=record.description + recipe.remark(record.model, record.state)
+            )
+    return records
 
 
 def update_records(pairs: list[tuple[Record, Track]], *, progress: bool) -> list[Record]:

@@ -5,7 +5,7 @@ import pytest
 
 import ssmjax as sj
 from ssmjax.core.xla import with_loop_threshold
-from tests.cases.white_noise import WhiteNoise
+from tests.white_noise import WhiteNoise
 
 MODEL = sj.GaussianProcess(sj.Matern(0), 0.1)
 T, Y = np.arange(3.0), np.array([1.0, 2.0, 3.0])

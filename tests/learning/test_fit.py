@@ -9,7 +9,7 @@ from scipy import optimize
 
 import ssmjax as sj
 from ssmjax.learning.fit import minimize
-from tests.cases.white_noise import WhiteNoise
+from tests.white_noise import WhiteNoise
 from tests.oracles import dense
 
 T = np.arange(60.0)

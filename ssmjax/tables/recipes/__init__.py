@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ssmjax.core.model import Model
+from ssmjax.core.model import Model, State
 
 MODEL_NAMES = ("auto", "gp", "student-t", "online-gp", "seasonal", "switching", "gpssm")
 
@@ -67,6 +67,8 @@ class Recipe:
     joint: bool = False
     """Whether one model takes all the table's series as its columns."""
     needs_regular_times: bool = False
+    remark: Callable[[Model, State], str] | None = None
+    """What to add to the description once the model has filtered the series."""
 
 
 def find_recipe(name: str) -> Recipe:

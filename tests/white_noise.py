@@ -1,11 +1,9 @@
-"""The least that a user has to write to get every verb."""
+"""The smallest model there is, whose fits are known in closed form."""
 
 import jax
-import numpy as np
 from numpyro.distributions import constraints
 
 import ssmjax as sj
-from tests.cases import Case
 
 
 class WhiteNoise(sj.Model):
@@ -18,12 +16,3 @@ class WhiteNoise(sj.Model):
     def step(self, state, t, y, x):
         prediction = sj.Gaussian(self.mean, self.variance)
         return state, prediction, prediction.log_prob(y)
-
-
-def white_noise():
-    y = np.random.default_rng(0).normal(size=30)
-    y[[4, 22]] = np.nan
-    return Case(WhiteNoise(0.3, 1.2), np.arange(30.0), y)
-
-
-CASES = {"a user's own": white_noise}

@@ -1,0 +1,187 @@
+"""`python -m benchmarks.accuracy [PART]`: the default forecaster beside statsforecast.
+
+The peers' forecasts are slow to make, so they are kept in `benchmark-output/peers/`. Delete it to remake them.
+"""
+
+import argparse
+import multiprocessing
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import ssmjax as sj
+from benchmarks.data import electricity
+from benchmarks.data.competitions import DECILES, FREQUENCIES, Group, group, naive_error
+from benchmarks.downloads import UnavailableError
+from benchmarks.timing import peak_gigabytes, use_one_core
+
+LEVELS = [20, 40, 60, 80]
+QUANTILES = [f"lo-{level}" for level in LEVELS[::-1]] + ["mean"] + [f"hi-{level}" for level in LEVELS]
+# AutoARIMA takes up to seconds on a seasonal series, so there it runs on every nth one.
+ARIMA_STEP = {"yearly": 1, "quarterly": 4, "monthly": 20}
+DAY = 48
+
+
+def groups() -> list[Group]:
+    return [
+        group(name, kind, part) for name, part in (("M3", "even"), ("Tourism", "all")) for kind in FREQUENCIES
+    ]
+
+
+def cached(name: str, make: Callable[[], np.ndarray]) -> np.ndarray:
+    path = Path("benchmark-output/peers") / f"{name} {version('statsforecast')}.npy"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(path, make())
+    return np.load(path)
+
+
+def deciles_of(forecast: dict[str, np.ndarray]) -> np.ndarray:
+    return np.column_stack([forecast[name] for name in QUANTILES])
+
+
+def peer(name: str, series: Group) -> np.ndarray:
+    """Deciles, as series by horizon by nine."""
+    from statsforecast import models
+
+    model = getattr(models, name)(season_length=series.period)
+    return np.array([deciles_of(model.forecast(y, series.test.shape[1], level=LEVELS)) for y in series.train])
+
+
+def peers(series: Group) -> dict[str, np.ndarray]:
+    steps = {"AutoETS": 1, "AutoTheta": 1, "AutoARIMA": ARIMA_STEP[series.kind]}
+    return {
+        name: cached(f"{series.name} {name}", lambda name=name, step=step: peer(name, series.every(step)))
+        for name, step in steps.items()
+    }
+
+
+def our_deciles(table: pd.DataFrame, horizon: int) -> np.ndarray:
+    columns = ["forecast" if name == "mean" else f"forecast-{name}" for name in QUANTILES]
+    return table[columns].to_numpy().reshape(-1, horizon, len(columns))
+
+
+def ours(series: Group) -> np.ndarray:
+    horizon = series.test.shape[1]
+    return our_deciles(sj.Forecaster().fit(series.table()).predict(horizon, level=LEVELS), horizon)
+
+
+def scores(deciles: np.ndarray, actual: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """MASE, twice the mean pinball loss over the deciles on the same scale, and the 80% coverage."""
+    error = (actual[..., None] - deciles) / scale[:, None, None]
+    pinball = np.maximum(DECILES * error, (DECILES - 1) * error)
+    return np.array(
+        [
+            np.abs(error[..., 4]).mean(),
+            2 * pinball.mean(),
+            ((error[..., 0] >= 0) & (error[..., 8] <= 0)).mean(),
+        ]
+    )
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
+
+
+def competitions() -> None:
+    ratios, coverages = [], []
+    print(
+        f"{'':28}{'series':>7}{'MASE':>8}{'quantile':>9}{'80% covers':>11}   ours over it, on the same series"
+    )
+    for series in groups():
+        mine, scale = ours(series), np.array([naive_error(y, series.period) for y in series.train])
+        own, against = scores(mine, series.test, scale), []
+        print(f"{series.name:18}{'ssmjax':10}{len(mine):7}{own[0]:8.3f}{own[1]:9.3f}{own[2]:11.2f}")
+        for name, theirs in peers(series).items():
+            rows = slice(None, None, ARIMA_STEP[series.kind] if name == "AutoARIMA" else 1)
+            other = scores(theirs, series.test[rows], scale[rows])
+            against.append(scores(mine[rows], series.test[rows], scale[rows])[:2] / other[:2])
+            print(
+                f"{'':18}{name:10}{len(theirs):7}{other[0]:8.3f}{other[1]:9.3f}{other[2]:11.2f}   {against[-1].round(3)}"
+            )
+        ratios.append(np.max(against, axis=0))
+        coverages.append(own[2])
+    means, worst, coverage = np.exp(np.log(ratios).mean(axis=0)), np.max(ratios, axis=0), np.mean(coverages)
+    for name, mean, most in zip(("MASE", "Quantile loss"), means, worst, strict=True):
+        print(f"{name} over the best peer's: {mean:.3f} (at most 0.97: {verdict(mean <= 0.97)}); ", end="")
+        print(f"worst group {most:.3f} (at most 1.05: {verdict(most <= 1.05)})")
+    print(f"Mean coverage: {coverage:.3f} (0.75 to 0.85: {verdict(0.75 <= coverage <= 0.85)})")
+
+
+def mstl(y: np.ndarray, days: int, weeks: int) -> np.ndarray:
+    """MSTL refitted each day on the latest `weeks`."""
+    from statsforecast.models import MSTL
+
+    histories = (y[: len(y) - DAY * day][-7 * DAY * weeks :] for day in range(days, 0, -1))
+    return np.array(
+        [deciles_of(MSTL([DAY, 7 * DAY]).forecast(each, DAY, level=LEVELS)) for each in histories]
+    )
+
+
+def day_ahead() -> None:
+    print(f"{'':36}{'MASE':>8}{'quantile':>9}{'80% covers':>11}")
+    for load, days in (electricity.taylor, 28), (electricity.vic_elec, 56):
+        try:
+            table = load()
+        except UnavailableError as error:
+            print(f"{load.__name__}: skipped, {error}")
+            continue
+        y = table["y"].to_numpy()
+        backtest = sj.Forecaster().backtest(table, horizon=DAY, windows=days, step=DAY, level=LEVELS)
+        forecasts = {"ssmjax": our_deciles(backtest, DAY)}
+        for weeks in 4, 12:
+            name = f"MSTL on {weeks} weeks"
+            forecasts[name] = cached(
+                f"{load.__name__} {name}", lambda y=y, days=days, weeks=weeks: mstl(y, days, weeks)
+            )
+        scale = np.full(days, naive_error(y[: -DAY * days], DAY))
+        for name, deciles in forecasts.items():
+            mase, loss, coverage = scores(deciles, y[-DAY * days :].reshape(days, DAY), scale)
+            print(f"{load.__name__:9}{days} days  {name:18}{mase:8.3f}{loss:9.3f}{coverage:11.2f}")
+
+
+def timed(library: str, copies: int) -> tuple[float, float]:
+    """Seconds from table to forecast, with compilation and without imports, and the process's peak memory."""
+    from statsforecast import StatsForecast
+    from statsforecast.models import AutoETS
+
+    series, rng = group("M3", "monthly"), np.random.default_rng(0)
+    more = [y * rng.uniform(0.99, 1.01, len(y)) for _ in range(copies - 1) for y in series.train]
+    table, forecaster = series._replace(train=series.train + more).table(), sj.Forecaster()
+    start = time.perf_counter()
+    if library == "ssmjax":
+        forecaster.fit(table).predict(18, level=[80, 95])
+    else:
+        StatsForecast([AutoETS(season_length=12)], freq="MS").forecast(18, table, level=[80, 95])
+    return time.perf_counter() - start, peak_gigabytes()
+
+
+def speed() -> None:
+    use_one_core()
+    seconds = {}
+    for library, copies in ("ssmjax", 1), ("AutoETS", 1), ("ssmjax", 10):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            seconds[library, copies], peak = pool.submit(timed, library, copies).result()
+        print(
+            f"{library:8}{1428 * copies:7,} monthly series on one core: {seconds[library, copies]:.1f} s, peak {peak:.2f} GB"
+        )
+    ratio = seconds["AutoETS", 1] / seconds["ssmjax", 1]
+    print(f"{ratio:.1f} times faster than AutoETS (at least 3: {verdict(ratio >= 3)})")
+
+
+def main() -> None:
+    parts = {"competitions": competitions, "day-ahead": day_ahead, "speed": speed}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
+    parser.add_argument("part", nargs="?", choices=parts, help="one part (default: all)")
+    chosen = parser.parse_args().part
+    for name in [chosen] if chosen else parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

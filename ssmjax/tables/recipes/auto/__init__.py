@@ -1,0 +1,87 @@
+"""`auto`: an ensemble of Student-t processes on the series and on its logarithm, weighted by the data.
+
+With at most one short season the members are fixed, having been learned across many series, and filtering
+is all the fitting there is. With several seasons, or a long one, two members are fitted to the series.
+"""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from ssmjax.models.process.ensemble import RULED_OUT, Ensemble, EnsembleState
+from ssmjax.models.scaled import Scaled, center_and_scale
+from ssmjax.tables.periodogram import Periodogram
+from ssmjax.tables.recipes import Choice, Context, Recipe, Series
+from ssmjax.tables.recipes.auto import members, several_seasons
+
+_LONGEST_SHORT_SEASON = 24
+_LONGEST_LIKE_YEARLY = 60
+
+
+def _periods(series: Series, context: Context) -> tuple[float, ...]:
+    if context.seasons_stated:
+        return context.seasons
+    span = series.t[-1] - series.t[0] + 1
+    if context.seasons:
+        # A short season is told from the trend by the prior; a long one needs the data to repeat.
+        return tuple(each for each in context.seasons if span >= (1 if each <= 12 else 2) * each)
+    return (
+        tuple(season.period for season in Periodogram(series.t, series.y).others([])[0]) if span > 24 else ()
+    )
+
+
+def _kind(period: float | None, length: int, context: Context) -> str:
+    if period is None:
+        return "yearly" if length <= _LONGEST_LIKE_YEARLY and not context.seasons else "monthly"
+    return "quarterly" if period < 6 else "monthly"
+
+
+def _with(model: Ensemble, **fields: Any) -> Ensemble:
+    """A copy with some fields replaced. The constructor's checks would cost more than a short series' filter."""
+    model = copy.copy(model)
+    for name, value in fields.items():
+        object.__setattr__(model, name, value)
+    return model
+
+
+def _choose(series: Series, context: Context) -> Choice:
+    periods, y = _periods(series, context), series.y
+    positive = bool(np.nanmin(y) > 0)
+    period = periods[0] if periods else None
+    units = np.array([members.typical_step(each, period) for each in (y, np.log(y) if positive else y)])
+    if series.x is not None:
+        # An input's coefficient has a prior as wide as the series itself.
+        input_center, input_scale = center_and_scale(series.x)
+        input_scale = input_scale * units[0] / max(float(np.nanstd(y)), units[0])
+        series = series._replace(x=(series.x - input_center) / input_scale)
+    inputs, warning = 0 if series.x is None else series.x.shape[1], None
+
+    if len(periods) > 1 or (period or 0) > _LONGEST_SHORT_SEASON:
+        ensemble, warning = several_seasons.fitted(series._replace(y=(y - np.nanmean(y)) / units[0]), periods)
+    else:
+        ensemble = members.template(_kind(period, len(y), context), period, inputs)
+    is_log = np.asarray(ensemble.is_log) > 0
+    log_prior = np.asarray(ensemble.log_prior) + (0 if positive else RULED_OUT * is_log)
+    model = _with(ensemble, unit=units[is_log.astype(int)], log_prior=log_prior)
+
+    parts = [
+        "trend",
+        *(f"season of {each:.4g} steps" for each in periods),
+        *["inputs"] * bool(inputs),
+        "noise",
+    ]
+    description = f"{len(is_log)} Student-t processes of {' + '.join(parts)}"
+    return Choice(
+        Scaled(model, 0.0, 1.0, input_center, input_scale) if inputs else model, description, warning
+    )  # type: ignore[arg-type]
+
+
+def _remark(model: Any, state: EnsembleState) -> str:
+    ensemble = model.model if isinstance(model, Scaled) else model
+    scores = ensemble.log_prior + ensemble.temperature * state.scores
+    weights = np.exp(scores - scores.max())
+    return f", {weights @ ensemble.is_log / weights.sum():.0%} on the log scale"
+
+
+RECIPE = Recipe(_choose, minimum_length=4, remark=_remark)
