@@ -9,7 +9,7 @@ from tests.tables.saved import FOLDER, forecast, table
 
 for name in sys.argv[1:] or (*MODEL_NAMES, "naive"):
     path = FOLDER / f"{name}-{FORMAT}.ssmjax"
-    if path.exists():
+    if path.with_suffix(".csv").exists():
         continue
     # One value is too few for any model, which leaves the fallback.
     model, rows = ("gp", table()[38:40].assign(y=[20.0, np.nan])) if name == "naive" else (name, table()[:40])
