@@ -1,5 +1,8 @@
 import os
 
+# Test processes share the cores, and BLAS threads that wait for each other make that far slower.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -8,6 +11,8 @@ import ssmjax  # noqa: F401  (sets XLA's flags before the backend starts)
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
+# The tests spend their time compiling, not running. `make examples` runs with XLA as users have it.
+jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile(
     "seeded",

@@ -10,7 +10,7 @@ from ssmjax.core.branching import for_whole_batch
 from ssmjax.core.roots import invert_cdf
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
-_LEAST_EXPANDED_DF = 15
+_LEAST_EXPANDED_DF = 10
 
 
 def log_density(
@@ -34,16 +34,18 @@ def _density(z: Array, df: Array) -> Array:
     return jnp.exp(log_density(z**2 / variance, jnp.log(variance), 1, df))
 
 
-def cdf(z: Float[Array, "*shape"], df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The standard t's cdf, to about 1e-10. `betainc` would be slower, and has no derivative in `df`."""
-    df = jnp.asarray(df, dtype=z.dtype)
+def _nearly_normal(z: Array, df: Array) -> Array:
+    """The w with `w^2 = df log(1 + z^2 / df)`, whose density is a normal's times a smooth factor."""
     z = jnp.clip(z, -1e18, 1e18)
     ratio = jnp.maximum(z**2 / df, jnp.finfo(z.dtype).eps ** 2)
-    # With w^2 = df log(1 + z^2 / df), the density of w is a normal's times a smooth factor.
-    w = z * jnp.sqrt(jnp.log1p(ratio) / ratio)
-    return jax.lax.cond(
-        for_whole_batch((df >= _LEAST_EXPANDED_DF).all()), _by_expansion, _by_quadrature, w, df
-    )
+    return z * jnp.sqrt(jnp.log1p(ratio) / ratio)
+
+
+def cdf(z: Float[Array, "*shape"], df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The standard t's cdf, to 1e-9. `betainc` would be slower, and has no derivative in `df`."""
+    df = jnp.asarray(df, dtype=z.dtype)
+    expand = for_whole_batch((df >= _LEAST_EXPANDED_DF).all())
+    return jax.lax.cond(expand, _by_expansion, _by_quadrature, _nearly_normal(z, df), df)
 
 
 def _by_expansion(w: Array, df: Array) -> Array:
@@ -66,7 +68,7 @@ def _by_quadrature(w: Array, df: Array) -> Array:
 
 
 def rough_quantile(probability: Float[Array, ""], df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The quantile if the w of `cdf` were normal."""
+    """The quantile if the w of `_nearly_normal` were normal."""
     w = ndtri(probability)
     return jnp.sign(w) * jnp.sqrt(df * jnp.expm1(w**2 / (df - 0.5)))
 
@@ -74,5 +76,11 @@ def rough_quantile(probability: Float[Array, ""], df: Float[Array, "*shape"]) ->
 def quantile(probability: Float[Array, ""], df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The standard t's quantile."""
     start = rough_quantile(probability, df)
-    root = invert_cdf(lambda z: cdf(z, df), lambda z: _density(z, df), probability, start, 1 + jnp.abs(start))
+    root = invert_cdf(
+        lambda z: _by_quadrature(_nearly_normal(z, df), df),
+        lambda z: _density(z, df),
+        probability,
+        start,
+        1 + jnp.abs(start),
+    )
     return jnp.where(probability == 0.5, 0, root)

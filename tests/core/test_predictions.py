@@ -19,6 +19,9 @@ def test_student_t_equals_scipy(df):
     found = sj.StudentT(jnp.array([1.0]), jnp.array([4.0]), jnp.array([df]))
     expected = stats.t(df, 1, np.sqrt(4 * (df - 2) / df))
     assert_allclose(found.quantile(PROBABILITIES)[:, 0], expected.ppf(PROBABILITIES), rtol=1e-8, atol=1e-8)
+    assert_allclose(
+        jax.jit(sj.StudentT.cdf)(found, PROBABILITIES * 9), expected.cdf(PROBABILITIES * 9), atol=1e-9
+    )
     assert_allclose(found.log_prob(2.5), expected.logpdf(2.5), rtol=1e-9)
 
 

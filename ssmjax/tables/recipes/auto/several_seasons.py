@@ -24,7 +24,7 @@ from ssmjax.tables.recipes.auto.members import DF, stack
 _MOST_ROWS = 8192
 _PRIOR_SPREAD = 3.0
 _FOCUS = 0.5
-_LASTING_SHARE = 0.5
+_LASTING_SHARE = 0.35
 _FLOOR = 1e-6
 
 
@@ -148,6 +148,7 @@ def fitted(series: Series, periods: tuple[float, ...]) -> tuple[Ensemble, str | 
     frequencies, powers = _periodogram(series, periods)
     # Slow changes decide a forecast, and the many fast frequencies would outvote them.
     weights = 1 / (1 + frequencies * periods[0] / (_FOCUS * 2 * np.pi))
+    weights *= len(weights) / max(weights.sum(), 1e-9)
     # Padded with weightless entries, so that series of like length share one compilation.
     extra = max(64, 1 << len(powers).bit_length()) - len(powers)
     padded = (

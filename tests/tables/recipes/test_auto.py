@@ -1,0 +1,78 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import ssmjax as sj
+
+STEPS = np.arange(108)
+WAVE = np.sin(2 * np.pi * STEPS / 12) + 0.5 * np.cos(2 * np.pi * STEPS / 4)
+NOISE = np.random.default_rng(0).normal(size=108)
+TRUTHS = {
+    "growing": np.exp(3 + 0.02 * STEPS + 0.3 * WAVE),
+    "through zero": -20 + 0.4 * STEPS + 5 * WAVE,
+    "gaps": 50 + 5 * WAVE,
+    "clean line": 3.0 * STEPS,
+}
+VALUES = {
+    "growing": TRUTHS["growing"] * np.exp(0.02 * NOISE),
+    "through zero": TRUTHS["through zero"] + 0.5 * NOISE,
+    "gaps": np.where(STEPS % 5 == 2, np.nan, TRUTHS["gaps"] + 0.5 * NOISE),
+    "clean line": TRUTHS["clean line"],
+}
+TABLE = pd.DataFrame({"ds": pd.date_range("2010", periods=108, freq="MS"), **VALUES})
+
+
+@pytest.fixture(scope="module")
+def forecaster():
+    return sj.Forecaster().fit(TABLE[:96])
+
+
+def test_it_finds_the_truth_behind_unlike_series(forecaster):
+    forecasts = forecaster.predict(12, level=80).groupby("unique_id")
+    for name, truth in TRUTHS.items():
+        rows = forecasts.get_group(name)
+        assert np.abs(rows["forecast"] - truth[96:]).max() < 0.04 * np.abs(truth[96:]).max()
+        assert (rows["forecast-hi-80"] - rows["forecast-lo-80"]).max() < 0.25 * np.abs(truth[96:]).max()
+
+
+def test_it_says_how_much_it_trusts_the_logarithm(forecaster):
+    shares = (
+        forecaster.summary()
+        .set_index("unique_id")["model"]
+        .str.extract(r"(\d+)% on the log scale")[0]
+        .astype(int)
+    )
+    assert shares["growing"] > 90
+    assert shares["through zero"] == 0
+
+
+def test_the_season_is_shown_apart_from_the_trend(forecaster):
+    parts = forecaster.components(TABLE[:96]).groupby("unique_id").get_group("through zero")
+    assert_allclose(parts["season_12"], 5 * WAVE[:96], atol=0.7)
+    assert_allclose(parts["trend"], -20 + 0.4 * STEPS[:96], atol=1)
+
+
+def test_units_make_no_difference(forecaster):
+    rescaled = sj.Forecaster().fit(TABLE[:96].assign(**{name: 1e6 * TABLE[name] for name in VALUES}))
+    found, expected = (each.predict(12, level=80).iloc[:, 2:] for each in (rescaled, forecaster))
+    assert_allclose(found, 1e6 * expected, rtol=1e-6)
+
+
+def test_a_negative_value_in_an_update_rules_the_logarithm_out():
+    later = TABLE[96:97].assign(growing=-1.0)
+    forecaster = sj.Forecaster().fit(TABLE[:96]).update(later)
+    model, state = forecaster.fitted_model("growing")
+    assert np.exp(model.log_weights(state)) @ model.is_log < 1e-9
+    assert np.isfinite(forecaster.predict(12, level=80).iloc[:, 2:]).all(axis=None)
+
+
+def test_a_long_series_with_two_seasons_and_an_input():
+    rng, steps = np.random.default_rng(1), np.arange(4 * 7 * 20)
+    price = rng.normal(size=len(steps))
+    truth = 100 + 10 * np.sin(np.pi * steps / 2) - 15 * (steps // 4 % 7 > 4) + 3 * price
+    table = pd.DataFrame({"ds": pd.date_range("2024", periods=len(steps), freq="6h"), "price": price})
+    table["y"] = truth + rng.normal(size=len(steps))
+    found = sj.Forecaster(inputs="price").fit(table[:-28]).predict(28, level=80, future=table[-28:])
+    assert_allclose(found["forecast"], truth[-28:], atol=1.2)
+    assert_allclose(found["forecast-hi-80"] - found["forecast-lo-80"], 2 * 1.28, rtol=0.35)
