@@ -1,6 +1,6 @@
 """`python -m benchmarks.accuracy [PART]`: the default forecaster beside statsforecast.
 
-The peers' forecasts are slow to make, so they are kept in `benchmark-output/peers/`. Delete it to remake them.
+The peers' forecasts are slow, so they are kept in `benchmark-output/peers/`. Delete it to remake them.
 """
 
 import argparse
@@ -102,7 +102,8 @@ def competitions() -> None:
             other = scores(theirs, series.test[rows], scale[rows])
             against.append(scores(mine[rows], series.test[rows], scale[rows])[:2] / other[:2])
             print(
-                f"{'':18}{name:10}{len(theirs):7}{other[0]:8.3f}{other[1]:9.3f}{other[2]:11.2f}   {against[-1].round(3)}"
+                f"{'':18}{name:10}{len(theirs):7}{other[0]:8.3f}{other[1]:9.3f}{other[2]:11.2f}"
+                f"   {against[-1].round(3)}"
             )
         ratios.append(np.max(against, axis=0))
         coverages.append(own[2])
@@ -168,7 +169,8 @@ def speed() -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             seconds[library, copies], peak = pool.submit(timed, library, copies).result()
         print(
-            f"{library:8}{1428 * copies:7,} monthly series on one core: {seconds[library, copies]:.1f} s, peak {peak:.2f} GB"
+            f"{library:8}{1428 * copies:7,} monthly series on one core: "
+            f"{seconds[library, copies]:.1f} s, peak {peak:.2f} GB"
         )
     ratio = seconds["AutoETS", 1] / seconds["ssmjax", 1]
     print(f"{ratio:.1f} times faster than AutoETS (at least 3: {verdict(ratio >= 3)})")

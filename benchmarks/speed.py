@@ -171,7 +171,8 @@ def batch() -> None:
         )
         value, gradient = (each.best * 1e3 for each in timings)
         print(
-            f"  {'regular' if regular else 'irregular':10} value {value:.1f} ms, with gradient {gradient:.1f} ms"
+            f"  {'regular' if regular else 'irregular':10} "
+            f"value {value:.1f} ms, with gradient {gradient:.1f} ms"
         )
 
 

@@ -52,7 +52,10 @@ def page() -> str:
         for name, thing in things.items():
             if thing.__module__.split(".")[1] == floor:
                 parts.append(entry("###", name, thing))
-                parts += [entry("####", f"{name}.{each}", getattr(thing, each)) for each in METHODS.get(name, "").split()]
+                parts += [
+                    entry("####", f"{name}.{each}", getattr(thing, each))
+                    for each in METHODS.get(name, "").split()
+                ]
     return "\n".join(parts)
 
 

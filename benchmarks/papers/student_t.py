@@ -1,4 +1,4 @@
-"""Solin and Särkkä (2015). The supplement has no tables, so these check its claims, and show what resists outliers."""
+"""Solin and Särkkä (2015). With no tables to match, these check its claims and what resists outliers."""
 
 from collections.abc import Iterator
 

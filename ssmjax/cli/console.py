@@ -60,7 +60,7 @@ def reporting(quiet: bool) -> Iterator[None]:
 
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = show_once  # type: ignore[assignment]
+            warnings.showwarning = show_once
             yield
     except BrokenPipeError:
         raise  # The reader, such as head, has had enough; typer ends quietly.

@@ -19,7 +19,7 @@ def as_floats(value: Any, name: str) -> Float[Array, "..."] | np.ndarray:
         if not is_concrete(value):
             return jnp.asarray(value, dtype=float)
         if np.ma.isMaskedArray(value):
-            return value.astype(float).filled(np.nan)
+            return np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value)
         if value is None or array.dtype.kind in "Mmc":
             raise TypeError(f"got {'None' if value is None else array.dtype}")
@@ -65,7 +65,7 @@ def check_covariance(matrix: Any, name: str) -> None:
         raise ValueError(f"{label} {fault}: a covariance must be symmetric and positive semi-definite.")
 
 
-def check_times(t: Any, name: str = "t", *, ordered: bool = True) -> Float[Array, "time"]:
+def check_times(t: Any, name: str = "t", *, ordered: bool = True) -> Float[Array, " time"]:
     """Times as a JAX vector: finite, in order unless any order will do, and not blurred by float32."""
     t = as_floats(t, name)
     if t.ndim != 1 or t.size == 0:
@@ -90,7 +90,7 @@ def check_times(t: Any, name: str = "t", *, ordered: bool = True) -> Float[Array
     return jnp.asarray(t, dtype=float)
 
 
-def check_values(y: Any, length: int, shape: tuple[int, ...]) -> Float[Array, "time *output"]:
+def check_values(y: Any, length: int, shape: tuple[int, ...]) -> Float[Array, " time *output"]:
     """Observations as a JAX array with one row of the given shape per time. NaN is a missing value."""
     y = as_floats(y, "y")
     if y.shape != (length, *shape):

@@ -33,7 +33,7 @@ def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def eliminate(
     covariance: Float[Array, "n n"], right: Float[Array, "n k"]
-) -> tuple[Float[Array, "n n"], Float[Array, "n"], Float[Array, "n k"]]:
+) -> tuple[Float[Array, "n n"], Float[Array, " n"], Float[Array, "n k"]]:
     """Factor `covariance = L diag(D) L'` with a unit lower triangle L; return L, D and `L^-1 right`.
 
     The covariance may be singular: a pivot lost in rounding becomes zero.
@@ -42,7 +42,7 @@ def eliminate(
     index = jnp.arange(size)
     floor = size * jnp.finfo(covariance.dtype).eps * jnp.diagonal(covariance)
 
-    def step(rest: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
+    def step(rest: Array, i: Array) -> tuple[Array, tuple]:
         here = (index == i).astype(rest.dtype)
         row = vecmat(here, rest)
         pivot = (row[:size] * here).sum()

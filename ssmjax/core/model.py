@@ -11,8 +11,8 @@ from ssmjax.core.parameters import Parameterized
 from ssmjax.core.predictions import Prediction
 
 State: TypeAlias = Any
-Times: TypeAlias = Float[Array, "time"]
-Values: TypeAlias = Float[Array, "time *output"]
+Times: TypeAlias = Float[Array, " time"]
+Values: TypeAlias = Float[Array, " time *output"]
 Inputs: TypeAlias = Float[Array, "time input"] | None
 Paths: TypeAlias = Float[Array, "sample time *output"]
 
@@ -57,7 +57,7 @@ class Model(Parameterized):
 
     @abc.abstractmethod
     def step(
-        self, state: State, t: Float[Array, ""], y: Float[Array, "*output"], x: Float[Array, "input"] | None
+        self, state: State, t: Float[Array, ""], y: Float[Array, "*output"], x: Float[Array, " input"] | None
     ) -> tuple[State, Prediction, Float[Array, ""]]:
         """Predict `y`, then absorb it. Returns the new state, the prediction and the log density of `y`.
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -61,7 +61,18 @@ def _check_parameter(value: Array, name: str, constraint: constraints.Constraint
             raise ValueError(f"{name} must be {wanted or f'in {constraint}'}, got {concrete}.")
 
 
-class Parameterized(eqx.Module):
+if TYPE_CHECKING:
+    # Type checkers do not follow the fields' converters, and would refuse a float for an array.
+    class _Module:
+        __dataclass_fields__: ClassVar[dict[str, Any]]
+
+        def __init__(self, *values: Any, **named: Any) -> None: ...
+
+else:
+    _Module = eqx.Module
+
+
+class Parameterized(_Module):
     """A module whose constructor checks every field declared with `parameter`."""
 
     def __check_init__(self) -> None:

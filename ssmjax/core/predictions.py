@@ -143,7 +143,7 @@ class MultivariateGaussian(Prediction):
     covariance: Float[Array, "*time output output"]
 
     @property
-    def variance(self) -> Array:  # type: ignore[override]
+    def variance(self) -> Array:
         return jnp.diagonal(self.covariance, axis1=-2, axis2=-1)
 
     def log_prob(self, y: ArrayLike) -> Array:
@@ -193,11 +193,11 @@ class Mixture(Prediction):
         return (weights * jnp.where(weights == 0, 0, values)).sum(-1)
 
     @property
-    def mean(self) -> Array:  # type: ignore[override]
+    def mean(self) -> Array:
         return self._average(self.components.mean)
 
     @property
-    def variance(self) -> Array:  # type: ignore[override]
+    def variance(self) -> Array:
         return self._average(self.components.variance + (self.components.mean - self.mean[..., None]) ** 2)
 
     def cdf(self, y: Array) -> Array:

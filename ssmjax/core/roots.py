@@ -24,7 +24,7 @@ def invert_cdf(
     # Newton's error squares, so a last step this small leaves about the precision's own error.
     tolerance = jnp.finfo(start.dtype).eps ** 0.5
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(carry: tuple) -> tuple:
         y, low, high, reach, done, count = carry
         excess = cdf(y) - probability
         low, high = jnp.where(excess < 0, y, low), jnp.where(excess > 0, y, high)

@@ -24,7 +24,7 @@ class Blocks(NamedTuple):
     def transpose(self) -> "Blocks":
         return Blocks(tuple(group.swapaxes(0, 1) for group in self.groups))
 
-    def times(self, right: Float[Array, "state *columns"]) -> Float[Array, "state *columns"]:
+    def times(self, right: Float[Array, " state *columns"]) -> Float[Array, " state *columns"]:
         """The product with a vector or a matrix."""
         parts, start = [], 0
         for group in self.groups:

@@ -19,7 +19,7 @@ _LARGEST_SIGNAL_TO_NOISE = 1e4
 
 
 @jax.custom_jvp
-def _is_regular(t: Float[Array, "time"]) -> Float[Array, ""]:
+def _is_regular(t: Float[Array, " time"]) -> Float[Array, ""]:
     """1 if the times are evenly spaced up to their own rounding, else 0."""
     step = (t[-1] - t[0]) / (len(t) - 1)
     tolerance = jnp.minimum(4 * jnp.finfo(t.dtype).eps * jnp.abs(t).max(), 1e-9 * step)
@@ -31,12 +31,12 @@ _is_regular.defjvp(lambda primals, _: (jnp.zeros((), primals[0].dtype),) * 2)
 
 
 def applies(
-    t: Float[Array, "time"],
-    y: Float[Array, "time"],
+    t: Float[Array, " time"],
+    y: Float[Array, " time"],
     variance: Float[Array, ""],
     noise_variance: Float[Array, ""],
 ) -> Bool[Array, ""]:
-    """Whether the times are regular, no value is missing but at the end, and the recursion keeps its digits."""
+    """Whether the times are regular, only the end has gaps, and the recursion keeps its digits."""
     missing = jnp.isnan(y)
     no_gaps = (missing[1:] >= missing[:-1]).all()
     return for_whole_batch(
@@ -47,12 +47,12 @@ def applies(
 def evidence(
     transition: Blocks,
     stationary_covariance: Float[Array, "state state"],
-    observation: Float[Array, "state"],
+    observation: Float[Array, " state"],
     noise_variance: Float[Array, ""],
-    y: Float[Array, "time"],
+    y: Float[Array, " time"],
 ) -> Evidence:
     def step(carry: tuple, y: Array) -> tuple[tuple, tuple[Array, Array]]:
-        # `cross` is the state's covariance with y; the state's own then changes by -change change' / variance.
+        # `cross` is the state's covariance with y; the state's own changes by -change change' / variance.
         mean, change, cross = carry
         error, variance = y - (observation * mean).sum(), (observation * cross).sum() + noise_variance
         mean, change = transition.times(mean + cross * (error / variance)), transition.times(change)

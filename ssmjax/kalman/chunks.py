@@ -14,7 +14,7 @@ _LONGEST_WHOLE = 1024
 def fold_chunks(
     function: Callable[[PyTree, Array, PyTree], PyTree],
     carry: PyTree,
-    y: Float[Array, "time *output"],
+    y: Float[Array, " time *output"],
     rows: PyTree,
 ) -> PyTree:
     """The last carry of `carry = function(carry, y, rows)`, run over consecutive chunks of a series.

@@ -24,7 +24,7 @@ class Evidence(NamedTuple):
 
     log_determinant: Float[Array, "*time"]
     squared_distance: Float[Array, "*time"]
-    count: Float[Array, "*time"]
+    count: Float[Array, "*time"]  # type: ignore[assignment]
 
     @staticmethod
     def none() -> "Evidence":
@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
 class Start(NamedTuple):
     """What is known of the diffuse entries of the first state."""
 
-    mean: Float[Array, "diffuse"]
+    mean: Float[Array, " diffuse"]
     covariance: Float[Array, "diffuse diffuse"]
     unknown: Float[Array, "diffuse diffuse"]
     """The projection onto the directions that no observation has reached: their variance is infinite."""
@@ -100,7 +100,7 @@ def carried_covariance(
 
 def marginalize(
     start: Start, mean: Float[Array, "row columns"], covariance: Float[Array, "row row"]
-) -> tuple[Float[Array, "row"], Float[Array, "row row"]]:
+) -> tuple[Float[Array, " row"], Float[Array, "row row"]]:
     """Integrate `start` out of a normal distribution. A row that it leaves open gets an infinite variance."""
     if start.mean.size == 0:
         return mean[:, 0], covariance

@@ -23,7 +23,7 @@ class Knowledge(NamedTuple):
 
     @staticmethod
     def initial(
-        mean: Float[Array, "state"],
+        mean: Float[Array, " state"],
         covariance: Float[Array, "state state"],
         is_diffuse: np.ndarray | None = None,
     ) -> "Knowledge":
@@ -60,7 +60,7 @@ def _expect(start: Start, view: View, system: System) -> Moments:
     return Moments(mean + system.offset, covariance + system.noise_covariance)
 
 
-def _weigh(start: Start, innovations: Innovation, y: Float[Array, "output"]) -> tuple[Start, Evidence]:
+def _weigh(start: Start, innovations: Innovation, y: Float[Array, " output"]) -> tuple[Start, Evidence]:
     start, evidence = scan_short(
         lambda start, row: diffuse.absorb(start, *row), start, (innovations, ~jnp.isnan(y))
     )
@@ -75,7 +75,7 @@ def expect(knowledge: Knowledge, system: System) -> tuple[Knowledge, Moments]:
     )
 
 
-def observe(knowledge: Knowledge, system: System, y: Float[Array, "output"]) -> tuple[Knowledge, Evidence]:
+def observe(knowledge: Knowledge, system: System, y: Float[Array, " output"]) -> tuple[Knowledge, Evidence]:
     """The second half of a step: condition on the entries of `y` that are not NaN."""
     belief, innovations = condition(knowledge.belief, separate(system, y))
     start, evidence = _weigh(knowledge.start, innovations, y)
@@ -118,7 +118,7 @@ def filter(
         belief, outputs = jax.lax.scan(step, knowledge.belief, given)
     predicted, filtered, innovations = outputs
 
-    def weigh(start: Start, given: tuple) -> tuple[Start, tuple[Moments, Evidence]]:
+    def weigh(start: Start, given: tuple) -> tuple[Start, tuple]:
         system, view, innovations, y = given
         after, evidence = _weigh(start, innovations, y)
         return after, (_expect(start, view, system), evidence)

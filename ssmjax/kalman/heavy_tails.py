@@ -31,7 +31,7 @@ def add_noise(signal: Prediction, noise_variance: Float[Array, ""], df: Float[Ar
 def weigh(
     signal: Gaussian, y: Float[Array, ""], noise_variance: Float[Array, ""], df: Float[Array, ""]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The noise variance with which a Kalman update finds the exact posterior mean, and the log density of y."""
+    """The noise variance that gives a Kalman update the exact posterior mean, and y's log density."""
     informative = jnp.isfinite(signal.variance) & ~jnp.isnan(y)
     signal = Gaussian(signal.mean, jnp.where(informative, signal.variance, 1))
     mixture = add_noise(signal, noise_variance, df)

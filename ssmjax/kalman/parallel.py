@@ -1,4 +1,4 @@
-"""The filter as an associative scan, of depth log(time), for accelerators (Särkkä and García-Fernández 2021)."""
+"""The filter as an associative scan, of depth log(time) (Särkkä and García-Fernández 2021)."""
 
 from typing import NamedTuple
 

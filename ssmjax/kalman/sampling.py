@@ -20,7 +20,7 @@ class Path(NamedTuple):
 
 
 def draw(knowledge: Knowledge, systems: System, key: PRNGKeyArray, spread: Float[Array, ""]) -> Path:
-    """One path, with every standard deviation times `spread`. A direction that is still diffuse stays at zero."""
+    """One path, with every standard deviation times `spread`. Diffuse directions stay at zero."""
     (mean, covariance), start = knowledge
     (length, outputs), size = systems.offset.shape, len(mean)
     # One call, since each takes long to compile.

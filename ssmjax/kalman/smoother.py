@@ -77,7 +77,7 @@ def smooth(
     rows: Float[Array, "time row state"] | None = None,
     parallel: bool = False,
 ) -> Smoothed:
-    """Smooth `rows @ state`, by default the whole state. Memory grows with rows times state, not state squared."""
+    """Smooth `rows @ state`, by default the whole state. Memory grows with rows times state."""
     size = len(knowledge.belief.covariance)
     rows = jnp.broadcast_to(jnp.eye(size), (len(y), size, size)) if rows is None else rows
     forward = filter(knowledge, systems, y, rows=rows, parallel=parallel)

@@ -15,7 +15,7 @@ class Belief(NamedTuple):
     The mean may have columns: several series then share one covariance, as a diffuse start needs.
     """
 
-    mean: Float[Array, "state *columns"]
+    mean: Float[Array, " state *columns"]
     covariance: Float[Array, "state state"]
 
 
@@ -24,7 +24,7 @@ class Innovation(NamedTuple):
 
     error: Float[Array, "*columns"]
     variance: Float[Array, ""]
-    gain: Float[Array, "state"]
+    gain: Float[Array, " state"]
 
 
 def propagate(
@@ -36,11 +36,11 @@ def propagate(
     return Belief(transition.times(belief.mean), transition.sandwich(belief.covariance) + process_covariance)
 
 
-def _read(observation: Float[Array, "state"], mean: Float[Array, "state *columns"]) -> Array:
+def _read(observation: Float[Array, " state"], mean: Float[Array, " state *columns"]) -> Array:
     return (observation * mean).sum() if mean.ndim == 1 else vecmat(observation, mean)
 
 
-def project(belief: Belief, observation: Float[Array, "state"]) -> tuple[Array, Float[Array, ""]]:
+def project(belief: Belief, observation: Float[Array, " state"]) -> tuple[Array, Float[Array, ""]]:
     """The mean and variance of `observation . state`."""
     variance = (observation * vecmat(observation, belief.covariance)).sum()
     return _read(observation, belief.mean), jnp.where(variance < 0, 0, variance)
@@ -48,7 +48,7 @@ def project(belief: Belief, observation: Float[Array, "state"]) -> tuple[Array, 
 
 def update(
     belief: Belief,
-    observation: Float[Array, "state"],
+    observation: Float[Array, " state"],
     y: Float[Array, "*columns"],
     noise_variance: Float[Array, ""],
 ) -> tuple[Belief, Innovation]:

@@ -31,11 +31,11 @@ class Readings(NamedTuple):
     """A vector observation rewritten as scalar ones with independent noise, with the same likelihood."""
 
     observation: Float[Array, "output state"]
-    y: Float[Array, "output"]
-    noise_variance: Float[Array, "output"]
+    y: Float[Array, " output"]
+    noise_variance: Float[Array, " output"]
 
 
-def separate(system: System, y: Float[Array, "output"]) -> Readings:
+def separate(system: System, y: Float[Array, " output"]) -> Readings:
     centered = y - system.offset
     if len(y) == 1:
         return Readings(system.observation, centered, system.noise_covariance[0])
@@ -61,7 +61,7 @@ def move(belief: Belief, system: System) -> Belief:
 
 def condition(belief: Belief, readings: Readings) -> tuple[Belief, Innovation]:
     """Update on each reading in turn. The data goes in the mean's first column, and zero in the others."""
-    first: Bool[Array, "columns"] = jnp.arange(belief.mean.shape[1]) == 0
+    first: Bool[Array, " columns"] = jnp.arange(belief.mean.shape[1]) == 0
 
     def read(belief: Belief, reading: Readings) -> tuple[Belief, Innovation]:
         return update(belief, reading.observation, jnp.where(first, reading.y, 0), reading.noise_variance)

@@ -3,6 +3,7 @@
 import abc
 import itertools
 import re
+from operator import itemgetter
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from ssmjax.kalman.blocks import Blocks
 
 
 class Part(NamedTuple):
-    """`count` independent systems with states of one `size`, over one step in time. The kernel is their sum."""
+    """`count` independent systems with states of one `size`, over one step. The kernel is their sum."""
 
     transition: Float[Array, "size size count"]
     process_covariance: Float[Array, "size size count"]
@@ -52,7 +53,7 @@ class Part(NamedTuple):
         )
 
     def split(self) -> list["Part"]:
-        return [Part(*(each[..., i : i + 1] for each in self)) for i in range(self.diffuse.shape[1])]
+        return [jax.tree.map(itemgetter(np.s_[..., i : i + 1]), self) for i in range(self.diffuse.shape[1])]
 
 
 class Matrices(NamedTuple):
@@ -61,7 +62,7 @@ class Matrices(NamedTuple):
     transition: Blocks
     process_covariance: Blocks
     initial_covariance: Blocks
-    observation: Float[Array, "state"]
+    observation: Float[Array, " state"]
 
 
 class Kernel(Parameterized):
@@ -69,10 +70,10 @@ class Kernel(Parameterized):
 
     stationary: ClassVar[bool] = True
     single: ClassVar[bool] = False
-    """Whether it is one system, and `parts` also takes vectors of parameters, one entry for each of several."""
+    """Whether it is one system, and `parts` also takes vectors of parameters, for several at once."""
 
     @abc.abstractmethod
-    def parts(self, step: Float[Array, ""], x: Float[Array, "input"] | None) -> list[Part]:
+    def parts(self, step: Float[Array, ""], x: Float[Array, " input"] | None) -> list[Part]:
         """The systems over a step of this length, at whose end the inputs are `x`."""
 
     @property
@@ -96,7 +97,7 @@ class Kernel(Parameterized):
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for the built-in sum
 
     def __mul__(self, other: "Kernel | ArrayLike") -> "Kernel":
-        return Product((self, other if isinstance(other, Kernel) else Constant(other)))  # type: ignore[arg-type]
+        return Product((self, other if isinstance(other, Kernel) else Constant(other)))
 
     __rmul__ = __mul__
 
@@ -111,7 +112,7 @@ class Kernel(Parameterized):
 
         return jnp.vectorize(covariance)(jnp.asarray(lag, dtype=float))
 
-    def matrices(self, step: Float[Array, ""], x: Float[Array, "input"] | None) -> Matrices:
+    def matrices(self, step: Float[Array, ""], x: Float[Array, " input"] | None) -> Matrices:
         by_size = sorted(self.parts(step, x), key=lambda part: len(part.diffuse))
         groups = [list(group) for _, group in itertools.groupby(by_size, lambda part: len(part.diffuse))]
 

@@ -22,7 +22,7 @@ from ssmjax.kernels.periodic import rotation
 
 
 def _poisson_terms(z: Array, decay: Array, count: int) -> list[Array]:
-    """`decay z^n / n!` for n from 0, where decay is exp(-z), built up so that a huge z gives zeros, not NaN."""
+    """`decay z^n / n!` for n from 0, where decay is exp(-z), built so that a huge z gives zeros, not NaN."""
     terms = [decay]
     for n in range(1, count):
         terms.append(terms[-1] * (z * (1 / n)))
@@ -46,7 +46,7 @@ def _incomplete_gammas(z: Array, decay: Array, top: int) -> list[Array]:
     return values[::-1]
 
 
-def _arrange(values: list[Float[Array, "count"]], which: np.ndarray) -> Float[Array, "size size count"]:
+def _arrange(values: list[Float[Array, " count"]], which: np.ndarray) -> Float[Array, "size size count"]:
     """The matrices whose entries are `values[which]`, or zero where `which` is negative."""
     # Without the barrier, XLA computes each value again for every entry.
     values = jax.lax.optimization_barrier(values)
@@ -59,15 +59,15 @@ def matern_rate(order: int, lengthscale: Array) -> Array:
 
 
 def matern(
-    order: int, variance: Float[Array, "count"], lengthscale: Float[Array, "count"], step: Float[Array, ""]
+    order: int, variance: Float[Array, " count"], lengthscale: Float[Array, " count"], step: Float[Array, ""]
 ) -> Part:
     distance = matern_rate(order, lengthscale) * step
     decay = jnp.exp(-distance)
     decays = _poisson_terms(distance, decay, order + 1)
     fractions = _incomplete_gammas(2 * distance, decay**2, 2 * order + 1)
     depth = np.arange(order, -1, -1)
-    stationary = np.array([[math.comb(a + b, a) / 2.0 ** (a + b) for b in depth] for a in depth])
-    stationary = jnp.asarray(stationary / stationary[0, 0], dtype=distance.dtype)[..., None] * variance
+    shape = np.array([[math.comb(a + b, a) / 2.0 ** (a + b) for b in depth] for a in depth])
+    stationary = jnp.asarray(shape / shape[0, 0], dtype=distance.dtype)[..., None] * variance
     return Part.of(
         _arrange(decays, depth[:, None] - depth),
         stationary * _arrange(fractions, depth[:, None] + depth),
@@ -91,19 +91,20 @@ class Matern(Kernel):
 
 
 class SpectralMatern(Kernel):
-    """A sum of Matérn kernels, each times `cos(angular_frequency * lag)` (Kom Samo and Roberts 2015, eq 6)."""
+    """Matérn kernels, each times `cos(angular_frequency * lag)` (Kom Samo and Roberts 2015, eq 6)."""
 
     order: int = eqx.field(static=True)
-    variance: Float[Array, "count"] = parameter(constraints.positive)
-    lengthscale: Float[Array, "count"] = parameter(constraints.positive)
-    angular_frequency: Float[Array, "count"] = parameter(constraints.nonnegative)
+    variance: Float[Array, " count"] = parameter(constraints.positive)
+    lengthscale: Float[Array, " count"] = parameter(constraints.positive)
+    angular_frequency: Float[Array, " count"] = parameter(constraints.nonnegative)
 
     def __check_init__(self) -> None:
         check_whole(self.order, "order (the smoothness less 1/2)", 0)
         shapes = self.variance.shape, self.lengthscale.shape, self.angular_frequency.shape
         if len(set(shapes)) > 1 or self.variance.ndim != 1 or not self.variance.size:
             raise ValueError(
-                f"variance, lengthscale and angular_frequency must be vectors of one length, got shapes {shapes}."
+                "variance, lengthscale and angular_frequency must be vectors of one length, "
+                f"got shapes {shapes}."
             )
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:

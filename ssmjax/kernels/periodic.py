@@ -16,7 +16,7 @@ from ssmjax.kernels.base import Kernel, Part
 
 
 @jax.custom_jvp
-def _cosine_and_sine(turns: Float[Array, "count"]) -> tuple[Array, Array]:
+def _cosine_and_sine(turns: Float[Array, " count"]) -> tuple[Array, Array]:
     """Of `2 pi turns`, by Taylor series. XLA vectorises these, and would call libm for each `jnp.sin`."""
     halves = jnp.round(2 * turns)
     angle, sign = 2 * jnp.pi * (turns - halves / 2), 1 - 2 * halves + 4 * jnp.floor(halves / 2)
@@ -34,7 +34,9 @@ def _cosine_and_sine_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     return (cosine, sine), (-sine * angle, cosine * angle)
 
 
-def rotation(turns: Float[Array, "count"], variance: Array | float = 1.0, drift: Array | float = 0.0) -> Part:
+def rotation(
+    turns: Float[Array, " count"], variance: Array | float = 1.0, drift: Array | float = 0.0
+) -> Part:
     """Pairs of states that make `turns` revolutions in the step, and gain the variance `drift`."""
     identity, quarter_turn = np.array([np.eye(2), [[0, 1], [-1, 0]]], dtype=turns.dtype)[..., None]
     (cosine, sine), ones = _cosine_and_sine(turns), jnp.ones_like(turns)
@@ -43,7 +45,9 @@ def rotation(turns: Float[Array, "count"], variance: Array | float = 1.0, drift:
     )
 
 
-def harmonic_turns(period: Float[Array, ""], harmonics: int, step: Float[Array, ""]) -> Float[Array, "count"]:
+def harmonic_turns(
+    period: Float[Array, ""], harmonics: int, step: Float[Array, ""]
+) -> Float[Array, " count"]:
     return jnp.arange(1, harmonics + 1) / period * step
 
 

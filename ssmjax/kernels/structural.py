@@ -32,7 +32,7 @@ def _check_one_or_each(kernel: "LocalSeason | Regression", count: int, what: str
             )
 
 
-def _random_walks(observation: Float[Array, "count"], gained: Array, initial_variance: Array | None) -> Part:
+def _random_walks(observation: Float[Array, " count"], gained: Array, initial_variance: Array | None) -> Part:
     one = jnp.ones((1, 1, len(observation)))
     diffuse = np.full((1, len(observation)), initial_variance is None)
     return Part(one, gained * one, _or_zero(initial_variance) * one, observation[None], diffuse)

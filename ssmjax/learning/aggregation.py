@@ -18,7 +18,7 @@ from ssmjax.core.predictions import Gaussian, Mixture, Prediction
 from ssmjax.core.verbs import Data
 
 Loss: TypeAlias = Literal["log", "squared"]
-LogWeights: TypeAlias = Float[Array, "expert"]
+LogWeights: TypeAlias = Float[Array, " expert"]
 
 
 def equal_log_weights(count: int) -> LogWeights:
@@ -77,7 +77,7 @@ class Hedge(Parameterized):
             return -experts.log_prob(y)
         return jnp.where(jnp.isnan(y), 0, y - experts.mean) ** 2
 
-    def reweigh(self, log_weights: LogWeights, losses: Float[Array, "expert"]) -> LogWeights:
+    def reweigh(self, log_weights: LogWeights, losses: Float[Array, " expert"]) -> LogWeights:
         # Only differences count, and taking them first keeps a huge loss from rounding the weights away.
         losses = jnp.minimum(losses, jnp.finfo(losses.dtype).max ** 0.5)
         excess = losses - jax.lax.stop_gradient(losses.min())
@@ -90,7 +90,7 @@ class Hedge(Parameterized):
         """The weights after the last row, and those held before each."""
         return jax.lax.scan(lambda held, row: (self.reweigh(held, row), held), log_weights, losses)
 
-    def sample_experts(self, log_weights: LogWeights, length: int, key: PRNGKeyArray) -> Int[Array, "time"]:
+    def sample_experts(self, log_weights: LogWeights, length: int, key: PRNGKeyArray) -> Int[Array, " time"]:
         """A path of the Markov chain, whose first expert is drawn from the weights."""
         log_transition = jnp.log(self.transition_matrix(len(log_weights)))
 
@@ -229,7 +229,7 @@ class Aggregation(Hedge, Model):
 class Aggregated(NamedTuple):
     """The weighted forecasts, and the weights, each of which has seen only the rows before it."""
 
-    mean: Float[Array, "time"]
+    mean: Float[Array, " time"]
     weights: Float[Array, "time expert"]
 
 

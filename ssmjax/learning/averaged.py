@@ -50,7 +50,7 @@ class Averaged(Model):
         self.model.check_new(t_new)
 
     def each(self, function: Callable, *arguments: PyTree) -> PyTree:
-        """`function(model, *arguments)` for each draw's model, with the draws first in arguments and result."""
+        """`function(model, *arguments)` for each draw's model, with the draws on the first axis."""
         return jax.vmap(lambda draw, *own: function(with_parameters(self.model, draw), *own))(
             self.draws, *arguments
         )
@@ -81,7 +81,7 @@ class Averaged(Model):
 
     def _paths(self, path: Callable, states: State, key: PRNGKeyArray, count: int) -> Paths:
         pick_key, path_key = jax.random.split(key)
-        picked = jax.random.randint(pick_key, count, 0, len(next(iter(self.draws.values()))))
+        picked = jax.random.randint(pick_key, (count,), 0, len(next(iter(self.draws.values()))))
         draws, states = jax.tree.map(lambda leaf: leaf[picked], (self.draws, states))
         return Averaged(self.model, draws).each(path, states, jax.random.split(path_key, count))[:, 0]
 

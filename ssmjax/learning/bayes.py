@@ -48,7 +48,7 @@ class SeriesDistribution(Distribution):
         super().__init__(event_shape=(len(t), *model.output_shape), validate_args=validate_args)
 
     @property
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         return constraints.independent(_RealOrMissing(), self.event_dim)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -86,7 +86,7 @@ def _check_supports(space: Space) -> None:
         if np.any(edge < getattr(leaf.constraint, "lower_bound", -np.inf)):
             raise ValueError(
                 f"The prior for {leaf.name} reaches down to {edge}, but the parameter must exceed "
-                f"{leaf.constraint.lower_bound}. Use a prior on that range, such as a truncated or log-normal one."  # type: ignore[attr-defined]
+                f"{leaf.constraint.lower_bound}. Use a prior on that range, such as a truncated one."
             )
 
 
@@ -137,7 +137,7 @@ def infer(
 
     def program(t: Array, y: Array, x: Array | None) -> None:
         values = {name: numpyro.sample(name, prior) for name, prior in space.priors.items()}
-        numpyro.sample("y", SeriesDistribution(with_parameters(model, values), t, x), obs=y)  # type: ignore[arg-type]
+        numpyro.sample("y", SeriesDistribution(with_parameters(model, values), t, x), obs=y)
 
     start = init_to_value(values=parameters(model))
     if method == "svi":

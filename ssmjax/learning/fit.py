@@ -40,7 +40,7 @@ class FitResult(NamedTuple):
     """
 
     model: Any
-    losses: Float[Array, "step"]
+    losses: Float[Array, " step"]
     status: Status | Int[Array, ""]
 
     @property
@@ -49,11 +49,11 @@ class FitResult(NamedTuple):
 
 
 class _Search(NamedTuple):
-    position: Float[Array, "free"]
+    position: Float[Array, " free"]
     optimizer_state: optax.OptState
-    best_position: Float[Array, "free"]
+    best_position: Float[Array, " free"]
     best_loss: Float[Array, ""]
-    losses: Float[Array, "step"]
+    losses: Float[Array, " step"]
     first_slope: Float[Array, ""]
     steps: Int[Array, ""]
     quiet_steps: Int[Array, ""]
@@ -99,7 +99,7 @@ def _search(
         )
         if optimizer is None:
             value, gradient = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
-        return position + updates, state, value, gradient  # type: ignore[operator]
+        return position + updates, state, value, gradient
 
     def advance(search: _Search) -> _Search:
         position, state, value, gradient = move(search)

@@ -54,7 +54,7 @@ def gauss_newton(
 ) -> optax.GradientTransformationExtraArgs:
     """A recursive Gauss-Newton step: `-(J + damping I)^-1 gradient`, shortened to `max_norm`.
 
-    J is a running Fisher information, `J <- decay J + R' R`. Call it as `update(gradient, state, jacobian=R)`,
+    J is a running Fisher information, `J <- decay J + R' R`. Call `update(gradient, state, jacobian=R)`,
     where R is the Jacobian of the standardised residuals: the parameters' tree with a leading axis of rows.
     """
     _require(0 <= decay <= 1, f"decay must be between 0 and 1, got {decay}.")

@@ -28,7 +28,7 @@ def matching(model: PyTree, pattern: str) -> list[str]:
 
 
 def priors_by_name(model: PyTree, priors: Priors | None) -> dict[str, Distribution]:
-    """Each prior under the full name of each parameter that it matches, as a distribution over the whole leaf."""
+    """Each prior under the name of each parameter that it matches, as a distribution over that leaf."""
     values, named = parameters(model), {}
     for pattern, prior in (priors or {}).items():
         if not isinstance(prior, Distribution):
@@ -86,14 +86,15 @@ class Space(eqx.Module):
         for name, value in eqx.filter_jit(Space.unconstrained)(self).items():
             if is_concrete(value) and not np.isfinite(value).all():
                 raise ValueError(
-                    f"{name} starts at {np.asarray(parameters(self.model)[name])}, on or past the edge of what its "
-                    f"constraint or its prior allows. Start it inside, or hold it there with fixed=[{name!r}]."
+                    f"{name} starts at {np.asarray(parameters(self.model)[name])}, on or past the edge "
+                    "of what its constraint or its prior allows. "
+                    f"Start it inside, or hold it there with fixed=[{name!r}]."
                 )
 
-    def start(self) -> Float[Array, "free"]:
+    def start(self) -> Float[Array, " free"]:
         return ravel_pytree(self.unconstrained())[0]
 
-    def model_at(self, position: Float[Array, "free"]) -> PyTree:
+    def model_at(self, position: Float[Array, " free"]) -> PyTree:
         values = ravel_pytree(self.unconstrained())[1](position)
         return with_parameters(
             self.model, {name: each(values[name]) for name, each in self._transforms().items()}

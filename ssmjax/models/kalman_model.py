@@ -30,7 +30,7 @@ class Merged(NamedTuple):
 
     systems: System
     y: Float[Array, "time output"]
-    new: Int[Array, "new"]
+    new: Int[Array, " new"]
     """Where each time to predict at went."""
 
 

@@ -50,7 +50,7 @@ class LinearGaussian(KalmanModel):
     process_covariance: Float[Array, "*time state state"] = parameter(constraints.positive_semidefinite)
     observation: Float[Array, "*time output state"] = parameter()
     noise_covariance: Float[Array, "*time output output"] = parameter(constraints.positive_semidefinite)
-    initial_mean: Float[Array, "state"] = parameter(learned=False)
+    initial_mean: Float[Array, " state"] = parameter(learned=False)
     initial_covariance: Float[Array, "state state"] = parameter(
         constraints.positive_semidefinite, learned=False
     )

@@ -30,8 +30,8 @@ class Scaled(Model):
     model: Model
     center: Float[Array, "*output"] = parameter(learned=False)
     scale: Float[Array, "*output"] = parameter(constraints.positive, learned=False)
-    input_center: Float[Array, "input"] | None = parameter(learned=False, default=None)
-    input_scale: Float[Array, "input"] | None = parameter(constraints.positive, learned=False, default=None)
+    input_center: Float[Array, " input"] | None = parameter(learned=False, default=None)
+    input_scale: Float[Array, " input"] | None = parameter(constraints.positive, learned=False, default=None)
 
     @property
     def output_shape(self) -> tuple[int, ...]:

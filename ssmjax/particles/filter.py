@@ -43,11 +43,11 @@ def absorb(
 
 
 def particle_filter(
-    model: ParticleModel, y: Float[Array, "time *output"], x: Any, key: PRNGKeyArray, num_particles: int
+    model: ParticleModel, y: Float[Array, " time *output"], x: Any, key: PRNGKeyArray, num_particles: int
 ) -> tuple[Cloud, Float[Array, ""]]:
     """The cloud after each observation, and the log of an unbiased estimate of the likelihood."""
 
-    def step(cloud: Cloud, row: tuple) -> tuple[Cloud, tuple[Cloud, Array]]:
+    def step(cloud: Cloud, row: tuple) -> tuple[Cloud, tuple]:
         y, x, noise, uniform = row
         priors = model.advance(cloud.particles, x)
         cloud, log_density = absorb(model, priors, cloud.log_weights, y, noise, uniform)

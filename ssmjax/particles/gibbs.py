@@ -17,7 +17,7 @@ Trajectory: TypeAlias = Float[Array, "time+1 state"]
 def draw_trajectory(
     model: ParticleModel,
     reference: Trajectory,
-    y: Float[Array, "time *output"],
+    y: Float[Array, " time *output"],
     x: Any,
     key: PRNGKeyArray,
     num_particles: int,

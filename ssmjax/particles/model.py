@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 Particles: TypeAlias = Float[Array, "state particle"]
 Priors: TypeAlias = Float[Array, "size particle"]
-LogWeights: TypeAlias = Float[Array, "particle"]
+LogWeights: TypeAlias = Float[Array, " particle"]
 Observation: TypeAlias = Float[Array, "*output"]
 
 

@@ -63,7 +63,12 @@ def plot_transition(
     if truth is not None:
         left.plot(grid, truth(grid), "k--", linewidth=1, label="true function")
     counts, edges = np.histogram(shift + scale * states[:, coordinate], bins=30)
-    bars = {"transform": left.get_xaxis_transform(), "color": "0.6", "alpha": 0.6, "label": "smoothed states"}
+    bars: dict = {
+        "transform": left.get_xaxis_transform(),
+        "color": "0.6",
+        "alpha": 0.6,
+        "label": "smoothed states",
+    }
     left.bar(edges[:-1], 0.15 * counts / counts.max(), 0.85 * np.diff(edges), align="edge", **bars)
     name = "state" if inner.state_size == 1 else f"coordinate {coordinate} of the state"
     left.set(xlabel=name, ylabel="its mean one step later", title="Learned function")

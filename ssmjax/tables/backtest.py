@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ssmjax.tables import programs
-from ssmjax.tables.batches import map_series, pad
+from ssmjax.tables.batches import map_series
 from ssmjax.tables.future import NOT_FINITE
 from ssmjax.tables.output import Block
 from ssmjax.tables.panel import Track
-from ssmjax.tables.recipes import Context, Recipe, Series
+from ssmjax.tables.recipes import Context, Recipe
 from ssmjax.tables.records import FALLBACK, Record, check, fall_back, fit_records, for_model
+from ssmjax.tables.series import Series, pad
 
 
 class Windows(NamedTuple):

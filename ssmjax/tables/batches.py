@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from ssmjax.tables.progress import progress_bar
-from ssmjax.tables.recipes import Series
+from ssmjax.tables.series import bucket
 
 _MOST_SERIES = 16
 _MOST_BYTES = 2**25
@@ -44,22 +44,6 @@ def signature(tree: PyTree) -> tuple[list, Hashable]:
     leaves = [np.asarray(leaf) if isinstance(leaf, _ARRAY) else leaf for leaf in leaves]
     kinds = tuple((leaf.shape, leaf.dtype) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves)
     return leaves, (structure, kinds)
-
-
-def bucket(length: int, least: int = 256) -> int:
-    """A length to pad to, one of few, so that series of many lengths share a compiled program."""
-    return max(least, 1 << (length - 1).bit_length())
-
-
-def pad(series: Series, length: int) -> Series:
-    """The series with rows of NaN at further steps, up to `length`."""
-    t, y, x = series
-    extra = length - len(t)
-    return Series(
-        np.concatenate([t, t[-1] + np.arange(1.0, extra + 1)]),
-        np.concatenate([y, np.full((extra, *y.shape[1:]), np.nan)]),
-        None if x is None else np.concatenate([x, np.repeat(x[-1:], extra, axis=0)]),
-    )
 
 
 @functools.partial(jax.jit, static_argnames=("function", "settings", "structure", "constants", "mesh"))

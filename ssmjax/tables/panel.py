@@ -12,7 +12,7 @@ from ssmjax.tables.cells import locate, read_numbers
 from ssmjax.tables.dates import Stamps, read_times
 from ssmjax.tables.layout import Layout, find_layout, require_columns
 from ssmjax.tables.limits import MOST_GAP_ROWS, check_rows
-from ssmjax.tables.recipes import Series
+from ssmjax.tables.series import Series
 
 Name: TypeAlias = str | int
 

@@ -50,7 +50,7 @@ class Periodogram:
         return Season(period, variances[:count], known), bool(clear.size)
 
     def seasons(self, periods: tuple[float, ...], stated: bool) -> list[Season]:
-        """Those of the calendar's periods that the series shows. With few repeats, doubt favours the season."""
+        """The calendar's periods that the series shows. With few repeats, doubt favours the season."""
         candidates = [
             self._season(period, known=True) for period in periods if stated or self.length >= 2 * period
         ]

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.tables import programs
-from ssmjax.tables.batches import bucket, map_series, pad
+from ssmjax.tables.batches import map_series
 from ssmjax.tables.layout import listing
 from ssmjax.tables.output import long_table
 from ssmjax.tables.panel import Rows, Track, describe, join, lay_out, read_rows
 from ssmjax.tables.records import Record, for_model
 from ssmjax.tables.saving import Fitted
+from ssmjax.tables.series import bucket, pad
 
 
 def _rows_by_record(table: pd.DataFrame, fitted: Fitted) -> dict[int, Rows]:

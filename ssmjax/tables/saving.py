@@ -19,8 +19,8 @@ from ssmjax.tables.calendars import Calendar
 from ssmjax.tables.files import replacing
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.panel import Position
-from ssmjax.tables.recipes import Series
 from ssmjax.tables.records import Record
+from ssmjax.tables.series import Series
 from ssmjax.tables.trees import Reader, Writer
 
 FORMAT = 1

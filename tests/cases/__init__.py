@@ -18,7 +18,7 @@ class Case(NamedTuple):
     y: np.ndarray
     x: np.ndarray | None = None
     differentiable: bool = True
-    """Whether the log likelihood is smooth in the parameters, so that finite differences check its gradient."""
+    """Whether the log likelihood is smooth, so that finite differences check its gradient."""
 
 
 def all_cases():

@@ -9,8 +9,8 @@ from scipy import optimize
 
 import ssmjax as sj
 from ssmjax.learning.fit import minimize
-from tests.white_noise import WhiteNoise
 from tests.oracles import dense
+from tests.white_noise import WhiteNoise
 
 T = np.arange(60.0)
 Y = 3 + 2 * np.random.default_rng(0).normal(size=60)

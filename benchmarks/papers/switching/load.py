@@ -17,7 +17,8 @@ from ssmjax.learning.aggregation import aggregate
 from ssmjax.learning.fit import minimize
 from ssmjax.models.switching import SwitchingRegression, switching_history
 from ssmjax.plot.switching import plot_switching
-from ssmjax.tables.recipes import Context, Series, find_recipe
+from ssmjax.tables.recipes import Context, find_recipe
+from ssmjax.tables.series import Series
 
 PAPER = {"KF slow": 882.7, "KF fast": 871.6, "KF mean": 844.2, "KF-agg": 848.5, "KFMH": 833.8}
 """The means of Table 2 over its ten half-hours, which are not comparable with a day's mean load."""

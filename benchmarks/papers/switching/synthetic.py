@@ -105,7 +105,7 @@ def _simulate(rng: np.random.Generator, design: Design, count: int, length: int)
     return x, (coefficients * x).sum(-1) + rng.normal(scale=sigma), share, sigma**2
 
 
-def _errors(x: Array, y: Array, share: Array, noise_variance: Array) -> Float[Array, "method"]:
+def _errors(x: Array, y: Array, share: Array, noise_variance: Array) -> Float[Array, " method"]:
     """The mean squared error of each method on one sequence. All but KFMH are told the noise variance."""
     model, t = SwitchingRegression(COVARIANCES), jnp.arange(len(y))
 

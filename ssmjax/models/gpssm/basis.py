@@ -50,8 +50,8 @@ class Basis(Parameterized):
     Outside the domain, each feature keeps the value that it has at the edge.
     """
 
-    half_width: Float[Array, "column"] = parameter(constraints.positive, learned=False)
-    center: Float[Array, "column"] = parameter(learned=False)
+    half_width: Float[Array, " column"] = parameter(constraints.positive, learned=False)
+    center: Float[Array, " column"] = parameter(learned=False)
     variance: Float[Array, ""] = parameter(constraints.positive, learned=False, scalar=True)
     columns: tuple[int, ...] = eqx.field(static=True)
 
@@ -63,7 +63,7 @@ class Basis(Parameterized):
         columns: Sequence[int] | None = None,
         variance: ArrayLike = 30.0,
     ) -> None:
-        columns = range(np.size(half_width)) if columns is None else columns  # type: ignore[arg-type]
+        columns = range(np.size(half_width)) if columns is None else columns
         if np.ndim(columns) != 1 or not 0 < len(set(columns)) == len(columns):
             raise ValueError(
                 f"columns must list one or more different positions, as in [0, 1]; got {columns}."
@@ -83,7 +83,7 @@ class Basis(Parameterized):
     def features(self, coordinates: Coordinates) -> Float[Array, "feature point"]: ...
 
     @abc.abstractmethod
-    def weight_variances(self, hyperparameters: dict[str, Array]) -> Float[Array, "feature"]:
+    def weight_variances(self, hyperparameters: dict[str, Array]) -> Float[Array, " feature"]:
         """The prior variance of each weight, as a multiple of the noise's."""
 
     def hyperparameter_priors(self) -> dict[str, tuple[Array, float]]:
@@ -126,7 +126,7 @@ class HilbertBasis(Basis):
     `columns` counts through the state and then the inputs; by default it is one per entry of `half_width`.
     """
 
-    lengthscale: Float[Array, "column"] = parameter(constraints.positive, learned=False)
+    lengthscale: Float[Array, " column"] = parameter(constraints.positive, learned=False)
     size: tuple[int, ...] = eqx.field(static=True)
     order: int | None = eqx.field(static=True)
 
@@ -200,7 +200,7 @@ def evaluate(
     return jnp.broadcast_to(values, (len(weights), len(coordinates[0])))
 
 
-def domain(bases: Sequence[Basis], count: int) -> tuple[Float[Array, "column"], Float[Array, "column"]]:
+def domain(bases: Sequence[Basis], count: int) -> tuple[Float[Array, " column"], Float[Array, " column"]]:
     """The lower and upper edge, for each of the first `count` columns, of the box that all bases cover."""
     low, high = jnp.full(count, -jnp.inf), jnp.full(count, jnp.inf)
     for basis in bases:

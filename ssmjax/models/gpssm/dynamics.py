@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ssmjax.core.linalg import eliminate, matmul, square_root
@@ -35,7 +36,7 @@ def observation_bases(model: "GPStateSpace") -> tuple[Basis, ...]:
     return model.observation if isinstance(model.observation, tuple) else ()
 
 
-def state_domain(model: "GPStateSpace") -> tuple[Float[Array, "state"], Float[Array, "state"]]:
+def state_domain(model: "GPStateSpace") -> tuple[Float[Array, " state"], Float[Array, " state"]]:
     """The center and half width of the box in which the model's functions are defined."""
     low, high = domain(model.transition + observation_bases(model), model.state_size)
     return (low + high) / 2, (high - low) / 2
@@ -45,7 +46,8 @@ def observation_matrix(model: "GPStateSpace") -> Float[Array, "output state"] | 
     """The observation as a matrix, if it is known and linear."""
     if model.observation is None:
         return jnp.eye(num_outputs(model), model.state_size)
-    return jnp.atleast_2d(model.observation) if eqx.is_array(model.observation) else None
+    given = model.observation
+    return jnp.atleast_2d(given) if isinstance(given, jax.Array | np.ndarray) else None
 
 
 def coordinates(states: Particles, x: Float[Array, "*point input"] | None) -> list[Array]:
@@ -67,7 +69,7 @@ def observe(model: "GPStateSpace", draw: Draw | None, states: Particles) -> Floa
     return evaluate(observation_bases(model), draw.observation_weights, list(states))
 
 
-def log_density_of_seen(y: Float[Array, "*output"], mean: Array, variance: Float[Array, "output"]) -> Array:
+def log_density_of_seen(y: Float[Array, "*output"], mean: Array, variance: Float[Array, " output"]) -> Array:
     y = y.reshape(-1, 1)
     densities = gaussian_log_density(jnp.nan_to_num(y) - mean, variance[:, None])
     return jnp.where(jnp.isnan(y), 0, densities).sum(0)

@@ -28,7 +28,9 @@ class ParticleState(NamedTuple):
     log_weights: Float[Array, "draw particle"]
 
 
-def merge(means: Float[Array, "*shape member"], variances: Array, weights: Float[Array, "member"]) -> Mixture:
+def merge(
+    means: Float[Array, "*shape member"], variances: Array, weights: Float[Array, " member"]
+) -> Mixture:
     """A mixture of many normals as one of few, with the same mean and variance and nearly the same shape."""
     if means.ndim > 1:
         return jax.lax.map(lambda row: merge(row[0], row[1], weights), (means, variances))

@@ -59,8 +59,8 @@ class GPStateSpace(Model):
 
     transition: tuple[Basis, ...] = eqx.field(converter=_as_bases)
     state_size: int = eqx.field(static=True, default=1, kw_only=True)
-    input_size: int = eqx.field(static=True, default=0, kw_only=True)  # type: ignore[assignment]
-    output_shape: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)  # type: ignore[assignment]
+    input_size: int = eqx.field(static=True, default=0, kw_only=True)
+    output_shape: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
     observation: Array | Callable | tuple[Basis, ...] | None = eqx.field(
         converter=_as_observation, default=None, kw_only=True
     )
@@ -106,7 +106,7 @@ class GPStateSpace(Model):
         """The model with at most `num_draws` of `mcmc.get_samples()`, evenly spaced."""
         check_whole(num_draws, "num_draws", 1)
         shape = (self.state_size, sum(basis.num_features for basis in self.transition))
-        if np.shape(samples.get("weights"))[1:] != shape:
+        if np.shape(samples.get("weights", 0))[1:] != shape:
             raise ValueError("samples must be mcmc.get_samples() for this model, not grouped by chain.")
         total = len(samples["weights"])
         rows = np.linspace(total - 1, 0, min(num_draws, total)).round().astype(int)[::-1]

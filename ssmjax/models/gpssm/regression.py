@@ -50,7 +50,7 @@ class Statistics(NamedTuple):
     gram: Float[Array, "feature feature"]
     cross: Float[Array, "feature output"]
     scatter: Covariance
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 def summarize(
@@ -70,12 +70,12 @@ def summarize(
 class Factor(NamedTuple):
     """The regression with each weight divided by its prior `deviation`, which may underflow to zero."""
 
-    deviation: Float[Array, "feature"]
+    deviation: Float[Array, " feature"]
     root: Float[Array, "feature feature"]
     projection: Float[Array, "feature output"]
 
 
-def factorize(statistics: Statistics, variances: Float[Array, "feature"]) -> Factor:
+def factorize(statistics: Statistics, variances: Float[Array, " feature"]) -> Factor:
     deviation = jnp.sqrt(variances)
     gram = deviation[:, None] * statistics.gram * deviation
     # The second term is the size of the rounding error in the Gram matrix, which float32 would trip on.
@@ -95,7 +95,7 @@ def log_evidence(statistics: Statistics, factor: Factor, noise: Covariance | Cov
     return -complexity - (noise.degrees(size) + statistics.count) / 2 * jnp.log(pivots).sum()
 
 
-def _chi_squared(df: Float[Array, "size"], uniform: Float[Array, "2 try size"]) -> Float[Array, "size"]:
+def _chi_squared(df: Float[Array, " size"], uniform: Float[Array, "2 try size"]) -> Float[Array, " size"]:
     """Marsaglia and Tsang's method, for `df >= 2`. Each try succeeds at least 95 times in 100.
 
     The loop in JAX's own gamma sampler takes longer to compile than all the rest of the regression.
@@ -140,16 +140,16 @@ def prior_medians(bases: Sequence[Basis]) -> Hyperparameters:
     return [{name: prior[0] for name, prior in basis.hyperparameter_priors().items()} for basis in bases]
 
 
-def weight_variances(bases: Sequence[Basis], hyperparameters: Hyperparameters) -> Float[Array, "feature"]:
+def weight_variances(bases: Sequence[Basis], hyperparameters: Hyperparameters) -> Float[Array, " feature"]:
     return jnp.concatenate([b.weight_variances(h) for b, h in zip(bases, hyperparameters, strict=True)])
 
 
 def metropolis(
     log_density: Callable[[Array], Array],
-    start: Float[Array, "size"],
+    start: Float[Array, " size"],
     steps: Float[Array, "step size"],
     uniform: Float[Array, "2 step"],
-) -> tuple[Float[Array, "size"], Float[Array, "step"]]:
+) -> tuple[Float[Array, " size"], Float[Array, " step"]]:
     """Where a random walk along each of `steps` in turn ends, and each one's probability of acceptance."""
 
     def step(current: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
@@ -170,9 +170,9 @@ def draw_hyperparameters(
     statistics: Statistics,
     noise: Covariance | CovariancePrior,
     hyperparameters: Hyperparameters,
-    step_sizes: Float[Array, "hyperparameter"],
+    step_sizes: Float[Array, " hyperparameter"],
     uniform: Float[Array, "2 hyperparameter"],
-) -> tuple[Hyperparameters, Float[Array, "hyperparameter"]]:
+) -> tuple[Hyperparameters, Float[Array, " hyperparameter"]]:
     """A Metropolis step in the log of each hyperparameter in turn, and its probability of acceptance."""
     values, unravel = ravel_pytree(hyperparameters)
     medians, _ = ravel_pytree(prior_medians(bases))
@@ -207,9 +207,9 @@ def draw_regression(
     coordinates: Coordinates,
     targets: Float[Array, "time output"],
     hyperparameters: Hyperparameters,
-    step_sizes: Float[Array, "hyperparameter"],
+    step_sizes: Float[Array, " hyperparameter"],
     key: PRNGKeyArray,
-) -> tuple[FunctionDraw, Float[Array, "hyperparameter"]]:
+) -> tuple[FunctionDraw, Float[Array, " hyperparameter"]]:
     """Draw the hyperparameters with A and Q integrated out, then Q, then A. Rows with NaN are left out."""
     features, targets, statistics = summarize(bases, coordinates, targets)
     shapes = (2, len(step_sizes)), covariance_noise_shape(targets.shape[1]), statistics.cross.shape

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.stats import qmc
@@ -56,12 +57,11 @@ def first_states(model: "GPStateSpace", y: np.ndarray, x: np.ndarray | None) -> 
     """States, one row per time, that agree with `y` as far as the observation is known."""
     size, filled = model.state_size, fill_gaps(y)
     center, half_width = map(np.asarray, state_domain(model))
-    matrix = observation_matrix(model)
+    matrix = jax.device_get(observation_matrix(model))
     rank = min(size, filled.shape[1]) if matrix is None else int(np.linalg.matrix_rank(matrix))
     hidden = hidden_coordinates(y, x, size - rank, size if x is None else 2 * size + 2)
     spread = half_width / 3
     if matrix is not None:
-        matrix = np.asarray(matrix)
         unseen = np.linalg.svd(matrix * spread)[2][rank:]
         return (
             center

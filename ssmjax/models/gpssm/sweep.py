@@ -1,6 +1,6 @@
 """One sweep of the Gibbs sampler (Svensson et al. 2016, Algorithm 1)."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,9 +51,9 @@ class Unknowns(NamedTuple):
 class PerStep(NamedTuple):
     """A number for each Metropolis step, such as its size or its probability of acceptance."""
 
-    transition: Float[Array, "hyperparameter"]
+    transition: Float[Array, " hyperparameter"]
     observation: Float[Array, "output hyperparameter"]
-    stretch: Float[Array, "step"]
+    stretch: Float[Array, " step"]
 
 
 def process_noise(model: "GPStateSpace") -> Array | CovariancePrior:
@@ -64,9 +64,9 @@ def process_noise(model: "GPStateSpace") -> Array | CovariancePrior:
 def _output_noise(model: "GPStateSpace", output: Array) -> Array | CovariancePrior:
     """One output's noise, as a covariance of size one or its prior."""
     noise = model.noise_variance
-    known = not isinstance(noise, CovariancePrior)
-    value = jnp.broadcast_to(noise if known else noise.scale, (num_outputs(model),))[output]
-    return value.reshape(1, 1) if known else CovariancePrior(value, noise.df)
+    if isinstance(noise, CovariancePrior):
+        return CovariancePrior(jnp.broadcast_to(noise.scale, (num_outputs(model),))[output], noise.df)
+    return jnp.broadcast_to(noise, (num_outputs(model),))[output].reshape(1, 1)
 
 
 def draw_parameters(
@@ -90,9 +90,9 @@ def draw_parameters(
         keys[0],
     )
 
-    def draw_function(output: Array, y: Array, *rest: Array) -> tuple:
+    def draw_function(output: Array, y: Array, *rest: Any) -> tuple:
         noise = _output_noise(model, output)
-        return draw_regression(observation_bases(model), noise, list(states.T), y[:, None], *rest)  # type: ignore[arg-type]
+        return draw_regression(observation_bases(model), noise, list(states.T), y[:, None], *rest)
 
     def draw_noise(output: Array, errors: Array, key: PRNGKeyArray) -> Array:
         scatter, count = jnp.nansum(errors**2).reshape(1, 1), (~jnp.isnan(errors)).sum()
@@ -117,9 +117,9 @@ def stretch_errors(
     current: Unknowns,
     y: Float[Array, "time output"],
     x: Inputs,
-    step_sizes: Float[Array, "step"],
+    step_sizes: Float[Array, " step"],
     key: PRNGKeyArray,
-) -> tuple[Trajectory, Float[Array, "step"]]:
+) -> tuple[Trajectory, Float[Array, " step"]]:
     """Metropolis steps that scale the distance of all states from `y`, with A, Q and R integrated out.
 
     States and a small R hold each other in place, so that drawing them in turn hardly moves either.

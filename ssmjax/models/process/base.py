@@ -25,7 +25,7 @@ from ssmjax.models.kalman_model import KalmanModel
 class Polynomial(Parameterized):
     """A parametric trend: the sum of `coefficients[n] * ((t - origin) / scale) ** n`."""
 
-    coefficients: Float[Array, "power"] = parameter()
+    coefficients: Float[Array, " power"] = parameter()
     origin: Float[Array, ""] = parameter(learned=False, scalar=True, default=0.0)
     scale: Float[Array, ""] = parameter(constraints.positive, learned=False, scalar=True, default=1.0)
 
@@ -51,7 +51,7 @@ class Process(KalmanModel):
     def input_size(self) -> int:
         return self.kernel.input_size
 
-    def _trend_at(self, t: Times) -> Float[Array, "time"]:
+    def _trend_at(self, t: Times) -> Float[Array, " time"]:
         return jnp.zeros_like(t) if self.trend is None else jax.vmap(self.trend)(t).astype(t.dtype)
 
     def _initial_knowledge(self) -> Knowledge:

@@ -45,11 +45,11 @@ class Warped(Prediction):
         return self.shift + self.scale * _unwarp(value, self.is_log)
 
     @property
-    def mean(self) -> Array:  # type: ignore[override]
+    def mean(self) -> Array:
         return self._outer(self.inner.mean + jnp.where(self.is_log, self.inner.variance / 2, 0))
 
     @property
-    def variance(self) -> Array:  # type: ignore[override]
+    def variance(self) -> Array:
         relative = jnp.expm1(jnp.where(self.is_log, self.inner.variance, 0))
         return jnp.where(
             self.is_log, relative * (self.mean - self.shift) ** 2, self.scale**2 * self.inner.variance
@@ -79,7 +79,7 @@ class Warped(Prediction):
 
 class EnsembleState(NamedTuple):
     members: KalmanState
-    scores: Float[Array, "member"]
+    scores: Float[Array, " member"]
     time: Float[Array, ""]
 
 
@@ -92,9 +92,9 @@ class Ensemble(Model):
     """
 
     members: StudentTProcess
-    log_prior: Float[Array, "member"] = parameter()
-    is_log: Float[Array, "member"] = parameter(learned=False)
-    unit: Float[Array, "member"] = parameter(constraints.positive, learned=False)
+    log_prior: Float[Array, " member"] = parameter()
+    is_log: Float[Array, " member"] = parameter(learned=False)
+    unit: Float[Array, " member"] = parameter(constraints.positive, learned=False)
     temperature: Float[Array, ""] = parameter(constraints.positive)
     weight_discount: Float[Array, ""] = parameter(constraints.unit_interval)
     scale_discount: Float[Array, ""] = parameter(constraints.unit_interval)
@@ -103,7 +103,7 @@ class Ensemble(Model):
     def input_size(self) -> int:
         return self.members.input_size
 
-    def log_weights(self, state: EnsembleState) -> Float[Array, "member"]:
+    def log_weights(self, state: EnsembleState) -> Float[Array, " member"]:
         return jax.nn.log_softmax(self.log_prior + self.temperature * state.scores)
 
     def _each(self, function: Callable, *arguments: PyTree) -> PyTree:

@@ -41,9 +41,8 @@ class GaussianProcess(Process):
         assert self.noise_df is not None
         return heavy_tails.add_noise(signal, self.noise_variance, self.noise_df)
 
-    def _heavy_step(
-        self, knowledge: Knowledge, system: System, y: Array
-    ) -> tuple[Knowledge, tuple[Prediction, Array, Array]]:
+    def _heavy_step(self, knowledge: Knowledge, system: System, y: Array) -> tuple[Knowledge, tuple]:
+        """The new knowledge; then the prediction, the log density and the noise that y was given."""
         assert self.noise_df is not None
         knowledge, moments = kalman.expect(knowledge, system._replace(noise_covariance=jnp.zeros((1, 1))))
         signal = Gaussian(moments.mean[0], moments.covariance[0, 0])

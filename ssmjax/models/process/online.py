@@ -31,7 +31,7 @@ _SCALE_DISCOUNT = 0.97
 
 
 class OnlineState(NamedTuple):
-    position: Float[Array, "free"]
+    position: Float[Array, " free"]
     """The parameters, unconstrained."""
     optimizer: optax.OptState
     knowledge: Knowledge
@@ -53,6 +53,11 @@ def wide_start(periods: Sequence[float], time_step: float, inputs: int = 0) -> G
         terms.append(LocalSeason(period, len(harmonics), 0.03 / period, 30 / harmonics**2))
     terms += [Regression(inputs)] if inputs else []
     return GaussianProcess(Sum((*terms, Matern(0, 0.5, 2 * time_step))), 0.3)
+
+
+def held_in(start: GaussianProcess) -> tuple[str, ...]:
+    """The parameters of a `wide_start` that are not learned."""
+    return tuple(name for name in parameters(start) if name.endswith(("period", "initial_variance")))
 
 
 class OnlineGP(Model):
@@ -91,9 +96,7 @@ class OnlineGP(Model):
         fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed)
         if process is None:
             process = wide_start(np.ravel(period).tolist(), time_step)
-            fixed += tuple(
-                name for name in parameters(process) if name.endswith(("period", "initial_variance"))
-            )
+            fixed += held_in(process)
         elif np.size(period):
             raise ValueError("period shapes the default start. Give either it or a process, not both.")
         if (
@@ -122,8 +125,8 @@ class OnlineGP(Model):
         check_whole(components, "components", 1)
         check_whole(trend_degree, "trend_degree", 0)
         ones = np.ones(components)
-        kernel = SpectralMatern(order, ones, ones, np.pi * sampling_frequency * ones.cumsum() / components)  # type: ignore[arg-type]
-        start = PMarkovFilter(Polynomial(np.zeros(trend_degree + 1)), 1.0, kernel)  # type: ignore[arg-type]
+        kernel = SpectralMatern(order, ones, ones, np.pi * sampling_frequency * ones.cumsum() / components)
+        start = PMarkovFilter(Polynomial(np.zeros(trend_degree + 1)), 1.0, kernel)
         return cls(
             start, optimizer=passive_aggressive(aggressiveness, tolerance), recursive=False, rescale=False
         )
@@ -153,7 +156,7 @@ class OnlineGP(Model):
         )
 
     def _resume(self, state: OnlineState) -> tuple[Model, KalmanState]:
-        """The process and its own state. Before any data that is its prior, which moves with the parameters."""
+        """The process and its own state. Before any data that is its prior, at the current parameters."""
         process = self.current(state)
         knowledge = optax.tree.where(
             jnp.isinf(state.time), process.initial_state().knowledge, state.knowledge

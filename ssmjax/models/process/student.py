@@ -18,7 +18,7 @@ class StudentTProcess(Process):
 
     Its covariance is that of the same `GaussianProcess`, and so are its means: it adapts the width of the
     intervals to the data, and does not resist outliers (for that, see `GaussianProcess`'s `noise_df`). One
-    series cannot tell `df` from the overall scale, so hold it with `fit(..., fixed=["df"])` or give it a prior.
+    series cannot tell `df` from the overall scale, so hold it (`fixed=["df"]` in `fit`) or give it a prior.
     """
 
     df: Float[Array, ""] = parameter(constraints.greater_than(2.0), scalar=True, default=5.0)

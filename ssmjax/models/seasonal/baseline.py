@@ -29,7 +29,7 @@ class Baseline(Parameterized):
     waves: tuple[tuple[float, int], ...] = eqx.field(static=True, default=())
     """The period and the harmonic number of each wave that some column uses."""
 
-    def __call__(self, t: Float[Array, "time"]) -> Float[Array, "time column"]:
+    def __call__(self, t: Float[Array, " time"]) -> Float[Array, "time column"]:
         return features(jnp.asarray(t, dtype=float), self.center, self.span, self.waves) @ self.coefficients
 
 

@@ -23,7 +23,7 @@ class Errors(NamedTuple):
     forecast: Float[np.ndarray, "window future column"]
     seen: Bool[np.ndarray, "window row column"]
     """What each of those forecasts had to go on."""
-    targets: Int[np.ndarray, "future"]
+    targets: Int[np.ndarray, " future"]
     baseline: Float[np.ndarray, "time column"]
 
 

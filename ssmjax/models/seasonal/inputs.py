@@ -41,7 +41,7 @@ class SeasonalWithInputs(Model):
         assert isinstance(joint, MultivariateGaussian)
         ours, given = slice(len(y)), slice(len(y), None)
         gain = solve(joint.covariance[given, given], joint.covariance[given, ours]).T
-        prediction = MultivariateGaussian(  # type: ignore[call-arg]
+        prediction = MultivariateGaussian(
             joint.mean[ours] + gain @ (x - joint.mean[given]),
             joint.covariance[ours, ours] - gain @ joint.covariance[given, ours],
         )

@@ -17,7 +17,7 @@ from ssmjax.core.parameters import Parameterized, parameter
 from ssmjax.core.predictions import mask_covariance
 
 Seen: TypeAlias = Bool[Array, "row column"]
-Rows: TypeAlias = Int[Array, "target"] | np.ndarray
+Rows: TypeAlias = Int[Array, " target"] | np.ndarray
 
 
 def joint_toeplitz(lags: Any, left: Any, right: Any) -> Any:

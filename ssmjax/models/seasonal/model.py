@@ -164,7 +164,7 @@ class SeasonalAutoregression(Model):
         mean = (fitted.baseline(t[None])[0] + fitted.scale * mean) * _nan_off_grid(t)
         covariance = spread[:, None] * covariance * spread
         prediction = (
-            MultivariateGaussian(mean, covariance)  # type: ignore[call-arg]
+            MultivariateGaussian(mean, covariance)
             if self.output_shape
             else Gaussian(mean[0], covariance[0, 0])
         )

@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
         mean, variance = prediction.mean, prediction.variance
         return Gaussian(jnp.where(self.seen, self.values, mean), jnp.where(self.seen, 0, variance))
 
-    def latest(self) -> Float[Array, "column"]:
+    def latest(self) -> Float[Array, " column"]:
         return jnp.where(self.seen, self.t[:, None], -jnp.inf).max(0)
 
     def present(self, future: int) -> Float[Array, ""]:
@@ -57,9 +57,9 @@ class Fitted(NamedTuple):
     kernel: ResidualKernel
     ridge: Float[Array, ""]
     """The regularisation that the kernel's lift has not already supplied."""
-    scale: Float[Array, "column"]
-    error_scale: Float[Array, "column"]
-    baseline_scale: Float[Array, "column"]
+    scale: Float[Array, " column"]
+    error_scale: Float[Array, " column"]
+    baseline_scale: Float[Array, " column"]
 
     def residuals(self, window: Evidence) -> Float[Array, "time column"]:
         """Equation 4, and zero in the gaps."""
@@ -74,7 +74,7 @@ class Fitted(NamedTuple):
         return self.spread(uninformed) ** 2 * jnp.where(uninformed[..., None], 1, jnp.maximum(normalized, 0))
 
 
-def _place(fitted: Fitted, evidence: Evidence, now: Array, t: Times) -> tuple[Times, Bool[Array, "time"]]:
+def _place(fitted: Fitted, evidence: Evidence, now: Array, t: Times) -> tuple[Times, Bool[Array, " time"]]:
     """Where the window for each time ends, and whether that time is beyond the kernel's horizon."""
     future, window = fitted.future, fitted.past + fitted.future
     last = evidence.latest().max()

@@ -18,7 +18,7 @@ class SwitchingHistory(NamedTuple):
 
     predictions: Gaussian
     weights: Float[Array, "time regime"]
-    sigma: Float[Array, "time"]
+    sigma: Float[Array, " time"]
     coefficients: Float[Array, "time state"]
     coefficient_covariances: Float[Array, "time state state"]
 

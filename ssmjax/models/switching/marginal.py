@@ -12,7 +12,7 @@ from ssmjax.learning.aggregation import equal_log_weights
 from ssmjax.models.switching.regimes import RegimeRegression, copies, drift_and_update_each
 
 
-def _merge(beliefs: Belief, weights: Float[Array, "regime"]) -> Belief:
+def _merge(beliefs: Belief, weights: Float[Array, " regime"]) -> Belief:
     """The normal distribution with the moments of a mixture."""
     mean = (weights[:, None] * beliefs.mean).sum(0)
     spread = beliefs.covariance + outer(beliefs.mean - mean, beliefs.mean - mean)
@@ -24,7 +24,7 @@ def marginal_log_likelihood(
     t: Times,
     y: Values,
     x: Inputs,
-    noise_variances: Float[Array, "regime"],
+    noise_variances: Float[Array, " regime"],
     transition: Float[Array, "regime regime"],
     tilts: Float[Array, "time regime"] | None = None,
 ) -> Float[Array, ""]:
@@ -55,7 +55,7 @@ def marginal_log_likelihood(
 
 
 def regime_probabilities(
-    model: RegimeRegression, t: Times, y: Values, x: Inputs, noise_variances: Float[Array, "regime"]
+    model: RegimeRegression, t: Times, y: Values, x: Inputs, noise_variances: Float[Array, " regime"]
 ) -> Float[Array, "time regime"]:
     transition, tilts = model.transition_matrix(model.num_regimes), jnp.zeros((len(t), model.num_regimes))
     slopes = jax.grad(marginal_log_likelihood, 6)(model, t, y, x, noise_variances, transition, tilts)

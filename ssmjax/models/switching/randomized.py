@@ -22,13 +22,13 @@ from ssmjax.models.switching.regimes import (
 class RandomizedState(NamedTuple):
     time: Float[Array, ""]
     belief: Belief
-    log_weights: Float[Array, "regime"]
+    log_weights: Float[Array, " regime"]
     sigma: Float[Array, ""]
     experts: Belief
-    key: UInt32[Array, "key"]
+    key: UInt32[Array, " key"]
 
 
-def _key_data(key: Any) -> UInt32[Array, "key"]:
+def _key_data(key: Any) -> UInt32[Array, " key"]:
     try:
         return jax.random.key_data(jnp.asarray(key))
     except (TypeError, ValueError) as error:
@@ -42,7 +42,7 @@ class RandomizedSwitchingRegression(RegimeRegression):
     arguments are those of `SwitchingRegression`, which usually forecasts better.
     """
 
-    key: UInt32[Array, "key"] = eqx.field(converter=_key_data, kw_only=True)
+    key: UInt32[Array, " key"] = eqx.field(converter=_key_data, kw_only=True)
     loss: Loss = eqx.field(static=True, default="squared", kw_only=True)
 
     def initial_state(self) -> RandomizedState:

@@ -43,7 +43,7 @@ class RegimeRegression(Hedge, Model):
     process_covariances: Float[Array, "regime state state"] = parameter(constraints.positive_semidefinite)
     noise_variance: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=1.0)
     intercept: bool = eqx.field(static=True, default=False, kw_only=True)
-    initial_mean: Float[Array, "state"] | None = parameter(learned=False, default=None, kw_only=True)
+    initial_mean: Float[Array, " state"] | None = parameter(learned=False, default=None, kw_only=True)
     initial_covariance: Float[Array, "state state"] | None = parameter(
         constraints.positive_semidefinite, learned=False, default=None, kw_only=True
     )
@@ -84,7 +84,7 @@ class RegimeRegression(Hedge, Model):
             return ones
         return jnp.concatenate([ones, x], axis=-1) if self.intercept else x
 
-    def blend(self, weights: Float[Array, "regime"]) -> Float[Array, "state state"]:
+    def blend(self, weights: Float[Array, " regime"]) -> Float[Array, "state state"]:
         return (weights[:, None, None] * self.process_covariances).sum(0)
 
 

@@ -34,7 +34,7 @@ class Row(NamedTuple):
 class SwitchingState(NamedTuple):
     time: Float[Array, ""]
     belief: Belief
-    log_weights: Float[Array, "regime"]
+    log_weights: Float[Array, " regime"]
     sigma: Float[Array, ""]
     optimizer_state: optax.OptState
     rows: Row

@@ -30,7 +30,7 @@ class RegimePosterior(NamedTuple):
     probabilities: Float[Array, "time regime"]
     coefficients: Float[Array, "time state"]
     coefficient_covariances: Float[Array, "time state state"]
-    elbo: Float[Array, "iteration"]
+    elbo: Float[Array, " iteration"]
 
 
 def variational_bayes(

@@ -5,33 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-import numpy as np
-
 from ssmjax.core.model import Model, State
+from ssmjax.tables.series import Series
 
 MODEL_NAMES = ("auto", "gp", "student-t", "online-gp", "seasonal", "switching", "gpssm")
-
-
-class Series(NamedTuple):
-    """One series in its own units, as float64 arrays.
-
-    `t` increases, and counts steps of the table's frequency (or typical gaps, if it has none) from the
-    series' first row. On a regular calendar every step has a row, and a gap is NaN in `y`. `y` is a vector,
-    or times by columns for a joint recipe. `x` is times by inputs with no NaN, or None.
-    """
-
-    t: np.ndarray
-    y: np.ndarray
-    x: np.ndarray | None
-
-
-def latest_rows(series: Series, most: int) -> Series:
-    """Up to `most` rows to fit on, padded with missing values so that like lengths share one compilation."""
-    end = np.flatnonzero(~np.isnan(series.y))[-1] + 1
-    rows = np.arange(max(end - most, 0), end)
-    padded = np.pad(rows, (0, max(64, 1 << (len(rows) - 1).bit_length()) - len(rows)), mode="edge")
-    y = np.where(np.arange(len(padded)) < len(rows), series.y[padded], np.nan)
-    return Series(series.t[padded], y, None if series.x is None else series.x[padded])
 
 
 @dataclass(frozen=True)
@@ -39,7 +16,7 @@ class Context:
     """What the table knows beyond the numbers."""
 
     seasons: tuple[float, ...] = ()
-    """Periods in steps, shortest first, that the calendar implies (hourly: 24, 168, 8766) or the user gave."""
+    """Periods in steps, shortest first, from the calendar (hourly: 24, 168, 8766) or the user."""
     seasons_stated: bool = False
     """Whether the user gave them. If not, a series may be too short for some, or may not show them."""
     regular: bool = True
@@ -58,7 +35,7 @@ class Choice(NamedTuple):
 
 @dataclass(frozen=True)
 class Recipe:
-    """A way to choose and fit a model. `fit` runs in float64, and raises ValueError on a series it cannot take."""
+    """A way to choose a model. `fit` runs in float64, and raises ValueError on a series it cannot take."""
 
     fit: Callable[[Series, Context], Choice]
     minimum_length: int

@@ -14,9 +14,9 @@ from ssmjax.kernels.structural import LocalLevel, LocalSeason, LocalTrend, Regre
 from ssmjax.learning.fit import fit
 from ssmjax.models.process.base import Process
 from ssmjax.models.process.gaussian import GaussianProcess
-from ssmjax.models.scaled import Scaled, center_and_scale
 from ssmjax.tables.periodogram import Periodogram, Season
-from ssmjax.tables.recipes import Choice, Context, Recipe, Series, latest_rows
+from ssmjax.tables.recipes import Choice, Context, Recipe
+from ssmjax.tables.series import Series, Units, latest_rows
 
 # The parameters are learned on at most this many of the latest rows. The filter then sees them all.
 _MOST_ROWS = 4096
@@ -24,7 +24,7 @@ _NOISE_FLOOR = 1e-10
 
 
 def _kernel(seasons: list[Season], cycles: list[Season], inputs: int, unit: float, span: float) -> Kernel:
-    """The start of the search, for standardised data whose unexplained increments have the variance `unit`."""
+    """The search's start, for standardised data whose unexplained increments have the variance `unit`."""
     terms = [LocalLevel(unit / 10).named("trend"), LocalTrend(unit / 1000, damping_time=span).named("trend")]
     for period, variances, _ in seasons:
         drift = (variances + unit / 10) / (300 * period)
@@ -48,12 +48,9 @@ def _priors(start: Process) -> dict[str, Distribution]:
 
 
 def choose(build: Callable[[Kernel, float], Process], series: Series, context: Context) -> Choice:
-    center, scale = center_and_scale(series.y)
-    input_center, input_scale = (None, None) if series.x is None else center_and_scale(series.x)
-    y = (series.y - center) / scale
-    x = None if series.x is None else (series.x - input_center) / input_scale
-
-    periodogram = Periodogram(series.t, y)
+    units = Units.of(series)
+    t, y, x = units.standardize(series)
+    periodogram = Periodogram(t, y)
     seasons = periodogram.seasons(context.seasons, context.seasons_stated)
     found, cycles = periodogram.others(seasons)
     seasons += [] if context.seasons_stated else found
@@ -66,7 +63,7 @@ def choose(build: Callable[[Kernel, float], Process], series: Series, context: C
     fixed = [name for name in parameters(start) if name in exact or name.endswith(("initial_variance", "df"))]
     fitted = fit(
         start,
-        *latest_rows(Series(series.t, y, x), _MOST_ROWS),
+        *latest_rows(Series(t, y, x), _MOST_ROWS),
         fixed=fixed,
         priors=_priors(start),
         tolerance=1e-7,
@@ -77,7 +74,7 @@ def choose(build: Callable[[Kernel, float], Process], series: Series, context: C
     parts += [f"cycle near {cycle.period:.3g} steps" for cycle in cycles]
     parts += ["inputs"] * (x is not None) + ["short-term noise"]
     warning = None if fitted.converged else f"the fit did not converge ({fitted.status.name.lower()})"  # type: ignore[union-attr]
-    return Choice(Scaled(fitted.model, center, scale, input_center, input_scale), " + ".join(parts), warning)
+    return Choice(units.restore(fitted.model), " + ".join(parts), warning)
 
 
 RECIPE = Recipe(partial(choose, GaussianProcess), minimum_length=6)

@@ -6,8 +6,8 @@ import numpy as np
 from ssmjax.core import verbs
 from ssmjax.models.gpssm.defaults import Embedding, best_embedding, default_model, embed
 from ssmjax.models.gpssm.learning import Run, Schedule, run_chains
-from ssmjax.models.scaled import Scaled, center_and_scale
-from ssmjax.tables.recipes import Choice, Context, Recipe, Series
+from ssmjax.tables.recipes import Choice, Context, Recipe
+from ssmjax.tables.series import Series, Units
 
 _MINIMUM_LENGTH = 20
 _MOST_ROWS = 2000
@@ -43,19 +43,16 @@ def fit(series: Series, context: Context) -> Choice:
     seen = seen[seen > seen[-1] - _MOST_ROWS]
     if len(seen) < _MINIMUM_LENGTH:
         raise ValueError(f"it needs {_MINIMUM_LENGTH} values within {_MOST_ROWS:,} steps of the last one")
-    t, y, x = (each if each is None else each[seen[0] : seen[-1] + 1] for each in series)
-    center, scale = center_and_scale(y)
-    input_center, input_scale = (None, None) if x is None else center_and_scale(x)
-    run = _choose(
-        Series(t, (y - center) / scale, x if x is None else (x - input_center) / input_scale), context
-    )
+    recent = jax.tree.map(lambda column: column[seen[0] : seen[-1] + 1], series)
+    units = Units.of(recent)
+    run = _choose(units.standardize(recent), context)
     size, count = run.model.state_size, sum(basis.num_features for basis in run.model.transition)
     description = f"GP state-space model with {size} state{'s' * (size > 1)} and {count} basis functions"
     if len(seen) < (~np.isnan(series.y)).sum():
-        description += f", learned from the last {len(t):,} steps"
+        description += f", learned from the last {len(recent.t):,} steps"
     complaints = [each[0].lower() + each[1:].rstrip(".") for each in run.complaints()]
     warning = f"{'; '.join(complaints)}. Check the intervals with a backtest" if complaints else None
-    return Choice(Scaled(run.model, center, scale, input_center, input_scale), description, warning)
+    return Choice(units.restore(run.model), description, warning)
 
 
 RECIPE = Recipe(fit, minimum_length=_MINIMUM_LENGTH, needs_regular_times=True)

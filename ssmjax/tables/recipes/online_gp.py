@@ -1,18 +1,16 @@
-"""`online-gp`: nothing is fitted beforehand. The model learns as it filters, and goes on learning in updates."""
+"""`online-gp`: nothing is fitted beforehand. The model learns as it filters, in updates too."""
 
 import functools
 
-from ssmjax.core.parameters import parameters
-from ssmjax.models.process.online import OnlineGP, wide_start
-from ssmjax.tables.recipes import Choice, Context, Recipe, Series
+from ssmjax.models.process.online import OnlineGP, held_in, wide_start
+from ssmjax.tables.recipes import Choice, Context, Recipe
+from ssmjax.tables.series import Series
 
 
 @functools.cache
 def _model(periods: tuple[float, ...], inputs: int) -> OnlineGP:
     start = wide_start(periods, 1.0, inputs)
-    return OnlineGP(
-        start, fixed=[name for name in parameters(start) if name.endswith(("period", "initial_variance"))]
-    )
+    return OnlineGP(start, fixed=held_in(start))
 
 
 def _choose(series: Series, context: Context) -> Choice:

@@ -10,7 +10,8 @@ from ssmjax.learning.fit import fit
 from ssmjax.models.seasonal import SeasonalAutoregression
 from ssmjax.models.seasonal.inputs import SeasonalWithInputs
 from ssmjax.models.seasonal.learn import SparseColumnWarning
-from ssmjax.tables.recipes import Choice, Context, Recipe, Series
+from ssmjax.tables.recipes import Choice, Context, Recipe
+from ssmjax.tables.series import Series
 
 SHORTEST_WINDOW = 12
 LONGEST_PAST = 96

@@ -9,9 +9,9 @@ from ssmjax.core import verbs
 from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.core.parameters import with_parameters
 from ssmjax.learning.fit import Status, minimize
-from ssmjax.models.scaled import Scaled, center_and_scale
 from ssmjax.models.switching import SwitchingRegression
-from ssmjax.tables.recipes import Choice, Context, Recipe, Series
+from ssmjax.tables.recipes import Choice, Context, Recipe
+from ssmjax.tables.series import Series, Units, latest_rows
 
 _MOST_ROWS = 4096
 _MOST_STEPS = 100
@@ -39,7 +39,7 @@ def _shifted(model: SwitchingRegression, shifts: dict[str, Array]) -> SwitchingR
     return with_parameters(model, values | {"switch_probability": odds / (1 + odds)})
 
 
-def _crps(errors: Float[Array, "time"], spread: Float[Array, "time"]) -> Float[Array, "time"]:
+def _crps(errors: Float[Array, " time"], spread: Float[Array, " time"]) -> Float[Array, " time"]:
     z = errors / spread
     return spread * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
 
@@ -50,7 +50,7 @@ def _loss(
     t: Times,
     y: Values,
     x: Inputs,
-    scored: Bool[Array, "time"],
+    scored: Bool[Array, " time"],
 ) -> Array:
     """The logarithm of the geometric mean of the one-step CRPS and RMSE, and the prior.
 
@@ -64,28 +64,11 @@ def _loss(
     return jnp.log(crps * rmse) / 2 + penalty / scored.sum()
 
 
-def _training_rows(series: Series, size: int) -> tuple[np.ndarray | None, ...]:
-    """The latest rows, and which of them to score: not the first few, which only pin the coefficients down.
-
-    They are padded to a power of two, so that series of like length share one compilation.
-    """
-    end = np.flatnonzero(~np.isnan(series.y))[-1] + 1
-    count = int(min(end, _MOST_ROWS))
-    rows = end - count + np.arange(max(64, 1 << (count - 1).bit_length()))
-    repeated = np.minimum(rows, end - 1)
-    y = np.where(rows < end, series.y[repeated], np.nan)
-    seen = ~np.isnan(y)
-    scored = seen & (seen.cumsum() > min(2 * size, seen.sum() // 2))
-    return series.t[repeated], y, None if series.x is None else series.x[repeated], scored
-
-
 def fit(series: Series, context: Context) -> Choice:
-    t, y, x = series
-    center, spread = center_and_scale(y)
-    input_center, input_scale = (None, None) if x is None else center_and_scale(x)
-    x = None if x is None else (x - input_center) / input_scale
-    residual = _residual_scale((y - center) / spread, x)
-    scale, size = spread * residual, 1 if x is None else 1 + x.shape[1]
+    units = Units.of(series)
+    _, y, x = units.standardize(series)
+    residual = _residual_scale(y, x)
+    units, size = units._replace(scale=units.scale * residual), 1 if x is None else 1 + x.shape[1]
 
     start = SwitchingRegression(
         jnp.array([variance * np.eye(size) for variance in _START_VARIANCES]),
@@ -97,8 +80,11 @@ def fit(series: Series, context: Context) -> Choice:
     shifts = {"process_covariances": np.zeros((start.num_regimes, size, 1))} | dict.fromkeys(
         names, np.zeros(())
     )
-    rows = _training_rows(Series(t, (y - center) / scale, x), size)
-    result = minimize(_loss, shifts, start, *rows, max_steps=_MOST_STEPS, tolerance=1e-6)
+    rows = latest_rows(units.standardize(series), _MOST_ROWS)
+    # The first few values only pin the coefficients down.
+    seen = ~np.isnan(rows.y)
+    scored = seen & (seen.cumsum() > min(2 * size, seen.sum() // 2))
+    result = minimize(_loss, shifts, start, *rows, scored, max_steps=_MOST_STEPS, tolerance=1e-6)
     model = _shifted(start, result.model)
 
     inputs = "an intercept alone" if x is None else f"an intercept and {size - 1} input{'s' * (size > 2)}"
@@ -108,8 +94,7 @@ def fit(series: Series, context: Context) -> Choice:
     )
     failed = result.status in (Status.DIVERGED, Status.NOT_FINITE_AT_START)
     warning = "the search for settings diverged, and kept the best it had met" if failed else None
-    scaled = Scaled(model, center, scale, input_center, input_scale)  # type: ignore[arg-type]
-    return Choice(scaled, description, warning)
+    return Choice(units.restore(model), description, warning)
 
 
 RECIPE = Recipe(fit, minimum_length=8)

@@ -3,7 +3,8 @@ import pytest
 
 import ssmjax as sj
 from ssmjax.models.gpssm.defaults import best_embedding, default_model
-from ssmjax.tables.recipes import Context, Series, find_recipe
+from ssmjax.tables.recipes import Context, find_recipe
+from ssmjax.tables.series import Series
 from tests.oracles.gpssm import predict_with_known_map
 
 RECIPE = find_recipe("gpssm")

@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ssmjax as sj
-from ssmjax.tables.recipes import Context, Series
+from ssmjax.tables.recipes import Context
 from ssmjax.tables.recipes.seasonal import RECIPE, default_window
+from ssmjax.tables.series import Series
 from tests.oracles.seasonal import simulate
 
 

@@ -3,8 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssmjax as sj
-from ssmjax.tables.recipes import Context, Series
+from ssmjax.tables.recipes import Context
 from ssmjax.tables.recipes.switching import RECIPE
+from ssmjax.tables.series import Series
 from tests.oracles.switching import kalman_filter
 
 LENGTH = 500

@@ -12,8 +12,9 @@ import numpy as np
 from ssmjax.models.process.ensemble import RULED_OUT, Ensemble, EnsembleState
 from ssmjax.models.scaled import Scaled, center_and_scale
 from ssmjax.tables.periodogram import Periodogram
-from ssmjax.tables.recipes import Choice, Context, Recipe, Series
+from ssmjax.tables.recipes import Choice, Context, Recipe
 from ssmjax.tables.recipes.auto import members, several_seasons
+from ssmjax.tables.series import Series
 
 _LONGEST_SHORT_SEASON = 24
 _LONGEST_LIKE_YEARLY = 60
@@ -38,7 +39,7 @@ def _kind(period: float | None, length: int, context: Context) -> str:
 
 
 def _with(model: Ensemble, **fields: Any) -> Ensemble:
-    """A copy with some fields replaced. The constructor's checks would cost more than a short series' filter."""
+    """A copy with new fields. The constructor's checks would cost more than a short series' filter."""
     model = copy.copy(model)
     for name, value in fields.items():
         object.__setattr__(model, name, value)
@@ -74,11 +75,11 @@ def _choose(series: Series, context: Context) -> Choice:
     description = f"{len(is_log)} Student-t processes of {' + '.join(parts)}"
     return Choice(
         Scaled(model, 0.0, 1.0, input_center, input_scale) if inputs else model, description, warning
-    )  # type: ignore[arg-type]
+    )
 
 
 def _remark(model: Any, state: EnsembleState) -> str:
-    ensemble = model.model if isinstance(model, Scaled) else model
+    ensemble: Any = model.model if isinstance(model, Scaled) else model
     scores = ensemble.log_prior + ensemble.temperature * state.scores
     weights = np.exp(scores - scores.max())
     return f", {weights @ ensemble.is_log / weights.sum():.0%} on the log scale"

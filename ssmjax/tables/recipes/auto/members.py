@@ -57,7 +57,7 @@ def from_prior(prior: dict, period: float | None, inputs: int) -> Ensemble:
 
 @functools.cache
 def template(kind: str, period: float | None, inputs: int) -> Ensemble:
-    """The ensemble for series like the yearly, quarterly or monthly ones, with NumPy leaves and units of one."""
+    """The ensemble for yearly, quarterly or monthly series, with NumPy leaves and units of one."""
     with jax.enable_x64(True):
         return jax.tree.map(np.asarray, from_prior(_priors()[kind], period, inputs))
 

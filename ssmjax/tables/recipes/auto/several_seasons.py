@@ -18,8 +18,8 @@ from ssmjax.kernels.structural import LocalLevel, LocalSeason, LocalTrend, Regre
 from ssmjax.learning.fit import Status, minimize
 from ssmjax.models.process.ensemble import Ensemble
 from ssmjax.models.process.student import StudentTProcess
-from ssmjax.tables.recipes import Series
 from ssmjax.tables.recipes.auto.members import DF, stack
+from ssmjax.tables.series import Series, bucket
 
 _MOST_ROWS = 8192
 _PRIOR_SPREAD = 3.0
@@ -29,7 +29,7 @@ _FLOOR = 1e-6
 
 
 def _harmonics(periods: tuple[float, ...]) -> list[int]:
-    """The first season is followed closely. A week then reshapes half of the day's waves; a year is smooth."""
+    """The first season is followed closely. A week reshapes half of the day's waves; a year is smooth."""
     wanted = [24] + [round(12 * each / periods[0]) if each <= 10 * periods[0] else 8 for each in periods[1:]]
     return [max(1, min(count, int(period / 2))) for count, period in zip(wanted, periods, strict=True)]
 
@@ -74,15 +74,15 @@ def _member(
     lengthscales = values["shape_lengthscale"] * np.ones_like(waves)
     passing = SpectralMatern(
         0, values["shape"] / waves ** values["shape_decay"], lengthscales, 2 * np.pi * waves / periods[0]
-    )  # type: ignore[arg-type]
+    )
     short, medium = (
         Matern(1, values["short_term"], values["lengthscale"]),
         Matern(0, values["medium_term"], values["medium_lengthscale"]),
     )
-    return StudentTProcess(Sum((*terms, (passing + short + medium).named("short_term"))), values["noise"], DF)  # type: ignore[arg-type]
+    return StudentTProcess(Sum((*terms, (passing + short + medium).named("short_term"))), values["noise"], DF)
 
 
-def _spectrum(model: StudentTProcess, frequencies: Float[Array, "frequency"]) -> Float[Array, "frequency"]:
+def _spectrum(model: StudentTProcess, frequencies: Float[Array, " frequency"]) -> Float[Array, " frequency"]:
     """The expected periodogram of the model's increments, at angular frequencies."""
     lag, total = jnp.exp(-1j * frequencies)[:, None], model.noise_variance
     for term in terms_of(model.kernel):
@@ -144,13 +144,13 @@ def _loss(
 
 
 def fitted(series: Series, periods: tuple[float, ...]) -> tuple[Ensemble, str | None]:
-    """An ensemble of one fitted model on each scale, for a series in units of its typical step; and a warning."""
+    """One fitted model on each scale, for a series in units of its typical step; and a warning."""
     frequencies, powers = _periodogram(series, periods)
     # Slow changes decide a forecast, and the many fast frequencies would outvote them.
     weights = 1 / (1 + frequencies * periods[0] / (_FOCUS * 2 * np.pi))
     weights *= len(weights) / max(weights.sum(), 1e-9)
     # Padded with weightless entries, so that series of like length share one compilation.
-    extra = max(64, 1 << len(powers).bit_length()) - len(powers)
+    extra = bucket(len(powers), 64) - len(powers)
     padded = (
         np.pad(each, (0, extra), constant_values=filling)
         for each, filling in ((frequencies, 1e-3), (powers, 0), (weights, 0))
@@ -165,6 +165,6 @@ def fitted(series: Series, periods: tuple[float, ...]) -> tuple[Ensemble, str | 
     model = jax.jit(_member, static_argnums=(1, 3))(logs, periods, np.array(variance), inputs)
     # The weights and the scale remember about ten turns of the first season, and no less than 100 steps.
     discount = 1 - 1 / max(10 * periods[0], 100)
-    ensemble = Ensemble(stack([model, model]), np.zeros(2), np.arange(2), np.ones(2), 0.1, discount, discount)  # type: ignore[arg-type]
+    ensemble = Ensemble(stack([model, model]), np.zeros(2), np.arange(2), np.ones(2), 0.1, discount, discount)
     failed = result.status in (Status.DIVERGED, Status.NOT_FINITE_AT_START)
     return ensemble, "the fit diverged, and its best step was kept" if failed else None

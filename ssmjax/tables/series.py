@@ -1,0 +1,68 @@
+"""One series as plain arrays: padding it, cutting it and standardising it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ssmjax.core.model import Model
+from ssmjax.models.scaled import Scaled, center_and_scale
+
+
+class Series(NamedTuple):
+    """One series in its own units, as float64 arrays.
+
+    `t` increases, and counts steps of the table's frequency (or typical gaps, if it has none) from the
+    series' first row. On a regular calendar every step has a row, and a gap is NaN in `y`. `y` is a vector,
+    or times by columns for a joint recipe. `x` is times by inputs with no NaN, or None.
+    """
+
+    t: np.ndarray
+    y: np.ndarray
+    x: np.ndarray | None
+
+
+def bucket(length: int, least: int = 256) -> int:
+    """A length to pad to, one of few, so that series of many lengths share a compiled program."""
+    return max(least, 1 << (length - 1).bit_length())
+
+
+def pad(series: Series, length: int) -> Series:
+    """The series with rows of NaN at further steps, up to `length`."""
+    t, y, x = series
+    extra = length - len(t)
+    return Series(
+        np.concatenate([t, t[-1] + np.arange(1.0, extra + 1)]),
+        np.concatenate([y, np.full((extra, *y.shape[1:]), np.nan)]),
+        None if x is None else np.concatenate([x, np.repeat(x[-1:], extra, axis=0)]),
+    )
+
+
+def latest_rows(series: Series, most: int) -> Series:
+    """Up to `most` rows to fit on, padded with missing values so that like lengths share one compilation."""
+    end = np.flatnonzero(~np.isnan(series.y))[-1] + 1
+    rows = np.arange(max(end - most, 0), end)
+    padded = np.pad(rows, (0, bucket(len(rows), 64) - len(rows)), mode="edge")
+    y = np.where(np.arange(len(padded)) < len(rows), series.y[padded], np.nan)
+    return Series(series.t[padded], y, None if series.x is None else series.x[padded])
+
+
+class Units(NamedTuple):
+    """What standardises a series and its inputs."""
+
+    center: np.ndarray
+    scale: np.ndarray
+    input_center: np.ndarray | None = None
+    input_scale: np.ndarray | None = None
+
+    @staticmethod
+    def of(series: Series) -> "Units":
+        inputs = () if series.x is None else center_and_scale(series.x)
+        return Units(*center_and_scale(series.y), *inputs)
+
+    def standardize(self, series: Series) -> Series:
+        x = None if series.x is None else (series.x - self.input_center) / self.input_scale
+        return Series(series.t, (series.y - self.center) / self.scale, x)
+
+    def restore(self, model: Model) -> Scaled:
+        """A model of the standardised series, as one of the series itself."""
+        return Scaled(model, *self)
