@@ -42,7 +42,7 @@ def run(command, stdin=None, status=0):
 
 
 def table(result):
-    return pd.read_csv(io.StringIO(result.stdout), parse_dates=["ds"], float_precision="round_trip")
+    return pd.read_csv(io.StringIO(result.stdout), parse_dates=["ds"])
 
 
 def test_the_demo_forecasts_what_then_happened():

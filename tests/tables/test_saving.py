@@ -52,7 +52,7 @@ def test_zoned_data_in_a_new_process(path):
     original = given(sj.GaussianProcess(sj.Matern(0), noise_variance=0.1)).fit(table)
     original.save(path)
     code = "import sys, ssmjax; print(ssmjax.load(sys.argv[1]).predict(4, 80).to_csv(), end='')"
-    environment = os.environ | {"TZ": "America/Lima"}
+    environment = os.environ | {"TZ": "America/Lima", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     printed = subprocess.check_output([sys.executable, "-c", code, path], text=True, env=environment)
     assert printed.splitlines() == original.predict(4, 80).to_csv().splitlines()
 

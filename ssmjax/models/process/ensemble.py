@@ -46,7 +46,8 @@ class Warped(Prediction):
 
     @property
     def mean(self) -> Array:
-        return self._outer(self.inner.mean + jnp.where(self.is_log, self.inner.variance / 2, 0))
+        skewed = (self.is_log > 0) & jnp.isfinite(self.inner.variance)
+        return self._outer(self.inner.mean + jnp.where(skewed, self.inner.variance / 2, 0))
 
     @property
     def variance(self) -> Array:

@@ -54,7 +54,8 @@ class RandomizedSwitchingRegression(RegimeRegression):
         self, state: RandomizedState, t: Array, y: Array, x: Array | None
     ) -> tuple[RandomizedState, Gaussian, Array]:
         key, draw_key = jax.random.split(jax.random.wrap_key_data(state.key))
-        regime = jax.random.categorical(draw_key, state.log_weights)
+        # In float32, so that a key draws the same regimes in either precision.
+        regime = jax.random.categorical(draw_key, state.log_weights.astype(jnp.float32))
         covariances = elapsed_since(state.time, t) * self.process_covariances
         row = (self.regressors(t, x), y, self.noise_variance)
         belief, prediction = drift_and_update(state.belief, covariances[regime], *row)

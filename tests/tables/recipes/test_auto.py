@@ -75,4 +75,7 @@ def test_a_long_series_with_two_seasons_and_an_input():
     table["y"] = truth + rng.normal(size=len(steps))
     found = sj.Forecaster(inputs="price").fit(table[:-28]).predict(28, level=80, future=table[-28:])
     assert_allclose(found["forecast"], truth[-28:], atol=1.2)
-    assert_allclose(found["forecast-hi-80"] - found["forecast-lo-80"], 2 * 1.28, rtol=0.35)
+    # The model never rules out that the level wanders, so its bands outgrow the noise's own.
+    widths = (found["forecast-hi-80"] - found["forecast-lo-80"]).to_numpy() / (2 * 1.28)
+    assert 0.9 < widths[:4].mean() < 1.3
+    assert widths[:4].mean() < widths[-4:].mean() < 1.7
