@@ -157,7 +157,7 @@ def other_series(settings: Settings) -> Iterator[Row]:
 
 def time_per_observation(settings: Settings) -> Iterator[Row]:
     model = sj.OnlineGP(period=12)
-    step, lengths = jax.jit(model.step), (48, 48) if settings.quick else (1000, 100_000)
+    step, lengths = jax.jit(lambda *row: model.step(*row)), (48, 48) if settings.quick else (1000, 100_000)
 
     def from_python(t: np.ndarray, y: np.ndarray) -> object:
         state = model.initial_state()

@@ -7,8 +7,10 @@ import pandas as pd
 
 from ssmjax.plot.figure import new_figure, plain
 from ssmjax.tables.frames import Frame, to_pandas
-from ssmjax.tables.layout import require_columns
+from ssmjax.tables.layout import Layout, require_columns
 from ssmjax.tables.levels import levels_in
+from ssmjax.tables.output import long_table
+from ssmjax.tables.panel import read_panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +23,15 @@ def _times(rows: pd.DataFrame) -> np.ndarray:
     """Times on the local clock, which matplotlib would show in UTC."""
     zoned = isinstance(rows["ds"].dtype, pd.DatetimeTZDtype)
     return (rows["ds"].dt.tz_localize(None) if zoned else rows["ds"]).to_numpy()
+
+
+def _as_long(history: Frame) -> pd.DataFrame:
+    table = to_pandas(history)[0]
+    if {"unique_id", "ds", "y"} <= set(table) and table["ds"].dtype.kind in "Miuf":
+        return table
+    panel = read_panel(table, Layout())
+    blocks = ((track.names, {"ds": track.times}, track.series.y) for track in panel.tracks)
+    return long_table(blocks, ["y"], panel.calendar)
 
 
 def _tidy_time_axis(axes: "Axes", rows: pd.DataFrame) -> None:
@@ -50,19 +61,18 @@ def _draw_forecast(axes: "Axes", rows: pd.DataFrame) -> None:
 def plot_forecast(forecast: Frame, history: Frame = None, *, max_series: int = 8) -> "Figure":
     """Draw the table of `predict` or `backtest`, for its first `max_series` series.
 
-    `history` is a long table (`unique_id`, `ds`, `y`), such as `Forecaster.recent()`. Where the windows of a
-    backtest overlap, the latest forecast is shown.
+    `history` is `Forecaster.recent()`, or a table that `Forecaster()` reads with no options. Where the
+    windows of a backtest overlap, the latest forecast is shown.
     """
     table = to_pandas(forecast)[0]
     require_columns(table, ["unique_id", "ds", "forecast"], "The forecast")
-    past = to_pandas(history)[0] if history is not None else table if "y" in table else None
+    past = _as_long(history) if history is not None else table if "y" in table else None
     names = table["unique_id"].unique()
     shown = names[:max_series]
     columns = 1 if len(shown) <= 3 else 2
     figure, all_axes = new_figure(-(-len(shown) // columns), columns)
     for axes, name in zip(all_axes, shown, strict=False):
         if past is not None:
-            require_columns(past, ["unique_id", "ds", "y"], "The history")
             seen = past[past["unique_id"] == name].drop_duplicates("ds").sort_values("ds")
             # A value between two gaps has no line, so it gets a dot.
             alone = (seen["y"].shift(1).isna() & seen["y"].shift(-1).isna()).tolist()
