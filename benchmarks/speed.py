@@ -14,9 +14,10 @@ import jax
 import numpy as np
 
 import ssmjax as sj
-from benchmarks.timing import Timing, measure, peak_gigabytes, use_one_core
+from benchmarks.timing import Timing, measure, peak_gigabytes, race, use_one_core
 
 NOISE_VARIANCE = 0.3
+ROUNDS = 20
 FLOORS = {
     (1, True): (2.0, 2.0),
     (1, False): (1.0, 1.0),
@@ -102,9 +103,14 @@ def statsmodels(values: np.ndarray, y: np.ndarray) -> Callable[[], float]:
     return peer.loglike
 
 
-def time_both(likelihood: Likelihood, *arguments: object, repeats: int = 5) -> list[Timing]:
-    functions = jax.jit(likelihood), jax.jit(jax.value_and_grad(likelihood))
-    return [measure(partial(function, *arguments), repeats) for function in functions]
+def both(likelihood: Likelihood, *arguments: object) -> list[Callable]:
+    """The value, and the value with its gradient, as calls to time."""
+    return [partial(jax.jit(each), *arguments) for each in (likelihood, jax.value_and_grad(likelihood))]
+
+
+def duel(mine: list[Callable], theirs: list[Callable]) -> tuple[list[Timing], list[Timing]]:
+    values, gradients = (race(pair, ROUNDS) for pair in zip(mine, theirs, strict=True))
+    return [values[0], gradients[0]], [values[1], gradients[1]]
 
 
 def report(
@@ -128,22 +134,20 @@ def compare(length: int, all_peers: bool) -> None:
 
     for (count, regular), floors in FLOORS.items():
         values, (t, y) = cosines(count), series(length, regular)
-        compiled = measure(partial(celerite, celerite2, values, np.array(t), np.array(y)))
-        with_gradient = jax.jit(jax.value_and_grad(partial(celerite, celerite2.jax)))
-        timings = {
-            "ssmjax": time_both(ours, values, t, y),
-            "celerite2": [compiled, measure(partial(with_gradient, values, t, y), 3)],
-        }
+        compiled = partial(celerite, celerite2, values, np.array(t), np.array(y))
+        with_gradient = both(partial(celerite, celerite2.jax), values, t, y)[1]
+        timings = {}
+        timings["ssmjax"], timings["celerite2"] = duel(both(ours, values, t, y), [compiled, with_gradient])
         if all_peers:
-            timings["tinygp"] = time_both(tiny, values, t, y, repeats=1)
+            timings["tinygp"] = race(both(tiny, values, t, y), 2)
         if all_peers and regular:
-            timings["dynamax"] = time_both(dynamax, values, t, y, repeats=1)
+            timings["dynamax"] = race(both(dynamax, values, t, y), 2)
             timings["statsmodels"] = [measure(statsmodels(values, y), 2)]
         title = f"{count} damped cosines, {'regular' if regular else 'irregular'} times"
         report(title, length, timings, "celerite2", floors)
     arguments = np.array([1.0, 10.0]), *series(length, regular=False)
-    timings = {"ssmjax": time_both(ours_matern, *arguments), "tinygp": time_both(tiny, *arguments)}
-    report("Matern-5/2, irregular times", length, timings, "tinygp", (1.0, 1.0))
+    mine, theirs = duel(both(ours_matern, *arguments), both(tiny, *arguments))
+    report("Matern-5/2, irregular times", length, {"ssmjax": mine, "tinygp": theirs}, "tinygp", (1.0, 1.0))
 
 
 def student_cost(length: int) -> None:
@@ -152,9 +156,7 @@ def student_cost(length: int) -> None:
 
     print("\nStudentTProcess over GaussianProcess, 6 damped cosines (at most 1.2)")
     for regular in True, False:
-        heavy, plain = (
-            time_both(each, cosines(6), *series(length, regular), repeats=9) for each in (student, ours)
-        )
+        heavy, plain = duel(*(both(each, cosines(6), *series(length, regular)) for each in (student, ours)))
         value, gradient = (mine.best / theirs.best for mine, theirs in zip(heavy, plain, strict=True))
         print(f"  {'regular' if regular else 'irregular':10} value {value:.2f}, with gradient {gradient:.2f}")
 
@@ -164,12 +166,12 @@ def batch() -> None:
     values = cosines(2) * np.random.default_rng(0).uniform(0.5, 2, (1000, 2, 3))
     for regular in True, False:
         t, y = series(100, regular)
-        timings = time_both(
+        calls = both(
             lambda values, t, y: jax.vmap(ours)(values, t, y).sum(),
             values,
             *np.tile([[t], [y]], (1, 1000, 1)),
         )
-        value, gradient = (each.best * 1e3 for each in timings)
+        value, gradient = (each.best * 1e3 for each in race(calls, 5))
         print(
             f"  {'regular' if regular else 'irregular':10} "
             f"value {value:.1f} ms, with gradient {gradient:.1f} ms"

@@ -3,7 +3,7 @@
 import os
 import resource
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,13 +18,20 @@ class Timing(NamedTuple):
     """The least seconds of the later calls, or `first` if there were none."""
 
 
-def measure(function: Callable[[], Any], repeats: int = 5) -> Timing:
-    seconds = []
+def race(functions: Sequence[Callable[[], Any]], repeats: int) -> list[Timing]:
+    """Time the functions in turns, so that a slow spell of the machine falls on all of them."""
+    results: list[Any] = [None] * len(functions)
+    seconds: list[list[float]] = [[] for _ in functions]
     for _ in range(repeats + 1):
-        start = time.perf_counter()
-        result = jax.block_until_ready(function())
-        seconds.append(time.perf_counter() - start)
-    return Timing(result, seconds[0], min(seconds[1:] or seconds))
+        for i, function in enumerate(functions):
+            start = time.perf_counter()
+            results[i] = jax.block_until_ready(function())
+            seconds[i].append(time.perf_counter() - start)
+    return [Timing(result, own[0], min(own[1:] or own)) for result, own in zip(results, seconds, strict=True)]
+
+
+def measure(function: Callable[[], Any], repeats: int = 5) -> Timing:
+    return race([function], repeats)[0]
 
 
 def use_one_core() -> None:

@@ -28,45 +28,50 @@ def equals_the_dense_process(settings: Settings) -> Iterator[Row]:
     )
 
 
-def outliers(settings: Settings) -> Iterator[Row]:
-    """CO2 with 5% of its values moved by 5 to 20 ppm. Each model is fitted to each version of the series."""
-    rng = np.random.default_rng(0)
-    clean = (
-        315 + np.sin(np.arange(60) * np.pi / 6) + rng.normal(0, 0.3, 60) if settings.quick else classics.co2()
-    )
-    t, wrong = np.arange(len(clean)), rng.choice(len(clean), len(clean) // 20, replace=False)
-    dirty = clean.copy()
+def with_gross_errors(clean: np.ndarray, seed: int) -> np.ndarray:
+    """The series with 5% of its values moved by 5 to 20 ppm."""
+    rng, dirty = np.random.default_rng(seed), clean.copy()
+    wrong = rng.choice(len(clean), len(clean) // 20, replace=False)
     dirty[wrong] += rng.choice([-1, 1], len(wrong)) * rng.uniform(5, 20, len(wrong))
+    return dirty
+
+
+def one_step_forecasts(model: sj.Model, y: np.ndarray, settings: Settings) -> np.ndarray:
+    """After the first two years, from the model fitted to this version of the series."""
+    t = np.arange(len(y))
+    fixed = [each for each in sj.parameters(model) if each.endswith(("period", "initial_variance", "df"))]
+    fitted = model if settings.quick else sj.fit(model, t, y, fixed=fixed).model
+    return np.asarray(sj.filter(fitted, t, y).predictions.mean)[24:]
+
+
+def outliers(settings: Settings) -> Iterator[Row]:
+    """How far ten draws of gross errors move the forecasts of CO2. The plot shows the first two."""
+    clean = 315 + np.sin(np.arange(60) * np.pi / 6) if settings.quick else classics.co2()
+    draws = [with_gross_errors(clean, seed) for seed in range(10)]
     kernel = sj.LocalLevel(0.03) + sj.LocalTrend(1e-4) + sj.LocalSeason(12.0, 4, 1e-4, 4.0)
     models = {
         "GaussianProcess": sj.GaussianProcess(kernel, 0.1),
         "StudentTProcess": sj.StudentTProcess(kernel, 0.1),
-        "GaussianProcess, noise_df=3": sj.GaussianProcess(kernel, 0.1, noise_df=3.0),
+        "noise_df=3": sj.GaussianProcess(kernel, 0.1, noise_df=3.0),
     }
-    figure, (above, below) = new_figure(rows=2)
-    above.plot(t, dirty, ".", color="gray", markersize=3)
-    above.set(ylabel="ppm", title="CO2 with 5% gross errors")
+    figure, all_axes = new_figure(rows=2, columns=2)
     for name, model in models.items():
-        fixed = [each for each in sj.parameters(model) if each.endswith(("period", "initial_variance", "df"))]
-        fits = [
-            (model if settings.quick else sj.fit(model, t, y, fixed=fixed).model, y) for y in (clean, dirty)
-        ]
-        before, after = (np.asarray(sj.filter(fitted, t, y).predictions.mean)[24:] for fitted, y in fits)
-        shift, error = (
-            np.sqrt(np.mean((after - before) ** 2)),
-            np.sqrt(np.nanmean((before - clean[24:]) ** 2)),
-        )
-        below.plot(t[24:], after - before, label=name)
-        resists = "noise_df" in name
+        before = one_step_forecasts(model, clean, settings)
+        shifts = np.array([one_step_forecasts(model, dirty, settings) - before for dirty in draws])
+        sizes, error = np.sqrt((shifts**2).mean(1)), np.sqrt(np.nanmean((before - clean[24:]) ** 2))
+        ours = f"median {np.median(sizes):.2f}, worst {sizes.max():.2f}"
+        yield Row(f"{name}: RMS shift in ppm", f"{error:.2f} (clean RMSE)", ours)
+        near, resists = (sizes < error).sum(), "noise_df" in name
         yield Row(
-            f"{name}: RMS shift of the one-step forecasts",
-            "",
-            f"{shift:.2f} ppm",
-            f"under the clean RMSE, {error:.2f}" * resists,
-            shift < error if resists else None,
+            f"{name}: draws under that", "", f"{near} of 10", "all" * resists, near == 10 if resists else None
         )
-    below.set(xlabel="month", ylabel="shift of the forecast, ppm")
-    below.legend()
+        for axes, shift in zip(all_axes[2:], shifts, strict=False):
+            axes.plot(np.arange(24, len(clean)), shift, linewidth=1, label=name)
+            axes.set(xlabel="month", ylabel="shift of the forecast, ppm")
+    for i, axes in enumerate(all_axes[:2]):
+        axes.plot(draws[i], ".", color="gray", markersize=3)
+        axes.set(ylabel="ppm", title=f"CO2 with 5% gross errors, draw {i + 1}")
+    all_axes[2].legend()
     figure.savefig(settings.output / "student_t_outliers.png")
 
 

@@ -39,3 +39,10 @@ def test_each_component_has_a_row():
     figure = plot_components(table, "b")
     assert [axes.get_title("left") for axes in figure.axes] == ["b", "trend"]
     assert list(figure.axes[1].lines[0].get_ydata()) == [3, 4]
+
+
+def test_the_history_may_be_the_table_that_was_fitted():
+    wide = pd.DataFrame({"date": ["2024-01-01", "2024-01-02", "2024-01-04"], "a": [1, 2, 3], "b": [4, 5, 6]})
+    line = plot_forecast(given().fit(wide).predict(2), wide).axes[1].lines[0]
+    np.testing.assert_array_equal(line.get_ydata(), [4, 5, np.nan, 6])
+    assert line.get_xdata()[-1] == np.datetime64("2024-01-04")

@@ -9,7 +9,7 @@ from scipy import stats
 
 from benchmarks.papers import Row, Settings
 from benchmarks.papers.gpssm import plain
-from benchmarks.timing import measure
+from benchmarks.timing import measure, race
 from ssmjax.core import verbs
 from ssmjax.learning.fit import fit
 from ssmjax.models.gpssm import CovariancePrior, GPStateSpace, HilbertBasis, LinearBasis
@@ -42,37 +42,29 @@ def kink_map(states: np.ndarray) -> np.ndarray:
 
 
 def tanh(settings: Settings) -> Iterator[Row]:
+    """Over ten data sets. The plot shows the first."""
     if settings.quick:
         return
-    states, y = simulate(tanh_map, 500, 0.1**0.5, 0.1**0.5, seed=0)
-    model = GPStateSpace(
+    t, grid, scores = np.arange(500), np.linspace(-3, 3, 121), []
+    start = GPStateSpace(
         HilbertBasis(4, 16), process_covariance=CovariancePrior(1, df=10), noise_variance=0.1
     )
-    t = np.arange(len(y))
-    model = fit(model, t, y, key=jax.random.key(0), num_draws=400).model
-    grid = np.linspace(-3, 3, 121)
-    f = model.predict_transition(grid, latent=True)
-    low, high = np.asarray(f.quantile(np.array([0.025, 0.975])))[..., 0]
-    inside, near = (
-        (low < tanh_map(grid)) & (tanh_map(grid) < high),
-        np.abs(grid) < np.quantile(np.abs(states), 0.95),
-    )
+    for seed in range(10):
+        states, y = simulate(tanh_map, len(t), 0.1**0.5, 0.1**0.5, seed)
+        model = fit(start, t, y, key=jax.random.key(seed), num_draws=400).model
+        f = model.predict_transition(grid, latent=True)
+        low, high = np.asarray(f.quantile(np.array([0.025, 0.975])))[..., 0]
+        inside = (low < tanh_map(grid)) & (tanh_map(grid) < high)
+        near, away = np.abs(grid) < np.quantile(np.abs(states), 0.95), np.abs(grid) > 2.5
+        scores.append((inside.mean(), (high - low)[near].mean(), (high - low)[away].mean()))
+        if seed == 0:
+            plot_transition(model, t, y, truth=tanh_map).savefig(settings.output / "gpssm-tanh.png")
+    share, narrow, wide = np.mean(scores, 0)
+    ours = f"{share:.1%} (least {np.min(scores, 0)[0]:.0%})"
+    yield Row("true f in the 95% band, on [-3, 3]", "Figure 1", ours, ">= 95%", share >= 0.95)
     yield Row(
-        "true f in the 95% band, on [-3, 3]",
-        "Figure 1",
-        f"{inside.mean():.0%}",
-        ">= 95%",
-        inside.mean() >= 0.95,
+        "band's width at the data, and away", "widens", f"{narrow:.2f}, {wide:.2f}", "widens", wide > narrow
     )
-    widths = (high - low)[near].mean(), (high - low)[np.abs(grid) > 2.5].mean()
-    yield Row(
-        "band's width at the data, and away",
-        "widens",
-        "{:.2f}, {:.2f}".format(*widths),
-        "widens",
-        widths[1] > widths[0],
-    )
-    plot_transition(model, t, y, truth=tanh_map).savefig(settings.output / "gpssm-tanh.png")
 
 
 def _fit_kink(y: np.ndarray, seed: int, *, line: bool, num_sweeps: int = 200) -> GPStateSpace:
@@ -116,7 +108,14 @@ def kink(settings: Settings) -> Iterator[Row]:
 
 def speed(settings: Settings) -> Iterator[Row]:
     y = simulate(kink_map, 4000, 1, 1, seed=0)[1]
-    ours = measure(lambda: _fit_kink(y[:500], 0, line=True), 1 if settings.quick else 5)
+    sweeps = 8 if settings.quick else 200
+    ours, peer = race(
+        [
+            lambda: _fit_kink(y[:500], 0, line=True),
+            lambda: plain.sample_posterior(y[:500], np.ptp(y[:500]), 20, 20, sweeps, 0),
+        ],
+        1 if settings.quick else 5,
+    )
     yield Row(
         "200 sweeps, T = 500",
         "42 s",
@@ -124,9 +123,7 @@ def speed(settings: Settings) -> Iterator[Row]:
         "< 2 s",
         ours.best < 2,
     )
-    sweeps = 8 if settings.quick else 200
-    peer = measure(lambda: plain.sample_posterior(y[:500], np.ptp(y[:500]), 20, 20, sweeps, 0), 1)
-    seconds = min(peer.first, peer.best) * 200 / sweeps
+    seconds = peer.best * 200 / sweeps
     yield Row(
         "against plain NumPy",
         f"{seconds:.2f} s",
