@@ -82,7 +82,7 @@ def demo(
 
     with reporting(quiet=False), resources.as_file(resources.files("ssmjax.cli") / "co2.csv") as path:
         can_draw = importlib.util.find_spec("matplotlib") is not None
-        check_destinations([path], data, picture=plot if can_draw else None)
+        check_destinations([path], data, pictures=[plot] if can_draw else [])
         logger.info(
             "Monthly CO2 at Mauna Loa, in ppm (Keeling and Whorf, Scripps Institution of Oceanography)."
         )
@@ -93,7 +93,7 @@ def demo(
         forecast = forecaster.predict(36, _LEVELS)
         emit(forecast.round(dict.fromkeys(forecast.columns[2:], 2)), None)
         if can_draw:
-            draw(forecast, forecaster.recent(), plot)
+            draw(plot, "plot_forecast", forecast, forecaster.recent())
         else:
             logger.warning("For the picture, install matplotlib: pip install 'ssmjax[plot]'")
 
@@ -121,6 +121,7 @@ def forecast(
     level: options.Level = None,
     output: options.Output = None,
     plot: options.Plot = None,
+    plot_model: options.PlotModel = None,
     summary: options.Summary = None,
     quiet: options.Quiet = False,
 ) -> None:
@@ -130,26 +131,30 @@ def forecast(
 
     with reporting(quiet), connect(cluster) as client:
         quantile_columns(level)
-        check_destinations([data, future], output, summary, picture=plot)
+        check_destinations([data, future], output, summary, pictures=[plot, plot_model])
         future_table = None if future is None else _read(future, encoding, decimal, None)
         if data.endswith(".ssmjax") or is_saved_forecaster(data):
             if given := _settings(context):
                 raise ValueError(
                     f"A saved model keeps its own `{next(iter(given))}=`. To change it, fit again."
                 )
-            forecaster = _load(data, client, quiet)
+            if plot_model is not None:
+                raise ValueError("--plot-model needs the table, which a saved model does not keep.")
+            forecaster, history = _load(data, client, quiet), None
         elif inputs and future is None:
             raise ValueError(
                 f"The forecast needs the future values of {inputs[0]!r}. Give them with --future."
             )
         else:
-            forecaster = _new(context, client).fit(_read(data, encoding, decimal, sheet))
+            forecaster, history = _new(context, client), _read(data, encoding, decimal, sheet)
+            forecaster.fit(history)
         table = _pandas(forecaster.predict(horizon, level or _LEVELS, future=future_table))
         if summary is not None:
             emit(_pandas(forecaster.summary()), summary)
         if plot is not None:
-            draw(table, forecaster.recent(), plot)
+            draw(plot, "plot_forecast", table, forecaster.recent())
         emit(table, output)
+        draw(plot_model, "plot_model", forecaster, history)
 
 
 @app.command()
@@ -184,7 +189,7 @@ def backtest(
 ) -> None:
     """Forecast from past cutoffs, and score the forecasts beside the seasonal naive one."""
     with reporting(quiet), connect(cluster) as client:
-        check_destinations([data], output, scores, picture=plot)
+        check_destinations([data], output, scores, pictures=[plot])
         forecaster, table = _new(context, client), _read(data, encoding, decimal, sheet)
         result = forecaster.backtest(table, horizon, windows, step, level or _LEVELS, refit=refit)
         emit(result, output)
@@ -194,8 +199,7 @@ def backtest(
         logger.info(means.to_string(float_format="{:.4g}".format))
         if scores is not None:
             emit(by_series, scores)
-        if plot is not None:
-            draw(result, result, plot)
+        draw(plot, "plot_forecast", result)
 
 
 @app.command()
@@ -216,17 +220,19 @@ def fit(
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
+    plot_model: options.PlotModel = None,
     summary: options.Summary = None,
     quiet: options.Quiet = False,
 ) -> None:
     """Fit the series of a table, and save the models to forecast from and update later."""
     with reporting(quiet), connect(cluster) as client:
-        check_destinations([data], summary, model=save)
-        forecaster = _new(context, client).fit(_read(data, encoding, decimal, sheet))
-        forecaster.save(save)
+        check_destinations([data], summary, pictures=[plot_model], model=save)
+        forecaster, history = _new(context, client), _read(data, encoding, decimal, sheet)
+        forecaster.fit(history).save(save)
         logger.info(f"Saved {save}.")
         if summary is not None:
             emit(forecaster.summary(), summary)
+        draw(plot_model, "plot_model", forecaster, history)
 
 
 @app.command()

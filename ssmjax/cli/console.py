@@ -6,7 +6,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -83,11 +83,12 @@ def connect(address: str | None) -> Iterator[Any]:
 
 
 def check_destinations(
-    sources: list[Any], *tables: Path | None, picture: Path | None = None, model: Path | None = None
+    sources: list[Any], *tables: Path | None, pictures: Sequence[Path | None] = (), model: Path | None = None
 ) -> None:
     """Refuse before the work, not after it, what cannot be written or would overwrite something in use."""
     taken = [Path(source).resolve() for source in sources if source is not None]
-    for path, endings in [*((table, _TABLES) for table in tables), (picture, _PICTURES), (model, None)]:
+    wanted = [(table, _TABLES) for table in tables] + [(picture, _PICTURES) for picture in pictures]
+    for path, endings in [*wanted, (model, None)]:
         if path is None:
             continue
         if endings and path.suffix.lower() not in endings:
@@ -101,7 +102,7 @@ def check_destinations(
         taken.append(path.resolve())
         if path.suffix.lower() == ".parquet":
             require("pyarrow", "files", "Writing Parquet")
-    if picture is not None:
+    if any(pictures):
         require("matplotlib", "plot", "Plotting")
 
 
@@ -116,10 +117,13 @@ def emit(table: "pd.DataFrame", path: Path | None) -> None:
         logger.info(f"Wrote {path}.")
 
 
-def draw(forecast: "pd.DataFrame", history: "pd.DataFrame", path: Path) -> None:
-    from ssmjax.plot.forecast import plot_forecast
+def draw(path: Path | None, function: str, *arguments: Any) -> None:
+    """Save the picture that a function of `ssmjax.plot` makes, if a path asks for it."""
+    if path is None:
+        return
+    from ssmjax import plot
     from ssmjax.tables.files import replacing
 
     with replacing(path) as stream:
-        plot_forecast(forecast, history).savefig(stream, format=path.suffix[1:].lower())
+        getattr(plot, function)(*arguments).savefig(stream, format=path.suffix[1:].lower())
     logger.info(f"Drew {path}.")

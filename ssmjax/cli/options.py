@@ -65,6 +65,9 @@ Output = Annotated[
     ),
 ]
 Plot = Annotated[Path | None, Option(help="A picture to draw: .png, .svg or .pdf.", rich_help_panel=_OUTPUT)]
+PlotModel = Annotated[
+    Path | None, Option(help="A picture of what the first series' model learned.", rich_help_panel=_OUTPUT)
+]
 Summary = Annotated[
     Path | None, Option(help="A file for each series' status and model.", rich_help_panel=_OUTPUT)
 ]

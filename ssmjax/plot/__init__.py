@@ -2,6 +2,7 @@
 
 from ssmjax.plot.forecast import plot_components, plot_forecast
 from ssmjax.plot.gpssm import plot_transition
+from ssmjax.plot.model import plot_model
 from ssmjax.plot.seasonal import plot_columns, plot_kernel
 from ssmjax.plot.switching import plot_switching
 
@@ -10,6 +11,7 @@ __all__ = [
     "plot_components",
     "plot_forecast",
     "plot_kernel",
+    "plot_model",
     "plot_switching",
     "plot_transition",
 ]

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _INK, _BLUE = "#30343b", "#1f6fc4"
 
 
-def _times(rows: pd.DataFrame) -> np.ndarray:
+def local_times(rows: pd.DataFrame) -> np.ndarray:
     """Times on the local clock, which matplotlib would show in UTC."""
     zoned = isinstance(rows["ds"].dtype, pd.DatetimeTZDtype)
     return (rows["ds"].dt.tz_localize(None) if zoned else rows["ds"]).to_numpy()
@@ -45,7 +45,7 @@ def _tidy_time_axis(axes: "Axes", rows: pd.DataFrame) -> None:
 def _draw_forecast(axes: "Axes", rows: pd.DataFrame) -> None:
     if "cutoff" in rows:
         rows = rows.drop_duplicates("ds", keep="last").sort_values("ds")
-    times, levels = _times(rows), levels_in(rows)
+    times, levels = local_times(rows), levels_in(rows)
     for i, level in reversed(list(enumerate(levels))):
         bounds = rows[f"forecast-lo-{level}"], rows[f"forecast-hi-{level}"]
         style = {"color": _BLUE, "alpha": 0.26 / (1 + 0.8 * i), "label": f"{level}% interval"}
@@ -77,7 +77,7 @@ def plot_forecast(forecast: Frame, history: Frame = None, *, max_series: int = 8
             # A value between two gaps has no line, so it gets a dot.
             alone = (seen["y"].shift(1).isna() & seen["y"].shift(-1).isna()).tolist()
             axes.plot(
-                _times(seen), seen["y"], ".-", markevery=alone, color=_INK, linewidth=1, label="observed"
+                local_times(seen), seen["y"], ".-", markevery=alone, color=_INK, linewidth=1, label="observed"
             )
         _draw_forecast(axes, table[table["unique_id"] == name])
         _tidy_time_axis(axes, table)
@@ -103,7 +103,7 @@ def plot_components(components: Frame, unique_id: str | int | None = None) -> "F
     parts = [part for part in rows if part not in ("unique_id", "ds")]
     figure, all_axes = new_figure(len(parts), size=(9, 1 + 1.5 * len(parts)), sharex=True)
     for axes, part in zip(all_axes, parts, strict=True):
-        axes.plot(_times(rows), rows[part], color=_INK if part == "y" else _BLUE, linewidth=1)
+        axes.plot(local_times(rows), rows[part], color=_INK if part == "y" else _BLUE, linewidth=1)
         axes.set_title(plain(name if part == "y" else part), loc="left", fontsize=11)
         _tidy_time_axis(axes, rows)
     return figure

@@ -27,7 +27,7 @@ from ssmjax.tables.panel import Name, Panel, read_panel
 from ssmjax.tables.progress import on_terminal
 from ssmjax.tables.recipes import Context, Recipe, find_recipe
 from ssmjax.tables.records import FALLBACK, Record, fit_records, recipe_for, series_taken, update_records
-from ssmjax.tables.revisit import components_table, later_tracks, recent_table
+from ssmjax.tables.revisit import components_table, fitted_tracks, later_tracks, recent_table
 from ssmjax.tables.saving import Fitted
 from ssmjax.tables.scores import score_backtest
 
@@ -278,7 +278,8 @@ class Forecaster:
 
     def components(self, data: Frame) -> Frame:
         """Each series of `data` as the parts that its model sees, such as a trend, and a `remainder`."""
-        return self._as_frame(components_table(to_pandas(data)[0], self._fitted, self._spread))
+        pairs = fitted_tracks(to_pandas(data)[0], self._fitted)
+        return self._as_frame(components_table(pairs, self._fitted.calendar, self._spread))
 
     def recent(self) -> Frame:
         """The last 200 rows of each series: all the history that a Forecaster keeps."""

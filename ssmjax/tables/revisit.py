@@ -9,6 +9,7 @@ import pandas as pd
 
 from ssmjax.tables import programs
 from ssmjax.tables.batches import map_series
+from ssmjax.tables.calendars import Calendar
 from ssmjax.tables.layout import listing
 from ssmjax.tables.output import long_table
 from ssmjax.tables.panel import Rows, Track, describe, join, lay_out, read_rows
@@ -61,14 +62,15 @@ def _decompose(pairs: list[tuple[Record, Track]], *, progress: bool) -> list[dic
     )
 
 
-def components_table(table: pd.DataFrame, fitted: Fitted, spread: Callable[..., list]) -> pd.DataFrame:
+def fitted_tracks(table: pd.DataFrame, fitted: Fitted) -> list[tuple[Record, Track]]:
+    """Each of the table's series beside its record, in that model's steps. Fallbacks are left out."""
     layout, calendar, _, records = fitted
     rows = _rows_by_record(table, fitted)
     if naive := [records[i].names[0] for i in rows if records[i].status == "fallback"]:
         if len(naive) == len(rows):
             raise ValueError(f"The naive forecast of {listing(naive)} has no components.")
         warnings.warn(
-            f"The naive forecast of {listing(naive)} has no components, so they are left out.", stacklevel=3
+            f"The naive forecast of {listing(naive)} has no components, so they are left out.", stacklevel=4
         )
     rows = {
         i: each.since(records[i].end.origin) for i, each in rows.items() if records[i].status != "fallback"
@@ -76,14 +78,18 @@ def components_table(table: pd.DataFrame, fitted: Fitted, spread: Callable[..., 
     if early := [each.names[0] for each in rows.values() if not len(each.times)]:
         raise ValueError(f"The rows of {listing(early)} all come before those that the model was fitted on.")
     starts = [records[i].end._replace(step=-1.0, x=None) for i in rows]
-    tracks = list(lay_out(list(rows.values()), layout, calendar, starts))
+    tracks = lay_out(list(rows.values()), layout, calendar, starts)
+    return [(records[i], track) for i, track in zip(rows, tracks, strict=True)]
+
+
+def components_table(pairs: list[tuple[Record, Track]], calendar: Calendar, spread: Callable) -> pd.DataFrame:
     try:
-        parts = spread(_decompose, [(records[i], track) for i, track in zip(rows, tracks, strict=True)])
+        parts = spread(_decompose, pairs)
     except NotImplementedError as error:
         raise ValueError("This model does not split a series into components; auto and gp do.") from error
     names = list(dict.fromkeys(name for each in parts for name in each))
     blocks = []
-    for track, each in zip(tracks, parts, strict=True):
+    for (_, track), each in zip(pairs, parts, strict=True):
         y = track.series.y
         means = [each[name][: len(y)] if name in each else np.zeros_like(y) for name in names]
         blocks.append((track.names, {"ds": track.times}, np.stack([y, *means, y - sum(means)], axis=-1)))
