@@ -5,6 +5,9 @@ The peers' forecasts are slow, so they are kept in `benchmark-output/peers/`. De
 
 import argparse
 import multiprocessing
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -18,7 +21,7 @@ import ssmjax as sj
 from benchmarks.data import electricity
 from benchmarks.data.competitions import DECILES, FREQUENCIES, Group, group, naive_error
 from benchmarks.downloads import UnavailableError
-from benchmarks.timing import peak_gigabytes, use_one_core
+from benchmarks.timing import measure, peak_gigabytes, use_one_core
 
 LEVELS = [20, 40, 60, 80]
 QUANTILES = [f"lo-{level}" for level in LEVELS[::-1]] + ["mean"] + [f"hi-{level}" for level in LEVELS]
@@ -176,8 +179,32 @@ def speed() -> None:
     print(f"{ratio:.1f} times faster than AutoETS (at least 3: {verdict(ratio >= 3)})")
 
 
+def command_line() -> None:
+    """One monthly series in a new process, with no cache of compiled programs."""
+    series = group("M3", "monthly")
+    text = series._replace(train=series.train[:1]).table().to_csv(index=False)
+    command = [sys.executable, "-m", "ssmjax", "forecast", "-", "--horizon", "18"]
+    options = {
+        "input": text,
+        "text": True,
+        "capture_output": True,
+        "env": os.environ | {"SSMJAX_NO_CACHE": "1"},
+    }
+    seconds = np.median(
+        [measure(lambda: subprocess.run(command, check=True, **options), 0).first for _ in range(5)]
+    )
+    print(
+        f"One monthly series from the command line, cold: {seconds:.1f} s (under 8: {verdict(seconds < 8)})"
+    )
+
+
 def main() -> None:
-    parts = {"competitions": competitions, "day-ahead": day_ahead, "speed": speed}
+    parts = {
+        "competitions": competitions,
+        "day-ahead": day_ahead,
+        "command-line": command_line,
+        "speed": speed,
+    }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, help="one part (default: all)")
     chosen = parser.parse_args().part

@@ -192,8 +192,8 @@ def losses(free: dict, batch: Batch, period: float | None) -> jax.Array:
 def objective(free: dict, batch: Batch, period: float | None) -> jax.Array:
     """The mean loss, with the few huge ones damped: they are breaks that no prior foresees."""
     each = losses(free, batch, period)
-    bend = 2 * jnp.median(jax.lax.stop_gradient(each))
-    return jnp.log1p(each / bend).mean()
+    bend = 20 * jnp.median(jax.lax.stop_gradient(each))
+    return 10 * jnp.log1p(each / bend).mean()
 
 
 def check(prior: dict, series: Group) -> None:

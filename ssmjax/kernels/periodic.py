@@ -16,6 +16,7 @@ from ssmjax.kernels.base import Kernel, Part
 
 
 @jax.custom_jvp
+@jax.jit
 def _cosine_and_sine(turns: Float[Array, " count"]) -> tuple[Array, Array]:
     """Of `2 pi turns`, by Taylor series. XLA vectorises these, and would call libm for each `jnp.sin`."""
     halves = jnp.round(2 * turns)

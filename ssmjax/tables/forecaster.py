@@ -153,7 +153,7 @@ class Forecaster:
                 )
         stated = self._seasons is not None
         seasons = panel.calendar.seasons if self._seasons is None else self._seasons
-        notices.report_panel(panel, list(table.columns), seasons)
+        notices.report_panel(panel, list(table.columns), seasons if recipe.uses_seasons else None)
         alone = self.progress and self.client is None and len(panel.tracks) == 1 and on_terminal()
         return panel, Context(seasons, stated, panel.calendar.regular, horizon, alone), library
 

@@ -14,7 +14,7 @@ logger = logging.getLogger("ssmjax")
 _MOST_LISTED = 5
 
 
-def report_panel(panel: Panel, columns: list[str], seasons: tuple[float, ...]) -> None:
+def report_panel(panel: Panel, columns: list[str], seasons: tuple[float, ...] | None) -> None:
     layout, count = panel.layout, sum(len(track.names) for track in panel.tracks)
     first = panel.calendar.label(min(track.end.origin for track in panel.tracks))
     last = panel.calendar.label(max(track.end.time for track in panel.tracks))
@@ -29,7 +29,8 @@ def report_panel(panel: Panel, columns: list[str], seasons: tuple[float, ...]) -
         name for name in columns if name not in (layout.time, layout.id, *layout.targets, *layout.inputs)
     ]:
         logger.info(f"Not used: {listing(unused)}.")
-    logger.info(f"Seasons, in steps: {', '.join(f'{season:.6g}' for season in seasons) or 'none known'}.")
+    if seasons is not None:
+        logger.info(f"Seasons, in steps: {', '.join(f'{season:.6g}' for season in seasons) or 'none known'}.")
     if blank := [track.names[0] for track in panel.tracks if np.isnan(track.series.y[-1]).all()]:
         logger.info(f"The last row has no value for {listing(blank)}. Forecasts start after it all the same.")
 

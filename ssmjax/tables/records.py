@@ -65,6 +65,7 @@ def recipe_for(model: Model, learn: bool) -> Recipe:
         minimum_length=3 if learn else 0,
         inputs="required" if model.input_size else "unused",
         joint=series_taken(model, learn) != 1 or model.output_shape != (),
+        uses_seasons=False,
     )
 
 

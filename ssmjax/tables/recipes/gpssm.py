@@ -55,4 +55,4 @@ def fit(series: Series, context: Context) -> Choice:
     return Choice(units.restore(run.model), description, warning)
 
 
-RECIPE = Recipe(fit, minimum_length=_MINIMUM_LENGTH, needs_regular_times=True)
+RECIPE = Recipe(fit, minimum_length=_MINIMUM_LENGTH, needs_regular_times=True, uses_seasons=False)

@@ -97,4 +97,4 @@ def fit(series: Series, context: Context) -> Choice:
     return Choice(units.restore(model), description, warning)
 
 
-RECIPE = Recipe(fit, minimum_length=8)
+RECIPE = Recipe(fit, minimum_length=8, uses_seasons=False)
