@@ -53,11 +53,13 @@ def evidence(
 ) -> Evidence:
     def step(carry: tuple, y: Array) -> tuple[tuple, tuple[Array, Array]]:
         # `cross` is the state's covariance with y; the state's own changes by -change change' / variance.
-        mean, change, cross = carry
-        error, variance = y - (observation * mean).sum(), (observation * cross).sum() + noise_variance
-        mean, change = transition.times(mean + cross * (error / variance)), transition.times(change)
-        ratio = (observation * change).sum() / variance
-        return (mean, change - ratio * cross, cross - ratio * change), (error, variance)
+        mean, change, cross, variance = carry
+        error, precision = y - (observation * mean).sum(), 1 / variance
+        mean, change = transition.times(mean + cross * (error * precision)), transition.times(change)
+        seen_change = (observation * change).sum()
+        ratio = seen_change * precision
+        after = mean, change - ratio * cross, cross - ratio * change, variance - ratio * seen_change
+        return after, (error, variance)
 
     def run(carry: tuple, y: Array, _: None) -> tuple:
         seen = ~jnp.isnan(y)
@@ -65,4 +67,5 @@ def evidence(
         return vectors, carry[1].plus(Evidence.of(*innovations, seen).total())
 
     cross = matvec(stationary_covariance, observation)
-    return fold_chunks(run, ((jnp.zeros_like(cross), cross, cross), Evidence.none()), y, None)[1]
+    start = jnp.zeros_like(cross), cross, cross, (observation * cross).sum() + noise_variance
+    return fold_chunks(run, (start, Evidence.none()), y, None)[1]

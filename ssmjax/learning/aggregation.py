@@ -1,6 +1,6 @@
 """Online aggregation of experts: exponential weights and Markov-Hedge, in logs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -15,6 +15,7 @@ from ssmjax.core.checks import as_floats, check_finite, check_values, is_concret
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, State, Times, Values
 from ssmjax.core.parameters import Parameterized, parameter
 from ssmjax.core.predictions import Gaussian, Mixture, Prediction
+from ssmjax.core.stacked import Stacked
 from ssmjax.core.verbs import Data
 
 Loss: TypeAlias = Literal["log", "squared"]
@@ -110,47 +111,6 @@ def log_vecmat(log_weights: LogWeights, matrix: Float[Array, "expert expert"]) -
     return largest + jnp.log(jnp.where(reached, total, 1))
 
 
-class _Stacked(Prediction):
-    """Predictions of any kinds, side by side along a new last axis."""
-
-    members: tuple[Prediction, ...]
-
-    def _each(self, function: Callable[[Prediction, int], Array]) -> Array:
-        return jnp.stack([function(member, k) for k, member in enumerate(self.members)], axis=-1)
-
-    def _column(self, values: Array, k: int) -> Array:
-        return jnp.broadcast_to(values, (*jnp.shape(values)[:-1], len(self.members)))[..., k]
-
-    @property
-    def mean(self) -> Array:
-        return self._each(lambda member, _: member.mean)
-
-    @property
-    def variance(self) -> Array:
-        return self._each(lambda member, _: member.variance)
-
-    def cdf(self, y: Array) -> Array:
-        return self._each(lambda member, k: member.cdf(self._column(y, k)))
-
-    def sample(self, key: PRNGKeyArray) -> Array:
-        return self._each(lambda member, k: member.sample(jax.random.fold_in(key, k)))
-
-    def affine(self, shift: Array, scale: Array) -> "_Stacked":
-        members = enumerate(self.members)
-        return _Stacked(
-            tuple(each.affine(self._column(shift, k), self._column(scale, k)) for k, each in members)
-        )
-
-    def _quantile(self, probability: Array) -> Array:
-        return self._each(lambda member, _: member._quantile(probability))
-
-    def _rough_quantile(self, probability: Array) -> Array:
-        return self._each(lambda member, _: member._rough_quantile(probability))
-
-    def _log_density(self, y: Array) -> Array:
-        return self._each(lambda member, k: member._log_density(self._column(y, k)))
-
-
 class AggregationState(NamedTuple):
     time: Float[Array, ""]
     log_weights: LogWeights
@@ -196,13 +156,13 @@ class Aggregation(Hedge, Model):
     ) -> tuple[AggregationState, Mixture, Array]:
         steps = [model.step(own, t, y, inputs) for model, own, inputs in self._members(state, x)]
         members, predictions, _ = zip(*steps, strict=True)
-        mixture = Mixture(_Stacked(predictions), state.log_weights)
+        mixture = Mixture(Stacked(predictions), state.log_weights)
         log_weights = self.reweigh(state.log_weights, self.losses(mixture.components, y))
         return AggregationState(t, log_weights, members), mixture, mixture.log_prob(y)
 
     def filter(self, state: AggregationState, t: Times, y: Values, x: Inputs) -> FilterResult:
         runs = [model.filter(own, t, y, inputs) for model, own, inputs in self._members(state, x)]
-        experts = _Stacked(tuple(run.predictions for run in runs))
+        experts = Stacked(tuple(run.predictions for run in runs))
         last, held = self.reweigh_series(state.log_weights, self.losses(experts, y))
         mixture, state = Mixture(experts, held), AggregationState(t[-1], last, tuple(r.state for r in runs))
         return FilterResult(mixture, state, mixture.log_prob(y).sum())
@@ -210,7 +170,7 @@ class Aggregation(Hedge, Model):
     def forecast(self, state: AggregationState, t: Times, x: Inputs) -> Mixture:
         experts = tuple(model.forecast(own, t, inputs) for model, own, inputs in self._members(state, x))
         _, held = self.reweigh_series(state.log_weights, jnp.zeros((len(t), len(experts))))
-        return Mixture(_Stacked(experts), held)
+        return Mixture(Stacked(experts), held)
 
     def sample(
         self, state: AggregationState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int
@@ -266,7 +226,7 @@ def _as_experts(predictions: Sequence[Prediction] | Data, loss: Loss) -> Predict
         shapes = [each.mean.shape for each in predictions]
         if len(set(shapes)) != 1 or len(shapes[0]) != 1:
             raise ValueError(f"predictions must each hold one number per time, got the shapes {shapes}.")
-        return _Stacked(tuple(predictions))
+        return Stacked(tuple(predictions))
     means = jnp.asarray(as_floats(predictions, "predictions"), dtype=float)
     if means.ndim != 2 or means.size == 0:
         raise ValueError(f"predictions must be times by experts, got shape {means.shape}.")

@@ -4,10 +4,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from rich.console import Console
-from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-
 from ssmjax.core.checks import check_whole
+from ssmjax.core.progress import progress_display
 
 Cursor = tuple[int, ...]
 
@@ -21,12 +19,6 @@ class SearchResult(NamedTuple):
     """Every combination that was evaluated, in order, with its loss."""
     model: Any = None
     """What `refit` returned for the best combination."""
-
-
-def progress_display(show: bool) -> Progress:
-    """A line of progress on standard error."""
-    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
-    return Progress(*columns, console=Console(stderr=True), disable=not show)
 
 
 def doubling(most: int) -> list[int]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
-from ssmjax.tables.progress import progress_bar
+from ssmjax.core.progress import progress_bar
 from ssmjax.tables.series import bucket
 
 _MOST_SERIES = 16

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
+from ssmjax.core.progress import progress_bar
 from ssmjax.tables.extras import require
-from ssmjax.tables.progress import progress_bar
 
 _MOST_SERIES = 512
 

@@ -14,6 +14,7 @@ from jaxtyping import PRNGKeyArray
 
 from ssmjax.core.checks import check_whole
 from ssmjax.core.model import Model, State
+from ssmjax.core.progress import on_terminal
 from ssmjax.tables import notices, saving
 from ssmjax.tables.backtest import Windows, backtest_tracks
 from ssmjax.tables.cluster import spread
@@ -24,7 +25,6 @@ from ssmjax.tables.levels import Level, probabilities_of, quantile_columns
 from ssmjax.tables.limits import check_horizon, check_rows
 from ssmjax.tables.output import long_table
 from ssmjax.tables.panel import Name, Panel, read_panel
-from ssmjax.tables.progress import on_terminal
 from ssmjax.tables.recipes import Context, Recipe, find_recipe
 from ssmjax.tables.records import FALLBACK, Record, fit_records, recipe_for, series_taken, update_records
 from ssmjax.tables.revisit import components_table, fitted_tracks, later_tracks, recent_table

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from ssmjax.core.model import Model, State
+from ssmjax.core.progress import progress_bar
 from ssmjax.tables import programs
 from ssmjax.tables.batches import Pool, map_series
 from ssmjax.tables.fallback import Naive
 from ssmjax.tables.panel import Name, Position, Track, observed
-from ssmjax.tables.progress import progress_bar
 from ssmjax.tables.recipes import Choice, Context, Recipe
 from ssmjax.tables.series import Series, bucket, pad
 

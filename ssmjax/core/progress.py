@@ -1,12 +1,25 @@
-"""A progress bar on standard error."""
+"""Progress on standard error. rich is imported late, since that takes a tenth of a second."""
 
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 
 def on_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
+
+
+def progress_display(show: bool) -> "Progress":
+    """A line of text with a spinner, for work of unknown length."""
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+    return Progress(*columns, console=Console(stderr=True), disable=not show)
 
 
 @contextlib.contextmanager
