@@ -15,6 +15,7 @@ from ssmjax.core.checks import check_whole, is_concrete
 from ssmjax.core.model import Inputs, Model, Times, Values
 from ssmjax.core.parameters import in_working_precision
 from ssmjax.core.verbs import Data, check_series, nan_unless_ordered
+from ssmjax.learning.linesearch import scale_by_wolfe_search
 from ssmjax.learning.space import Priors, Space
 
 _PATIENCE = 3
@@ -66,7 +67,7 @@ def _lbfgs() -> optax.GradientTransformationExtraArgs:
         optax.scale_by_lbfgs(memory_size=20),
         optax.scale(-1.0),
         optax.clip_by_global_norm(3.0),
-        optax.scale_by_zoom_linesearch(max_linesearch_steps=20, initial_guess_strategy="one"),
+        scale_by_wolfe_search(),
     )
 
 
