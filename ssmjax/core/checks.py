@@ -81,7 +81,9 @@ def check_times(t: Any, name: str = "t", *, ordered: bool = True) -> Float[Array
             "Sort the data by time first, for example with np.argsort(t)."
         )
     if not jax.config.jax_enable_x64 and (steps > 0).any():  # type: ignore[attr-defined]
-        blur = np.abs(t.astype(np.float32) - t).max()
+        # Where float32 skips whole numbers, the times may have been rounded before they came here.
+        grain = np.spacing(np.abs(t).max().astype(np.float32))
+        blur = grain / 2 if grain > 1 else np.abs(t.astype(np.float32) - t).max()
         if blur > 0.01 * np.median(steps[steps > 0]):
             raise ValueError(
                 f"float32 cannot tell the times in {name} apart: it moves them by up to {blur:.3g}. "

@@ -1,7 +1,7 @@
 """Predictive distributions. Each is a pytree whose leading axes are time, or time and output."""
 
 import abc
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -82,11 +82,16 @@ def _offset(standard: Array, variance: Array) -> Array:
     return standard * safe_sqrt(jnp.where(standard == 0, 1, variance))
 
 
+def _array_field() -> Any:
+    """A field that also takes Python's numbers and lists."""
+    return eqx.field(converter=lambda value: value if hasattr(value, "dtype") else jnp.asarray(value, float))
+
+
 class Gaussian(Prediction):
     """Independent normal distributions."""
 
-    mean: Float[Array, "*shape"]
-    variance: Float[Array, "*shape"]
+    mean: Float[Array, "*shape"] = _array_field()
+    variance: Float[Array, "*shape"] = _array_field()
 
     def cdf(self, y: Array) -> Array:
         return ndtr((y - self.mean) / jnp.sqrt(self.variance))
@@ -107,9 +112,9 @@ class Gaussian(Prediction):
 class StudentT(Prediction):
     """Student-t distributions, given by their variance (not their scale) and `df > 2`."""
 
-    mean: Float[Array, "*shape"]
-    variance: Float[Array, "*shape"]
-    df: Float[Array, "*shape"]
+    mean: Float[Array, "*shape"] = _array_field()
+    variance: Float[Array, "*shape"] = _array_field()
+    df: Float[Array, "*shape"] = _array_field()
 
     @property
     def _squared_scale(self) -> Array:
@@ -139,8 +144,8 @@ class StudentT(Prediction):
 class MultivariateGaussian(Prediction):
     """A normal distribution over the last axis. `log_prob` is joint; quantiles are marginal."""
 
-    mean: Float[Array, "*time output"]
-    covariance: Float[Array, "*time output output"]
+    mean: Float[Array, "*time output"] = _array_field()
+    covariance: Float[Array, "*time output output"] = _array_field()
 
     @property
     def variance(self) -> Array:

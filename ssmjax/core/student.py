@@ -7,6 +7,7 @@ from jax.scipy.special import gammaln, ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from ssmjax.core.branching import for_whole_batch
+from ssmjax.core.linalg import safe_sqrt
 from ssmjax.core.roots import invert_cdf
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
@@ -70,7 +71,7 @@ def _by_quadrature(w: Array, df: Array) -> Array:
 def rough_quantile(probability: Float[Array, ""], df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The quantile if the w of `_nearly_normal` were normal."""
     w = ndtri(probability)
-    return jnp.sign(w) * jnp.sqrt(df * jnp.expm1(w**2 / (df - 0.5)))
+    return jnp.sign(w) * safe_sqrt(df * jnp.expm1(w**2 / (df - 0.5)))
 
 
 def quantile(probability: Float[Array, ""], df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

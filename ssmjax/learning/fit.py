@@ -58,6 +58,8 @@ class _Search(NamedTuple):
     first_slope: Float[Array, ""]
     steps: Int[Array, ""]
     quiet_steps: Int[Array, ""]
+    waited: Bool[Array, ""]
+    """Whether the optimiser stood still on a slope, as one that accumulates gradients does."""
     status: Int[Array, ""]
 
 
@@ -111,7 +113,9 @@ def _search(
             # Before it gives up, it forgets its curvature and tries plain descent.
             fresh = optax.tree.set(rule.init(position), value=value, grad=gradient)
             state = optax.tree.where(first | (quiet & (search.quiet_steps == 0)), fresh, state)
-        quiet_steps = jnp.where(quiet, search.quiet_steps + 1, 0)
+        quiet_steps = jnp.where(
+            search.waited, search.quiet_steps, jnp.where(quiet, search.quiet_steps + 1, 0)
+        )
         first_slope = jnp.where(first, slope, search.first_slope)
         stopped, steep = (
             quiet_steps >= _PATIENCE,
@@ -132,6 +136,7 @@ def _search(
             first_slope,
             search.steps + 1,
             quiet_steps,
+            (position == search.position).all() & (slope > 0) & (optimizer is not None),
             status.astype(int),
         )
 
@@ -140,7 +145,9 @@ def _search(
     search = jax.lax.while_loop(
         lambda search: (search.status == running) & (search.steps < max_steps),
         advance,
-        _Search(start, rule.init(start), start, infinity, losses, infinity, zero, zero, running),
+        _Search(
+            start, rule.init(start), start, infinity, losses, infinity, zero, zero, jnp.array(False), running
+        ),
     )
     return space.model_at(search.best_position), search.losses, search.status, search.steps
 
@@ -157,12 +164,14 @@ def minimize(
 ) -> FitResult:
     """Minimise `loss(model, *data)` less the log prior, within the parameters' constraints. See `fit`."""
     check_whole(max_steps, "max_steps", 1)
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.01); got {optimizer!r}.")
     space = Space.of(in_working_precision(model), fixed, priors)
     space.check_start()
     if tolerance is None:
         tolerance = float(np.finfo(jnp.result_type(float)).eps ** 0.7)
     model, losses, status, steps = _search(loss, space, data, optimizer, max_steps, tolerance)
-    if is_concrete(status):
+    if is_concrete(status, losses):
         return FitResult(model, jnp.asarray(np.asarray(losses)[: int(steps)]), Status(int(status)))
     return FitResult(model, losses, status)
 

@@ -67,8 +67,12 @@ def gauss_newton(
         return GaussNewtonState(jnp.zeros((flat.size, flat.size), flat.dtype))
 
     def update(
-        gradient: PyTree, state: Any, params: PyTree = None, *, jacobian: PyTree, **_: Any
+        gradient: PyTree, state: Any, params: PyTree = None, *, jacobian: PyTree = None, **_: Any
     ) -> tuple[PyTree, Any]:
+        _require(
+            jacobian is not None,
+            "gauss_newton needs jacobian= at each update, which OnlineGP gives. In fit, use another rule.",
+        )
         flat, restore = ravel_pytree(gradient)
         rows = jax.vmap(lambda row: ravel_pytree(row)[0])(jacobian)
         information = decay * state.information + matmul(rows.T, rows)

@@ -26,7 +26,15 @@ from ssmjax.tables.limits import check_horizon, check_rows
 from ssmjax.tables.output import long_table
 from ssmjax.tables.panel import Name, Panel, read_panel
 from ssmjax.tables.recipes import Context, Recipe, find_recipe
-from ssmjax.tables.records import FALLBACK, Record, fit_records, recipe_for, series_taken, update_records
+from ssmjax.tables.records import (
+    FALLBACK,
+    Record,
+    fit_records,
+    recipe_for,
+    series_taken,
+    update_records,
+    with_remark,
+)
 from ssmjax.tables.revisit import components_table, fitted_tracks, later_tracks, recent_table
 from ssmjax.tables.saving import Fitted
 from ssmjax.tables.scores import score_backtest
@@ -154,6 +162,8 @@ class Forecaster:
         stated = self._seasons is not None
         seasons = panel.calendar.seasons if self._seasons is None else self._seasons
         notices.report_panel(panel, list(table.columns), seasons if recipe.uses_seasons else None)
+        if isinstance(self._model, str):
+            notices.warn_of_still_inputs(panel)
         alone = self.progress and self.client is None and len(panel.tracks) == 1 and on_terminal()
         return panel, Context(seasons, stated, panel.calendar.regular, horizon, alone), library
 
@@ -175,7 +185,7 @@ class Forecaster:
         for i, record in zip(
             moved, self._spread(update_records, [(old[i], tracks[i]) for i in moved]), strict=True
         ):
-            records[i] = record
+            records[i] = with_remark(record, self._recipe)
         notices.warn_of([records[i] for i in moved if records[i].status != old[i].status], stacklevel=3)
         self._result, self._lapses = self._fitted._replace(records=records), {}
         return self

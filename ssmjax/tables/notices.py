@@ -9,6 +9,7 @@ import numpy as np
 from ssmjax.tables.layout import listing
 from ssmjax.tables.panel import Panel, describe
 from ssmjax.tables.records import FALLBACK, Record, Refusal
+from ssmjax.tables.series import still_inputs
 
 logger = logging.getLogger("ssmjax")
 _MOST_LISTED = 5
@@ -33,6 +34,17 @@ def report_panel(panel: Panel, columns: list[str], seasons: tuple[float, ...] | 
         logger.info(f"Seasons, in steps: {', '.join(f'{season:.6g}' for season in seasons) or 'none known'}.")
     if blank := [track.names[0] for track in panel.tracks if np.isnan(track.series.y[-1]).all()]:
         logger.info(f"The last row has no value for {listing(blank)}. Forecasts start after it all the same.")
+
+
+def warn_of_still_inputs(panel: Panel) -> None:
+    stills = [still_inputs(track.series) for track in panel.tracks] if panel.layout.inputs else []
+    for i, name in enumerate(panel.layout.inputs):
+        if names := [track.names[0] for track, still in zip(panel.tracks, stills, strict=True) if still[i]]:
+            warnings.warn(
+                f"Input {name!r} never varies in {listing(names)}, so its effect there cannot be learned. "
+                "Fit again once it has varied.",
+                stacklevel=4,
+            )
 
 
 def report_choices(records: list[Record]) -> None:

@@ -177,12 +177,17 @@ def fit_records(tracks: list[Track], recipe: Recipe, context: Context, *, progre
             records.append(record)
             advance(1)
     records = _absorb_or_fall_back(records, [track.series for track in tracks], progress)
-    for i, record in enumerate(records):
-        if recipe.remark is not None and record.status != "fallback":
-            records[i] = record._replace(
-                description=record.description + recipe.remark(record.model, record.state)
-            )
-    return records
+    return [with_remark(record, recipe) for record in records]
+
+
+def with_remark(record: Record, recipe: Recipe) -> Record:
+    """The record with the recipe's remark on its present state, in place of any earlier one."""
+    remark = (
+        None
+        if recipe.remark is None or record.status == "fallback"
+        else recipe.remark(record.model, record.state)
+    )
+    return record._replace(description=f"{record.description.split('; ')[0]}; {remark}") if remark else record
 
 
 def update_records(pairs: list[tuple[Record, Track]], *, progress: bool) -> list[Record]:

@@ -86,7 +86,9 @@ def components_table(pairs: list[tuple[Record, Track]], calendar: Calendar, spre
     try:
         parts = spread(_decompose, pairs)
     except NotImplementedError as error:
-        raise ValueError("This model does not split a series into components; auto and gp do.") from error
+        raise ValueError(
+            "This model does not split a series into components; auto, gp and student-t do."
+        ) from error
     names = list(dict.fromkeys(name for each in parts for name in each))
     blocks = []
     for (_, track), each in zip(pairs, parts, strict=True):

@@ -46,6 +46,13 @@ def latest_rows(series: Series, most: int) -> Series:
     return Series(series.t[padded], y, None if series.x is None else series.x[padded])
 
 
+def still_inputs(series: Series) -> np.ndarray:
+    """For each input, whether it has one value on all the rows that were observed."""
+    assert series.x is not None
+    x = series.x[~np.isnan(series.y).reshape(len(series.t), -1).all(1)]
+    return (x == x[:1]).all(0)
+
+
 class Units(NamedTuple):
     """What standardises a series and its inputs."""
 
@@ -56,8 +63,11 @@ class Units(NamedTuple):
 
     @staticmethod
     def of(series: Series) -> "Units":
-        inputs = () if series.x is None else center_and_scale(series.x)
-        return Units(*center_and_scale(series.y), *inputs)
+        if series.x is None:
+            return Units(*center_and_scale(series.y))
+        center, scale = center_and_scale(series.x)
+        # An input that never varies has no scale to judge a later change by, so it is shrunk to nothing.
+        return Units(*center_and_scale(series.y), center, np.where(still_inputs(series), 1e30, scale))
 
     def standardize(self, series: Series) -> Series:
         x = None if series.x is None else (series.x - self.input_center) / self.input_scale

@@ -63,3 +63,12 @@ def test_square_roots_of_singular_covariances(seed, rank):
     covariance, root = factor @ factor.T, np.asarray(jax.jit(linalg.square_root)(factor @ factor.T))
     scale = np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
     assert_allclose(root @ root.T / scale, covariance / scale, atol=1e-7)
+
+
+def test_the_median_of_a_student_t_does_not_move_with_df():
+    assert jax.grad(lambda df: sj.StudentT(0.0, 1.0, df).quantile(0.5))(5.0) == 0
+
+
+def test_python_numbers_and_lists_make_a_prediction():
+    assert sj.Gaussian(1, 4).quantile(0.9) == pytest.approx(stats.norm(1, 2).ppf(0.9))
+    assert sj.MultivariateGaussian([0, 0], [[1, 0], [0, 4]]).variance.tolist() == [1, 4]

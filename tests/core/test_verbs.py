@@ -88,3 +88,9 @@ def test_new_parameters_and_data_do_not_trace_again():
 def test_the_users_xla_flags_are_kept(before, after):
     name = "xla_cpu_small_while_loop_byte_threshold"
     assert with_loop_threshold(before.format(name)) == after.format(name)
+
+
+def test_times_that_float32_has_already_blurred_are_refused(float32):
+    model, t = sj.GaussianProcess(sj.Matern(0), 0.1), jnp.asarray(1.7e9 + 60 * np.arange(20))
+    with pytest.raises(ValueError, match="Subtract the first time"):
+        sj.log_likelihood(model, t, np.zeros(20))

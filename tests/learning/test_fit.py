@@ -87,3 +87,15 @@ def test_mistakes_are_named():
         sj.fit(model, T, Y, fixed=["kernel", "noise_*"])
     with pytest.raises(ValueError, match="Every value of y is NaN"):
         sj.fit(model, T, Y * np.nan)
+
+
+def test_an_optimiser_that_accumulates_gradients_is_not_taken_for_stalled():
+    fitted = sj.fit(START, T, Y, optimizer=optax.MultiSteps(optax.adam(0.1), 5), max_steps=3000)
+    assert_allclose([fitted.model.mean, fitted.model.variance], [Y.mean(), Y.var()], rtol=1e-3)
+
+
+def test_what_cannot_drive_a_fit_is_named():
+    with pytest.raises(TypeError, match=r"such as optax.adam\(0.01\)"):
+        sj.fit(START, T, Y, optimizer=optax.adam)
+    with pytest.raises(ValueError, match="which OnlineGP gives"):
+        sj.fit(START, T, Y, optimizer=sj.gauss_newton())

@@ -90,6 +90,7 @@ class Ensemble(Model):
     Each member sees `y / unit`, or `log(y) / unit` where `is_log` is 1. Its weight is its prior weight
     times its likelihood to the power `temperature`. At each observation, the log likelihood so far is
     multiplied by `weight_discount`, and what the past says of the member's scale by `scale_discount`.
+    A value with no logarithm rules the log members out, unless it comes before the time `scored_from`.
     """
 
     members: StudentTProcess
@@ -99,6 +100,7 @@ class Ensemble(Model):
     temperature: Float[Array, ""] = parameter(constraints.positive)
     weight_discount: Float[Array, ""] = parameter(constraints.unit_interval)
     scale_discount: Float[Array, ""] = parameter(constraints.unit_interval)
+    scored_from: Float[Array, ""] = parameter(learned=False, default=0.0)
 
     @property
     def input_size(self) -> int:
@@ -134,7 +136,7 @@ class Ensemble(Model):
         scored = members.evidence.count > state.members.evidence.count
         jacobians = -jnp.log(self.unit) - self.is_log * self.unit * jnp.nan_to_num(values)
         densities = jnp.where(jnp.isnan(values), RULED_OUT, jnp.where(scored, densities + jacobians, 0))
-        seen = ~jnp.isnan(y)
+        densities, seen = jnp.where(t < self.scored_from, 0, densities), ~jnp.isnan(y)
         kept = jnp.where(seen, self.scale_discount, 1)
         after = EnsembleState(
             members._replace(evidence=Evidence(*(kept * each for each in members.evidence))),

@@ -45,7 +45,7 @@ class Recipe:
     """Whether one model takes all the table's series as its columns."""
     needs_regular_times: bool = False
     uses_seasons: bool = True
-    remark: Callable[[Model, State], str] | None = None
+    remark: Callable[[Model, State], str | None] | None = None
     """What to add to the description once the model has filtered the series."""
 
 

@@ -79,3 +79,28 @@ def test_a_long_series_with_two_seasons_and_an_input():
     widths = (found["forecast-hi-80"] - found["forecast-lo-80"]).to_numpy() / (2 * 1.28)
     assert 0.9 < widths[:4].mean() < 1.3
     assert widths[:4].mean() < widths[-4:].mean() < 1.7
+
+
+def test_an_old_zero_does_not_rule_out_the_logarithm_and_a_new_one_does():
+    table = TABLE[["ds", "growing"]][:96].copy()
+    table.loc[:2, "growing"] = 0
+    forecaster = sj.Forecaster().fit(table)
+    assert_allclose(forecaster.predict(12)["forecast"], TRUTHS["growing"][96:], rtol=0.04)
+    forecaster.update(TABLE[96:97].assign(growing=0))
+    assert forecaster.summary()["model"][0].endswith("noise; 0% on the log scale")
+
+
+def test_an_input_that_never_varied_warns_and_has_no_effect():
+    table = TABLE[["ds", "growing"]].assign(spend=5000.0 * (STEPS >= 96))
+    with pytest.warns(UserWarning, match="Input 'spend' never varies in 'growing'"):
+        forecaster = sj.Forecaster(inputs="spend").fit(table[:96])
+    found = forecaster.predict(12, level=80, future=table[96:])
+    assert_allclose(found["forecast-hi-80"], TRUTHS["growing"][96:], rtol=0.1)
+
+
+def test_readings_in_bursts_give_the_level_and_the_noise():
+    rng = np.random.default_rng(0)
+    seconds = (5 * 86400 * np.arange(40) + rng.integers(0, 86400, 40))[:, None] + [0, 120, 300]
+    table = pd.DataFrame({"ds": pd.to_datetime(seconds.ravel(), unit="s"), "y": rng.normal(80, 0.4, 120)})
+    found = sj.Forecaster().fit(table[:-15]).predict(15, level=80, future=table[-15:])
+    assert_allclose(found[["forecast-lo-80", "forecast-hi-80"]], [[79.49, 80.51]] * 15, atol=0.3)
