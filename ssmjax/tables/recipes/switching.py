@@ -14,7 +14,7 @@ from ssmjax.tables.recipes import Choice, Context, Recipe
 from ssmjax.tables.series import Series, Units, latest_rows
 
 _MOST_ROWS = 4096
-_MOST_STEPS = 100
+_MOST_STEPS = 300
 _START_VARIANCES = (1e-5, 2e-3)
 _LOG_SPREAD = 3.0
 """The prior's standard deviation for each setting's logarithm, around its start."""
@@ -84,7 +84,8 @@ def fit(series: Series, context: Context) -> Choice:
     # The first few values only pin the coefficients down.
     seen = ~np.isnan(rows.y)
     scored = seen & (seen.cumsum() > min(2 * size, seen.sum() // 2))
-    result = minimize(_loss, shifts, start, *rows, scored, max_steps=_MOST_STEPS, tolerance=1e-6)
+    # The loss has long plateaus, on which a looser tolerance would stop.
+    result = minimize(_loss, shifts, start, *rows, scored, max_steps=_MOST_STEPS, tolerance=1e-8)
     model = _shifted(start, result.model)
 
     inputs = "an intercept alone" if x is None else f"an intercept and {size - 1} input{'s' * (size > 2)}"
