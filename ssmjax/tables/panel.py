@@ -12,7 +12,7 @@ from ssmjax.tables.cells import locate, read_numbers
 from ssmjax.tables.dates import Stamps, read_times
 from ssmjax.tables.layout import Layout, find_layout, require_columns
 from ssmjax.tables.limits import MOST_GAP_ROWS, check_rows
-from ssmjax.tables.series import Series
+from ssmjax.tables.series import Series, observed
 
 Name: TypeAlias = str | int
 
@@ -143,10 +143,6 @@ def join(rows: list[Rows], names: tuple[Name, ...]) -> Rows:
                 )
             x[places] = np.fmax(x[places], each.x)
     return Rows(names, times, y, x)
-
-
-def observed(y: np.ndarray) -> np.ndarray:
-    return ~np.isnan(y) if y.ndim == 1 else ~np.isnan(y).all(axis=1)
 
 
 def carry_inputs(x: np.ndarray, before: np.ndarray | None) -> np.ndarray:

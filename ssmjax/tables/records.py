@@ -13,9 +13,9 @@ from ssmjax.core.progress import progress_bar
 from ssmjax.tables import programs
 from ssmjax.tables.batches import Pool, map_series
 from ssmjax.tables.fallback import Naive
-from ssmjax.tables.panel import Name, Position, Track, observed
+from ssmjax.tables.panel import Name, Position, Track
 from ssmjax.tables.recipes import Choice, Context, Recipe
-from ssmjax.tables.series import Series, bucket, pad
+from ssmjax.tables.series import Series, bucket, observed, pad
 
 RECENT_ROWS = 200
 _LONG = 4096
@@ -182,11 +182,9 @@ def fit_records(tracks: list[Track], recipe: Recipe, context: Context, *, progre
 
 def with_remark(record: Record, recipe: Recipe) -> Record:
     """The record with the recipe's remark on its present state, in place of any earlier one."""
-    remark = (
-        None
-        if recipe.remark is None or record.status == "fallback"
-        else recipe.remark(record.model, record.state)
-    )
+    if recipe.remark is None or record.status == "fallback":
+        return record
+    remark = recipe.remark(record.model, record.state)
     return record._replace(description=f"{record.description.split('; ')[0]}; {remark}") if remark else record
 
 

@@ -21,6 +21,10 @@ class Series(NamedTuple):
     x: np.ndarray | None
 
 
+def observed(y: np.ndarray) -> np.ndarray:
+    return ~np.isnan(y) if y.ndim == 1 else ~np.isnan(y).all(axis=1)
+
+
 def bucket(length: int, least: int = 256) -> int:
     """A length to pad to, one of few, so that series of many lengths share a compiled program."""
     return max(least, 1 << (length - 1).bit_length())
@@ -49,7 +53,7 @@ def latest_rows(series: Series, most: int) -> Series:
 def still_inputs(series: Series) -> np.ndarray:
     """For each input, whether it has one value on all the rows that were observed."""
     assert series.x is not None
-    x = series.x[~np.isnan(series.y).reshape(len(series.t), -1).all(1)]
+    x = series.x[observed(series.y)]
     return (x == x[:1]).all(0)
 
 

@@ -57,7 +57,6 @@ def test_bad_options_are_refused(options, message):
         fit(**options)
 
 
-@pytest.mark.usefixtures("quick_compilation")
 def test_numpyro_gives_chains_thinning_and_arviz():
     arviz = pytest.importorskip("arviz")
     model = GPStateSpace(
@@ -83,7 +82,6 @@ def test_numpyro_gives_chains_thinning_and_arviz():
     assert (step_sizes != 1).all() and (step_sizes == step_sizes[:, :1]).all(), "tuned in warm-up only"
 
 
-@pytest.mark.usefixtures("quick_compilation")
 def test_the_start_agrees_with_a_known_observation():
     model = GPStateSpace(HilbertBasis([3, 5], 3, center=[1, 0]), state_size=2, observation=[2, -1])
     states = first_states(model, STATES, None)

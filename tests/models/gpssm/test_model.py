@@ -13,8 +13,6 @@ from ssmjax.models.gpssm import CovariancePrior, GPStateSpace, HilbertBasis, Lin
 from ssmjax.models.gpssm.filtering import merge
 from tests.oracles.gpssm import linear_posterior
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 TRANSITION, PROCESS = np.array([[0.8, 0.3], [-0.2, 0.6]]), np.array([[0.5, 0.2], [0.2, 0.4]])
 OBSERVATION, NOISE, HALF_WIDTH = np.array([[1.0, 0.5], [0.0, 1.0]]), np.array([0.3, 0.6]), 9.0
 Y = np.array([[0.5, 1], [1.2, np.nan], [np.nan, np.nan], [-0.7, 0.2], [0.1, -1], [1.4, 0.6]])
