@@ -19,7 +19,7 @@ from jax.scipy.special import ndtr, ndtri
 
 import ssmjax as sj
 from benchmarks.data.competitions import FREQUENCIES, Group, group, naive_error
-from ssmjax.core import student
+from ssmjax.core.distributions import student
 from ssmjax.tables.recipes.auto import members
 
 PROBABILITIES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])

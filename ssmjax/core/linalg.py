@@ -31,7 +31,7 @@ def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
 
 
-def eliminate(
+def ldl(
     covariance: Float[Array, "n n"], right: Float[Array, "n k"]
 ) -> tuple[Float[Array, "n n"], Float[Array, " n"], Float[Array, "n k"]]:
     """Factor `covariance = L diag(D) L'` with a unit lower triangle L; return L, D and `L^-1 right`.
@@ -56,11 +56,11 @@ def eliminate(
 
 def square_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """A lower-triangular `R` with `R R' = covariance`, finite also where Cholesky's would fail."""
-    lower, pivots, _ = eliminate(covariance, covariance[:, :0])
+    lower, pivots, _ = ldl(covariance, covariance[:, :0])
     return lower * safe_sqrt(pivots)
 
 
 def solve(covariance: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """`covariance^-1 right` for a positive definite matrix."""
-    _, pivots, inverse = eliminate(covariance, jnp.eye(len(covariance), dtype=covariance.dtype))
+    _, pivots, inverse = ldl(covariance, jnp.eye(len(covariance), dtype=covariance.dtype))
     return matmul(inverse.T, matmul(inverse, right) / pivots[:, None])

@@ -1,14 +1,14 @@
 """The protocol that every model follows."""
 
 import abc
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.parameters import Parameterized
-from ssmjax.core.predictions import Prediction
 
 State: TypeAlias = Any
 Times: TypeAlias = Float[Array, " time"]
@@ -37,6 +37,14 @@ class Model(Parameterized):
     other method with a faster or fuller version that gives the same answers. Users call the functions of
     the same names, such as `ssmjax.filter`, which check their arguments and compile these methods.
     """
+
+    takes_shape_from_data: ClassVar[bool] = False
+    """Whether `learn` settles `output_shape`, so that `fit` passes it the data unchecked."""
+
+    @property
+    def learns_by_gradient(self) -> bool:
+        """Whether `fit` maximises the likelihood, as it does unless the model has a `learn` of its own."""
+        return type(self).learn is Model.learn
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -69,6 +77,10 @@ class Model(Parameterized):
 
     def check_new(self, t_new: Times) -> None:
         """Raise on times, in any order and perhaps traced, that `predict` cannot take."""
+
+    def learn(self, t: Any, y: Any, x: Any = None, **options: Any) -> Any:
+        """What `fit` calls, with its options, for a model that is not learned by gradient."""
+        raise NotImplementedError(f"{type(self).__name__} is learned by gradient. Call ssmjax.fit.")
 
     def filter(self, state: State, t: Times, y: Values, x: Inputs) -> FilterResult:
         def step(state: State, row: tuple) -> tuple[State, tuple]:

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssmjax.core.checks import check_inputs, check_times, check_values, check_whole, is_concrete
+from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, State, Times, Values
 from ssmjax.core.parameters import in_working_precision
-from ssmjax.core.predictions import Prediction
 
 Data: TypeAlias = Any
 """Whatever NumPy or JAX reads as an array of numbers."""

@@ -12,7 +12,7 @@ from ssmjax.core.branching import for_whole_batch
 from ssmjax.core.linalg import matvec
 from ssmjax.kalman.blocks import Blocks
 from ssmjax.kalman.chunks import fold_chunks
-from ssmjax.kalman.diffuse import Evidence
+from ssmjax.kalman.diffuse import LikelihoodTerms
 
 # Nothing corrects the recursion's rounding errors, which are eps times the signal's variance.
 _LARGEST_SIGNAL_TO_NOISE = 1e4
@@ -50,7 +50,7 @@ def evidence(
     observation: Float[Array, " state"],
     noise_variance: Float[Array, ""],
     y: Float[Array, " time"],
-) -> Evidence:
+) -> LikelihoodTerms:
     def step(carry: tuple, y: Array) -> tuple[tuple, tuple[Array, Array]]:
         # `cross` is the state's covariance with y; the state's own changes by -change change' / variance.
         mean, change, cross, variance = carry
@@ -64,8 +64,8 @@ def evidence(
     def run(carry: tuple, y: Array, _: None) -> tuple:
         seen = ~jnp.isnan(y)
         vectors, innovations = jax.lax.scan(step, carry[0], jnp.where(seen, y, 0))
-        return vectors, carry[1].plus(Evidence.of(*innovations, seen).total())
+        return vectors, carry[1].plus(LikelihoodTerms.of(*innovations, seen).total())
 
     cross = matvec(stationary_covariance, observation)
     start = jnp.zeros_like(cross), cross, cross, (observation * cross).sum() + noise_variance
-    return fold_chunks(run, (start, Evidence.none()), y, None)[1]
+    return fold_chunks(run, (start, LikelihoodTerms.none()), y, None)[1]

@@ -15,7 +15,7 @@ from ssmjax.core.linalg import matmul, matvec, outer
 from ssmjax.kalman.step import Innovation
 
 
-class Evidence(NamedTuple):
+class LikelihoodTerms(NamedTuple):
     """The sums that a Gaussian or a Student-t likelihood is made from.
 
     An observation spent on a diffuse start adds only its constant to `log_determinant`, as in the diffuse
@@ -27,25 +27,27 @@ class Evidence(NamedTuple):
     count: Float[Array, "*time"]  # type: ignore[assignment]
 
     @staticmethod
-    def none() -> "Evidence":
-        return Evidence(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()))
+    def none() -> "LikelihoodTerms":
+        return LikelihoodTerms(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()))
 
     @staticmethod
-    def of(error: Array, variance: Array, seen: Array) -> "Evidence":
+    def of(error: Array, variance: Array, seen: Array) -> "LikelihoodTerms":
         variance = jnp.where(seen, variance, 1)
-        return Evidence(jnp.log(variance), jnp.where(seen, error**2 / variance, 0), seen.astype(error.dtype))
+        return LikelihoodTerms(
+            jnp.log(variance), jnp.where(seen, error**2 / variance, 0), seen.astype(error.dtype)
+        )
 
-    def plus(self, other: "Evidence") -> "Evidence":
-        return Evidence(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+    def plus(self, other: "LikelihoodTerms") -> "LikelihoodTerms":
+        return LikelihoodTerms(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
 
-    def total(self, axis: int | None = None) -> "Evidence":
-        return Evidence(*(each.sum(axis) for each in self))
+    def total(self, axis: int | None = None) -> "LikelihoodTerms":
+        return LikelihoodTerms(*(each.sum(axis) for each in self))
 
     def gaussian_log_density(self) -> Float[Array, "*time"]:
         return -0.5 * (self.log_determinant + self.squared_distance + self.count * jnp.log(2 * jnp.pi))
 
 
-class Start(NamedTuple):
+class DiffuseState(NamedTuple):
     """What is known of the diffuse entries of the first state."""
 
     mean: Float[Array, " diffuse"]
@@ -56,18 +58,20 @@ class Start(NamedTuple):
     """The largest squared regressor so far, against which rounding error is told from information."""
 
     @staticmethod
-    def flat(size: int) -> "Start":
-        return Start(jnp.zeros(size), jnp.zeros((size, size)), jnp.eye(size), jnp.zeros(()))
+    def flat(size: int) -> "DiffuseState":
+        return DiffuseState(jnp.zeros(size), jnp.zeros((size, size)), jnp.eye(size), jnp.zeros(()))
 
 
 def _is_information(unknown_part: Array, reach: Array) -> Array:
     return (unknown_part**2).sum(-1) > (1000 * jnp.finfo(reach.dtype).eps) ** 2 * reach
 
 
-def absorb(start: Start, innovation: Innovation, seen: Bool[Array, ""]) -> tuple[Start, Evidence]:
+def absorb(
+    start: DiffuseState, innovation: Innovation, seen: Bool[Array, ""]
+) -> tuple[DiffuseState, LikelihoodTerms]:
     """Take in one scalar innovation of the ordinary filter."""
     if start.mean.size == 0:
-        return start, Evidence.of(innovation.error[0], innovation.variance, seen)
+        return start, LikelihoodTerms.of(innovation.error[0], innovation.variance, seen)
     regressor = -innovation.error[1:]
     error = innovation.error[0] - (regressor * start.mean).sum()
     cross = matvec(start.covariance, regressor)
@@ -83,23 +87,23 @@ def absorb(start: Start, innovation: Innovation, seen: Bool[Array, ""]) -> tuple
     half = outer(gain, cross - variance / 2 * gain)
     unknown = start.unknown - jnp.where(spent, outer(gain, direction), 0)
     unknown = jnp.where(jnp.trace(unknown) < 0.5, 0, unknown)
-    evidence = Evidence.of(error, variance, seen & ~spent)
+    evidence = LikelihoodTerms.of(error, variance, seen & ~spent)
     constant = jnp.where(spent, jnp.log(2 * jnp.pi * length), 0)
     return (
-        Start(start.mean + gain * error, start.covariance - (half + half.T), unknown, reach),
+        DiffuseState(start.mean + gain * error, start.covariance - (half + half.T), unknown, reach),
         evidence._replace(log_determinant=evidence.log_determinant + constant),
     )
 
 
 def carried_covariance(
-    start: Start, left: Float[Array, "i columns"], right: Float[Array, "j columns"]
+    start: DiffuseState, left: Float[Array, "i columns"], right: Float[Array, "j columns"]
 ) -> Float[Array, "i j"]:
     """The covariance that two means with columns have through `start`."""
     return matmul(matmul(left[:, 1:], start.covariance), right[:, 1:].T)
 
 
 def marginalize(
-    start: Start, mean: Float[Array, "row columns"], covariance: Float[Array, "row row"]
+    start: DiffuseState, mean: Float[Array, "row columns"], covariance: Float[Array, "row row"]
 ) -> tuple[Float[Array, " row"], Float[Array, "row row"]]:
     """Integrate `start` out of a normal distribution. A row that it leaves open gets an infinite variance."""
     if start.mean.size == 0:

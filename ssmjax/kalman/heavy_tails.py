@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssmjax.core import student
-from ssmjax.core.predictions import Gaussian, Mixture, Prediction
+from ssmjax.core.distributions import student
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import Gaussian
+from ssmjax.core.distributions.mixture import Mixture
 
 _NODES = 40
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssmjax.kalman.step import Belief
-from ssmjax.kalman.system import Readings, System, condition, move
+from ssmjax.kalman.step import GaussianState
+from ssmjax.kalman.system import ScalarObservations, System, condition, move
 
 
 class _Span(NamedTuple):
@@ -24,9 +24,9 @@ class _Span(NamedTuple):
     information: Float[Array, "state state"]
 
 
-def _span(belief: Belief, loading: Array, system: System, readings: Readings) -> _Span:
+def _span(belief: GaussianState, loading: Array, system: System, readings: ScalarObservations) -> _Span:
     columns = belief.mean.shape[1]
-    widened = Belief(jnp.hstack([belief.mean, loading]), belief.covariance)
+    widened = GaussianState(jnp.hstack([belief.mean, loading]), belief.covariance)
     after, innovations = condition(move(widened, system), readings)
     errors, slopes = innovations.error[:, :columns], innovations.error[:, columns:]
     weighted = slopes.T / jnp.where(jnp.isnan(readings.y), 1, innovations.variance)
@@ -56,14 +56,14 @@ def _join(early: _Span, late: _Span) -> _Span:
     )
 
 
-def beliefs_before(belief: Belief, systems: System, readings: Readings) -> Belief:
+def beliefs_before(belief: GaussianState, systems: System, readings: ScalarObservations) -> GaussianState:
     """The filter's belief before each step."""
     first = (jnp.arange(len(readings.y)) == 0)[:, None, None]
-    starts = Belief(jnp.where(first, belief.mean, 0), jnp.where(first, belief.covariance, 0))
+    starts = GaussianState(jnp.where(first, belief.mean, 0), jnp.where(first, belief.covariance, 0))
     loadings = jnp.where(first, 0, jnp.eye(len(belief.covariance)))
     with jax.default_matmul_precision("highest"):
         spans = jax.lax.associative_scan(
             jax.vmap(_join), jax.vmap(_span)(starts, loadings, systems, readings)
         )
-    after = Belief(spans.mean, spans.covariance)
+    after = GaussianState(spans.mean, spans.covariance)
     return jax.tree.map(lambda start, rest: jnp.concatenate([start[None], rest[:-1]]), belief, after)

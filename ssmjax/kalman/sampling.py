@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.core.linalg import matvec, square_root
 from ssmjax.kalman.blocks import Blocks
-from ssmjax.kalman.filter import Knowledge
+from ssmjax.kalman.filter import AugmentedState
 from ssmjax.kalman.smoother import smooth
 from ssmjax.kalman.system import System
 
@@ -19,7 +19,7 @@ class Path(NamedTuple):
     noise: Float[Array, "time output"]
 
 
-def draw(knowledge: Knowledge, systems: System, key: PRNGKeyArray, spread: Float[Array, ""]) -> Path:
+def draw(knowledge: AugmentedState, systems: System, key: PRNGKeyArray, spread: Float[Array, ""]) -> Path:
     """One path, with every standard deviation times `spread`. Diffuse directions stay at zero."""
     (mean, covariance), start = knowledge
     (length, outputs), size = systems.offset.shape, len(mean)
@@ -47,7 +47,7 @@ def draw(knowledge: Knowledge, systems: System, key: PRNGKeyArray, spread: Float
 
 
 def draw_given(
-    knowledge: Knowledge,
+    knowledge: AugmentedState,
     systems: System,
     y: Float[Array, "time output"],
     key: PRNGKeyArray,

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 from ssmjax.core.linalg import matmul, outer, vecmat
 from ssmjax.kalman import diffuse
 from ssmjax.kalman.blocks import Blocks
-from ssmjax.kalman.diffuse import Evidence
-from ssmjax.kalman.filter import Knowledge, View, filter, without_negative_variances
+from ssmjax.kalman.diffuse import LikelihoodTerms
+from ssmjax.kalman.filter import AugmentedState, View, filter, without_negative_variances
 from ssmjax.kalman.step import Innovation
-from ssmjax.kalman.system import Readings, System, scan_short
+from ssmjax.kalman.system import ScalarObservations, System, scan_short
 
 
 class Smoothed(NamedTuple):
@@ -22,18 +22,20 @@ class Smoothed(NamedTuple):
     covariance: Float[Array, "time row row"]
     cross_covariance: Float[Array, "time-1 row row"]
     """The covariance of each time's value (down) with the next one's (across)."""
-    evidence: Evidence
+    evidence: LikelihoodTerms
 
 
-class _Later(NamedTuple):
+class Adjoint(NamedTuple):
     """The gradient and the negative Hessian of the later data's log likelihood in the filtered mean."""
 
     score: Float[Array, "state columns"]
     information: Float[Array, "state state"]
 
 
-def _step_back(later: _Later, transition: Blocks, readings: Readings, innovations: Innovation) -> _Later:
-    def unread(later: _Later, row: tuple[Readings, Innovation]) -> tuple[_Later, None]:
+def _step_back(
+    later: Adjoint, transition: Blocks, readings: ScalarObservations, innovations: Innovation
+) -> Adjoint:
+    def unread(later: Adjoint, row: tuple[ScalarObservations, Innovation]) -> tuple[Adjoint, None]:
         (observation, y, _), (error, variance, gain) = row
         precision = jnp.where(jnp.isnan(y), 0, 1 / jnp.where(jnp.isnan(y), 1, variance))
 
@@ -41,26 +43,28 @@ def _step_back(later: _Later, transition: Blocks, readings: Readings, innovation
             return matrix - outer(observation, vecmat(gain, matrix))
 
         score = through(later.score) + outer(observation, precision * error)
-        return _Later(
+        return Adjoint(
             score, through(through(later.information).T) + precision * outer(observation, observation)
         ), None
 
     later, _ = scan_short(unread, later, (readings, innovations), reverse=True)
     back = transition.transpose()
-    return _Later(back.times(later.score), back.sandwich(later.information))
+    return Adjoint(back.times(later.score), back.sandwich(later.information))
 
 
-def _pull_back(matrix: Array, transition: Blocks, readings: Readings, innovations: Innovation) -> Array:
+def _pull_back(
+    matrix: Array, transition: Blocks, readings: ScalarObservations, innovations: Innovation
+) -> Array:
     """The linear part of `_step_back`'s map on the score."""
     silent = innovations._replace(error=jnp.zeros((len(readings.y), matrix.shape[1])))
-    return _step_back(_Later(matrix, jnp.zeros((len(matrix),) * 2)), transition, readings, silent).score
+    return _step_back(Adjoint(matrix, jnp.zeros((len(matrix),) * 2)), transition, readings, silent).score
 
 
-def _laters_in_parallel(nothing: _Later, steps: tuple) -> _Later:
-    def join(late: tuple[Array, _Later], early: tuple[Array, _Later]) -> tuple[Array, _Later]:
+def _laters_in_parallel(nothing: Adjoint, steps: tuple) -> Adjoint:
+    def join(late: tuple[Array, Adjoint], early: tuple[Array, Adjoint]) -> tuple[Array, Adjoint]:
         pull, own = early
         score, information = pull @ late[1].score, pull @ late[1].information @ pull.mT
-        return pull @ late[0], _Later(score + own.score, information + own.information)
+        return pull @ late[0], Adjoint(score + own.score, information + own.information)
 
     identity = jnp.eye(len(nothing.information))
     spans = jax.vmap(lambda step: (_pull_back(identity, *step), _step_back(nothing, *step)))(steps)
@@ -70,7 +74,7 @@ def _laters_in_parallel(nothing: _Later, steps: tuple) -> _Later:
 
 
 def smooth(
-    knowledge: Knowledge,
+    knowledge: AugmentedState,
     systems: System,
     y: Float[Array, "time output"],
     *,
@@ -82,9 +86,9 @@ def smooth(
     rows = jnp.broadcast_to(jnp.eye(size), (len(y), size, size)) if rows is None else rows
     forward = filter(knowledge, systems, y, rows=rows, parallel=parallel)
     steps = (systems.transition, forward.readings, forward.innovations)
-    nothing = _Later(*map(jnp.zeros_like, knowledge.belief))
+    nothing = Adjoint(*map(jnp.zeros_like, knowledge.belief))
 
-    def correct(later: _Later, view: View, rows: Array) -> tuple[Array, Array]:
+    def correct(later: Adjoint, view: View, rows: Array) -> tuple[Array, Array]:
         return view.mean + matmul(view.cross, later.score), rows.T - matmul(later.information, view.cross.T)
 
     if parallel:

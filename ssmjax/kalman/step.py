@@ -9,7 +9,7 @@ from ssmjax.core.linalg import matvec, outer, vecmat
 from ssmjax.kalman.blocks import Blocks
 
 
-class Belief(NamedTuple):
+class GaussianState(NamedTuple):
     """A normal distribution over the state.
 
     The mean may have columns: several series then share one covariance, as a diffuse start needs.
@@ -27,31 +27,33 @@ class Innovation(NamedTuple):
     gain: Float[Array, " state"]
 
 
-def propagate(
-    belief: Belief, transition: Blocks | None, process_covariance: Float[Array, "state state"]
-) -> Belief:
+def predict(
+    belief: GaussianState, transition: Blocks | None, process_covariance: Float[Array, "state state"]
+) -> GaussianState:
     """Move the belief one step on. A transition of None is the identity."""
     if transition is None:
-        return Belief(belief.mean, belief.covariance + process_covariance)
-    return Belief(transition.times(belief.mean), transition.sandwich(belief.covariance) + process_covariance)
+        return GaussianState(belief.mean, belief.covariance + process_covariance)
+    return GaussianState(
+        transition.times(belief.mean), transition.sandwich(belief.covariance) + process_covariance
+    )
 
 
 def _read(observation: Float[Array, " state"], mean: Float[Array, " state *columns"]) -> Array:
     return (observation * mean).sum() if mean.ndim == 1 else vecmat(observation, mean)
 
 
-def project(belief: Belief, observation: Float[Array, " state"]) -> tuple[Array, Float[Array, ""]]:
+def project(belief: GaussianState, observation: Float[Array, " state"]) -> tuple[Array, Float[Array, ""]]:
     """The mean and variance of `observation . state`."""
     variance = (observation * vecmat(observation, belief.covariance)).sum()
     return _read(observation, belief.mean), jnp.where(variance < 0, 0, variance)
 
 
 def update(
-    belief: Belief,
+    belief: GaussianState,
     observation: Float[Array, " state"],
     y: Float[Array, "*columns"],
     noise_variance: Float[Array, ""],
-) -> tuple[Belief, Innovation]:
+) -> tuple[GaussianState, Innovation]:
     """Condition on `y = observation . state + noise`. A NaN (in y's first column) changes nothing."""
     missing = jnp.isnan(y.ravel()[0])
     mean, variance = project(belief, observation)
@@ -64,4 +66,4 @@ def update(
         # Joseph's form: zero in exact arithmetic, this term puts back what the subtraction rounded away.
         covariance = covariance - outer(matvec(covariance, observation) - noise_variance * gain, gain)
     shift = gain * error if error.ndim == 0 else outer(gain, error)
-    return Belief(belief.mean + shift, covariance), Innovation(error, variance, gain)
+    return GaussianState(belief.mean + shift, covariance), Innovation(error, variance, gain)

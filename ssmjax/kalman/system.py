@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ssmjax.core.linalg import eliminate
-from ssmjax.core.predictions import mask_covariance
+from ssmjax.core.distributions.continuous import mask_covariance
+from ssmjax.core.linalg import ldl
 from ssmjax.kalman.blocks import Blocks
-from ssmjax.kalman.step import Belief, Innovation, propagate, update
+from ssmjax.kalman.step import GaussianState, Innovation, predict, update
 
 
 class System(NamedTuple):
@@ -27,7 +27,7 @@ class System(NamedTuple):
     offset: Float[Array, "*time output"]
 
 
-class Readings(NamedTuple):
+class ScalarObservations(NamedTuple):
     """A vector observation rewritten as scalar ones with independent noise, with the same likelihood."""
 
     observation: Float[Array, "output state"]
@@ -35,14 +35,14 @@ class Readings(NamedTuple):
     noise_variance: Float[Array, " output"]
 
 
-def separate(system: System, y: Float[Array, " output"]) -> Readings:
+def separate(system: System, y: Float[Array, " output"]) -> ScalarObservations:
     centered = y - system.offset
     if len(y) == 1:
-        return Readings(system.observation, centered, system.noise_covariance[0])
+        return ScalarObservations(system.observation, centered, system.noise_covariance[0])
     seen = ~jnp.isnan(y)
     rows = jnp.where(seen[:, None], jnp.hstack([system.observation, centered[:, None]]), 0)
-    _, variances, rows = eliminate(mask_covariance(system.noise_covariance, seen), rows)
-    return Readings(rows[:, :-1], jnp.where(seen, rows[:, -1], jnp.nan), variances)
+    _, variances, rows = ldl(mask_covariance(system.noise_covariance, seen), rows)
+    return ScalarObservations(rows[:, :-1], jnp.where(seen, rows[:, -1], jnp.nan), variances)
 
 
 def scan_short(
@@ -55,15 +55,15 @@ def scan_short(
     return carry, jax.tree.map(lambda leaf: leaf[None], output)
 
 
-def move(belief: Belief, system: System) -> Belief:
-    return propagate(belief, system.transition, system.process_covariance.dense())
+def move(belief: GaussianState, system: System) -> GaussianState:
+    return predict(belief, system.transition, system.process_covariance.dense())
 
 
-def condition(belief: Belief, readings: Readings) -> tuple[Belief, Innovation]:
+def condition(belief: GaussianState, readings: ScalarObservations) -> tuple[GaussianState, Innovation]:
     """Update on each reading in turn. The data goes in the mean's first column, and zero in the others."""
     first: Bool[Array, " columns"] = jnp.arange(belief.mean.shape[1]) == 0
 
-    def read(belief: Belief, reading: Readings) -> tuple[Belief, Innovation]:
+    def read(belief: GaussianState, reading: ScalarObservations) -> tuple[GaussianState, Innovation]:
         return update(belief, reading.observation, jnp.where(first, reading.y, 0), reading.noise_variance)
 
     return scan_short(read, belief, readings)

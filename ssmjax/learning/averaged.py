@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
+from ssmjax.core.distributions.mixture import Mixture
 from ssmjax.core.model import Inputs, Model, Paths, State, Times, Values
 from ssmjax.core.parameters import with_parameters
-from ssmjax.core.predictions import Gaussian, Mixture, MultivariateGaussian, Prediction
 
 
 class AveragedState(NamedTuple):

@@ -21,7 +21,7 @@ from ssmjax.core.parameters import named_leaves, parameters, with_parameters
 from ssmjax.core.verbs import Data
 from ssmjax.learning.averaged import Averaged
 from ssmjax.learning.diagnostics import diagnose
-from ssmjax.learning.space import Priors, Space
+from ssmjax.learning.unconstrained import FreeParameters, Priors
 
 
 class _RealOrMissing(constraints.Constraint):
@@ -74,7 +74,7 @@ class Posterior(NamedTuple):
     """NumPyro's own `MCMC`, which `arviz.from_numpyro` reads, or its `SVIRunResult` with the losses."""
 
 
-def _check_supports(space: Space) -> None:
+def _check_supports(space: FreeParameters) -> None:
     for leaf in named_leaves(space.model):
         prior = space.priors.get(leaf.name)
         if prior is None or leaf.constraint is constraints.real:
@@ -130,8 +130,8 @@ def infer(
     for name, count in {"num_samples": num_samples, "num_chains": num_chains, "num_steps": num_steps}.items():
         check_whole(count, name, 1)
     t, y, x = verbs.check_series(model, t, y, x)
-    space = Space.of(model, priors=priors)
-    space = Space(model, space.priors, tuple(space.priors))
+    space = FreeParameters.of(model, priors=priors)
+    space = FreeParameters(model, space.priors, tuple(space.priors))
     _check_supports(space)
     space.check_start()
 

@@ -16,7 +16,7 @@ from ssmjax.core.model import Inputs, Model, Times, Values
 from ssmjax.core.parameters import in_working_precision
 from ssmjax.core.verbs import Data, check_series, nan_unless_ordered
 from ssmjax.learning.linesearch import scale_by_wolfe_search
-from ssmjax.learning.space import Priors, Space
+from ssmjax.learning.unconstrained import FreeParameters, Priors
 
 _PATIENCE = 3
 
@@ -76,7 +76,7 @@ def _lbfgs() -> optax.GradientTransformationExtraArgs:
 @eqx.filter_jit
 def _search(
     loss: Callable[..., Array],
-    space: Space,
+    space: FreeParameters,
     data: tuple,
     optimizer: optax.GradientTransformation | None,
     max_steps: int,
@@ -166,7 +166,7 @@ def minimize(
     check_whole(max_steps, "max_steps", 1)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.01); got {optimizer!r}.")
-    space = Space.of(in_working_precision(model), fixed, priors)
+    space = FreeParameters.of(in_working_precision(model), fixed, priors)
     space.check_start()
     if tolerance is None:
         tolerance = float(np.finfo(jnp.result_type(float)).eps ** 0.7)
@@ -193,11 +193,11 @@ def fit(model: Model, t: Data, y: Data, x: Data = None, **options: Any) -> FitRe
 
     A model that is learned another way has a method `learn`, which takes its own options.
     """
-    if getattr(model, "takes_shape_from_data", False):
-        return model.learn(t, y, x, **options)  # type: ignore[attr-defined]
+    if isinstance(model, Model) and model.takes_shape_from_data:
+        return model.learn(t, y, x, **options)
     t, y, x = check_series(model, t, y, x)
     if is_concrete(y) and np.isnan(y).all():
         raise ValueError("Every value of y is NaN, so there is nothing to fit to.")
-    if hasattr(model, "learn"):
+    if not model.learns_by_gradient:
         return model.learn(t, y, x, **options)
     return minimize(_negative_log_likelihood, model, t, y, x, **options)

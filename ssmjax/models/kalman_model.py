@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, Times, Values
-from ssmjax.core.predictions import Gaussian, MultivariateGaussian, Prediction
 from ssmjax.kalman import filter as kalman
 from ssmjax.kalman.chunks import fold_chunks
-from ssmjax.kalman.diffuse import Evidence
-from ssmjax.kalman.filter import Knowledge, Moments
+from ssmjax.kalman.diffuse import LikelihoodTerms
+from ssmjax.kalman.filter import AugmentedState, Moments
 from ssmjax.kalman.sampling import draw, draw_given
 from ssmjax.kalman.smoother import smooth
 from ssmjax.kalman.system import System
 
 
 class KalmanState(NamedTuple):
-    knowledge: Knowledge
-    evidence: Evidence
+    knowledge: AugmentedState
+    evidence: LikelihoodTerms
     time: Float[Array, ""]
 
 
@@ -49,21 +50,21 @@ class KalmanModel(Model):
     parallel: eqx.AbstractVar[bool]
 
     @abc.abstractmethod
-    def _initial_knowledge(self) -> Knowledge: ...
+    def _initial_knowledge(self) -> AugmentedState: ...
 
     @abc.abstractmethod
     def _systems(self, previous: Times, t: Times, x: Inputs) -> System:
         """The steps from each of `previous` to each of `t`."""
 
-    def _distribution(self, moments: Moments, past: Evidence) -> Prediction:
+    def _distribution(self, moments: Moments, past: LikelihoodTerms) -> Prediction:
         if self.output_shape:
             return MultivariateGaussian(*moments)
         return Gaussian(moments.mean[..., 0], moments.covariance[..., 0, 0])
 
-    def _log_density(self, new: Evidence, past: Evidence) -> Float[Array, ""]:
+    def _log_density(self, new: LikelihoodTerms, past: LikelihoodTerms) -> Float[Array, ""]:
         return new.gaussian_log_density()
 
-    def _spread(self, past: Evidence, key: PRNGKeyArray) -> Float[Array, ""]:
+    def _spread(self, past: LikelihoodTerms, key: PRNGKeyArray) -> Float[Array, ""]:
         """The factor on every standard deviation of one sample path."""
         return jnp.ones(())
 
@@ -72,7 +73,9 @@ class KalmanModel(Model):
         return gaussian
 
     def initial_state(self) -> KalmanState:
-        return KalmanState(self._initial_knowledge(), Evidence.none(), jnp.array(-jnp.inf, dtype=float))
+        return KalmanState(
+            self._initial_knowledge(), LikelihoodTerms.none(), jnp.array(-jnp.inf, dtype=float)
+        )
 
     def _system(self, state: KalmanState, t: Array, x: Array | None) -> System:
         t = jnp.asarray(t, dtype=float)[None]
@@ -124,7 +127,9 @@ class KalmanModel(Model):
         systems = self._systems(_previous_times(times[0], times), times, x)
         return Merged(systems, values[order], jnp.argsort(order)[len(t) :])
 
-    def _smooth(self, merged: Merged, rows: Float[Array, "time row state"]) -> tuple[Moments, Evidence]:
+    def _smooth(
+        self, merged: Merged, rows: Float[Array, "time row state"]
+    ) -> tuple[Moments, LikelihoodTerms]:
         smoothed = smooth(
             self._initial_knowledge(), merged.systems, merged.y, rows=rows, parallel=self.parallel
         )

@@ -14,7 +14,7 @@ from ssmjax.core.linalg import matmul
 from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.blocks import Blocks
-from ssmjax.kalman.filter import Knowledge
+from ssmjax.kalman.filter import AugmentedState
 from ssmjax.kalman.system import System
 from ssmjax.models.kalman_model import KalmanModel
 
@@ -131,8 +131,8 @@ class LinearGaussian(KalmanModel):
                 f"{self._length - 1}. Give them an entry for every time, those to forecast included."
             )
 
-    def _initial_knowledge(self) -> Knowledge:
-        return Knowledge.initial(self.initial_mean, self.initial_covariance, np.array(self.diffuse))
+    def _initial_knowledge(self) -> AugmentedState:
+        return AugmentedState.initial(self.initial_mean, self.initial_covariance, np.array(self.diffuse))
 
     def _jump(self, previous: Array, t: Array) -> _Move:
         """Any number of steps as one move."""

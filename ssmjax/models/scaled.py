@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
+from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, State, Times, Values
 from ssmjax.core.parameters import parameter
-from ssmjax.core.predictions import Prediction
 
 
 def center_and_scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

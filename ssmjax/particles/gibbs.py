@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssmjax.particles.filter import Cloud
+from ssmjax.particles.filter import WeightedParticles
 from ssmjax.particles.model import ParticleModel
 from ssmjax.particles.noise import to_normal, uniforms
-from ssmjax.particles.weights import pick
+from ssmjax.particles.weights import resample
 
 Trajectory: TypeAlias = Float[Array, "time+1 state"]
 
@@ -29,15 +29,17 @@ def draw_trajectory(
     """
     pinned = (jnp.arange(num_particles) == num_particles - 1) & ~jnp.isnan(reference[0, 0])
 
-    def forward(cloud: Cloud, row: tuple) -> tuple[Cloud, tuple[Array, Array]]:
+    def forward(weighted: WeightedParticles, row: tuple) -> tuple[WeightedParticles, tuple[Array, Array]]:
         kept, y, x, noise, uniform = row
-        priors = model.advance(cloud.particles, x)
+        predicted = model.advance(weighted.particles, x)
         # Multinomial: with one particle pinned, plain systematic resampling would change the target.
-        ancestors = pick(cloud.log_weights + model.weigh_before(priors, y), uniform)
-        adopted = pick(cloud.log_weights + model.log_transition(priors, kept[:, None]), uniform[-1:])
+        ancestors = resample(weighted.log_weights + model.weigh_before(predicted, y), uniform)
+        adopted = resample(
+            weighted.log_weights + model.log_transition(predicted, kept[:, None]), uniform[-1:]
+        )
         ancestors = jnp.where(pinned, adopted, ancestors)
-        particles = jnp.where(pinned, kept[:, None], model.move(priors[:, ancestors], y, noise))
-        return Cloud(particles, model.weigh_after(particles, y)), (cloud.particles, ancestors)
+        particles = jnp.where(pinned, kept[:, None], model.move(predicted[:, ancestors], y, noise))
+        return WeightedParticles(particles, model.weigh_after(particles, y)), (weighted.particles, ancestors)
 
     def backward(index: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         particles, ancestors = row
@@ -45,8 +47,10 @@ def draw_trajectory(
 
     noise, uniform = uniforms(key, (*reference.shape, num_particles), (len(reference), num_particles))
     noise = to_normal(noise)
-    first = Cloud(jnp.where(pinned, reference[0, :, None], model.start(noise[0])), jnp.zeros(num_particles))
+    first = WeightedParticles(
+        jnp.where(pinned, reference[0, :, None], model.start(noise[0])), jnp.zeros(num_particles)
+    )
     last, history = jax.lax.scan(forward, first, (reference[1:], y, x, noise[1:], uniform[1:]))
-    index = pick(last.log_weights, uniform[0, :1])[0]
+    index = resample(last.log_weights, uniform[0, :1])[0]
     _, earlier = jax.lax.scan(backward, index, history, reverse=True)
     return jnp.concatenate([earlier, last.particles[None, :, index]])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 Particles: TypeAlias = Float[Array, "state particle"]
-Priors: TypeAlias = Float[Array, "size particle"]
+Predicted: TypeAlias = Float[Array, "size particle"]
 LogWeights: TypeAlias = Float[Array, " particle"]
 Observation: TypeAlias = Float[Array, "*output"]
 
@@ -15,10 +15,10 @@ Observation: TypeAlias = Float[Array, "*output"]
 class Adaptation(NamedTuple):
     """The two closed forms that let particles see an observation before they move (full adaptation)."""
 
-    log_predictive: Callable[[Priors, Observation], LogWeights]
-    """`(priors, y)`: the log density of `y` with the new state integrated out."""
-    draw: Callable[[Priors, Observation, Particles], Particles]
-    """`(priors, y, noise)`: a draw of the new state given `y`."""
+    log_predictive: Callable[[Predicted, Observation], LogWeights]
+    """`(predicted, y)`: the log density of `y` with the new state integrated out."""
+    draw: Callable[[Predicted, Observation, Particles], Particles]
+    """`(predicted, y, noise)`: a draw of the new state given `y`."""
 
 
 class ParticleModel(NamedTuple):
@@ -31,27 +31,27 @@ class ParticleModel(NamedTuple):
     state_size: int
     start: Callable[[Particles], Particles]
     """`(noise)`: a draw of the state one step before the first observation."""
-    advance: Callable[[Particles, Any], Priors]
+    advance: Callable[[Particles, Any], Predicted]
     """`(states, x)`: all that the next state's distribution depends on, such as its mean."""
-    draw: Callable[[Priors, Particles], Particles]
-    """`(priors, noise)`: a draw of the next state."""
-    log_transition: Callable[[Priors, Float[Array, "state 1"]], LogWeights]
-    """`(priors, state)`: the log density of one next state under each prior, up to a constant."""
+    draw: Callable[[Predicted, Particles], Particles]
+    """`(predicted, noise)`: a draw of the next state."""
+    log_transition: Callable[[Predicted, Float[Array, "state 1"]], LogWeights]
+    """`(predicted, state)`: the log density of one next state under each prior, up to a constant."""
     log_observation: Callable[[Particles, Observation], LogWeights]
     """`(states, y)`: the log density of `y`."""
     adaptation: Adaptation | None = None
     """Without it, particles move blindly and are weighed afterwards: the bootstrap filter."""
 
-    def weigh_before(self, priors: Priors, y: Observation) -> LogWeights:
+    def weigh_before(self, predicted: Predicted, y: Observation) -> LogWeights:
         if self.adaptation is None:
-            return jnp.zeros_like(priors[0])
-        return _unless_missing(lambda y: self.adaptation.log_predictive(priors, y), y, 0)  # type: ignore[union-attr]
+            return jnp.zeros_like(predicted[0])
+        return _unless_missing(lambda y: self.adaptation.log_predictive(predicted, y), y, 0)  # type: ignore[union-attr]
 
-    def move(self, priors: Priors, y: Observation, noise: Particles) -> Particles:
-        blind = self.draw(priors, noise)
+    def move(self, predicted: Predicted, y: Observation, noise: Particles) -> Particles:
+        blind = self.draw(predicted, noise)
         if self.adaptation is None:
             return blind
-        return _unless_missing(lambda y: self.adaptation.draw(priors, y, noise), y, blind)  # type: ignore[union-attr]
+        return _unless_missing(lambda y: self.adaptation.draw(predicted, y, noise), y, blind)  # type: ignore[union-attr]
 
     def weigh_after(self, states: Particles, y: Observation) -> LogWeights:
         if self.adaptation is not None:

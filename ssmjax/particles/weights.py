@@ -23,7 +23,7 @@ def normalize(log_weights: LogWeights) -> tuple[LogWeights, Float[Array, ""]]:
     return relative - log_total, log_total + jax.lax.stop_gradient(log_weights.max())
 
 
-def pick(log_weights: LogWeights, uniforms: Float[Array, " pick"]) -> Int[Array, " pick"]:
+def resample(log_weights: LogWeights, uniforms: Float[Array, " resample"]) -> Int[Array, " resample"]:
     """The particles at which the cumulative weight passes each uniform. Any total weight will do."""
     weights = jnp.exp(_relative(log_weights))
     index = jnp.arange(len(weights))

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ssmjax.core.distributions.continuous import StudentT
 from ssmjax.core.model import Model
-from ssmjax.core.predictions import StudentT
 
 
 class NaiveState(NamedTuple):

@@ -43,7 +43,7 @@ def _fit_given(model: Model, learn: bool, series: Series, context: Context) -> C
         return Choice(model, f"{type(model).__name__}, as given")
     from ssmjax.learning.fit import fit
 
-    if not hasattr(model, "learn") and len(series.t) < _LONG:
+    if model.learns_by_gradient and len(series.t) < _LONG:
         series = pad(series, bucket(len(series.t)))
     result = fit(model, *series)
     warning = None if result.converged else "the fit did not converge"
@@ -52,7 +52,7 @@ def _fit_given(model: Model, learn: bool, series: Series, context: Context) -> C
 
 def series_taken(model: Model, learn: bool) -> int | None:
     """How many series the model takes at once, or None if learning will settle that."""
-    if learn and getattr(model, "takes_shape_from_data", False):
+    if learn and model.takes_shape_from_data:
         return None
     return math.prod(model.output_shape)
 

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from ssmjax.learning.aggregation import Aggregation
+from ssmjax.models.aggregation import Aggregation
 from ssmjax.models.switching import RandomizedSwitchingRegression, SwitchingRegression
 from tests.cases import Case
 from tests.oracles.switching import fixed_share, simulate

@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 
 import ssmjax as sj
 from ssmjax.kalman.blocks import Blocks
-from ssmjax.kalman.filter import Knowledge
+from ssmjax.kalman.filter import AugmentedState
 from ssmjax.kalman.smoother import smooth
 from ssmjax.kalman.system import System
 from tests.oracles import dense
@@ -56,7 +56,7 @@ def test_smoother_equals_dense_conditioning(diffuse, parallel):
     transition, process, observation, noise, mean, covariance = (each.copy() for each in matrices)
     transition[0], process[0] = np.eye(SIZE), 0
     systems = System(Blocks.whole(transition), Blocks.whole(process), observation, noise, np.zeros_like(y))
-    knowledge = Knowledge.initial(mean, covariance, DIFFUSE & diffuse)
+    knowledge = AugmentedState.initial(mean, covariance, DIFFUSE & diffuse)
     found = jax.jit(smooth, static_argnames="parallel")(knowledge, systems, y, parallel=parallel)
 
     likelihood, mean, covariance = dense_answers(matrices, y, diffuse)

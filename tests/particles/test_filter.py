@@ -9,11 +9,11 @@ from tests.particles.linear import LOG_LIKELIHOOD, MEAN, MODELS, X, Y
 @pytest.mark.parametrize("name", MODELS)
 def test_the_filter_matches_kalman_and_survives_an_outlier(name):
     run = jax.jit(lambda y: particle_filter(MODELS[name], y, X, jax.random.key(0), 50_000))
-    clouds, log_likelihood = run(Y)
+    history, log_likelihood = run(Y)
     assert log_likelihood == pytest.approx(LOG_LIKELIHOOD, abs=0.05)
-    np.testing.assert_allclose(clouds.particles[-1] @ np.exp(clouds.log_weights[-1]), MEAN[-1], atol=0.03)
+    np.testing.assert_allclose(history.particles[-1] @ np.exp(history.log_weights[-1]), MEAN[-1], atol=0.03)
 
-    clouds, log_likelihood = run(np.array([0, 0.1, -0.1, 1e6, 0, 0, 0, 0]))
+    history, log_likelihood = run(np.array([0, 0.1, -0.1, 1e6, 0, 0, 0, 0]))
     assert np.isfinite(log_likelihood)
-    np.testing.assert_allclose(np.exp(clouds.log_weights).sum(1), 1)
+    np.testing.assert_allclose(np.exp(history.log_weights).sum(1), 1)
     assert run(np.full_like(Y, np.nan))[1] == 0

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from ssmjax.particles.noise import to_normal, uniforms
-from ssmjax.particles.weights import normalize, pick
+from ssmjax.particles.weights import normalize, resample
 
-normalize, pick = jax.jit(normalize), jax.jit(pick)
+normalize, resample = jax.jit(normalize), jax.jit(resample)
 
 
 @given(st.lists(st.floats(-1e12, 1e12), min_size=5, max_size=5))
@@ -28,7 +28,7 @@ def test_impossible_particles_share_the_weight_and_report_it():
 def test_particles_are_picked_in_proportion_to_their_weights(count):
     weights = np.random.default_rng(0).dirichlet(np.ones(count))
     log_weights = np.where(np.arange(count) % 3 == 0, -np.inf, np.log(weights) - 1000)
-    counts = np.bincount(pick(log_weights, (np.arange(5000) + 0.5) / 5000), minlength=count)
+    counts = np.bincount(resample(log_weights, (np.arange(5000) + 0.5) / 5000), minlength=count)
     np.testing.assert_allclose(counts, 5000 * special.softmax(log_weights), atol=1)
     assert not counts[::3].any()
 

@@ -15,8 +15,9 @@ from benchmarks.data import sysid
 from benchmarks.papers import Row, Settings
 from benchmarks.papers.gpssm.synthetic import rmse
 from ssmjax.core import verbs
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.model import Model
-from ssmjax.core.predictions import Gaussian, Prediction
 from ssmjax.learning.diagnostics import diagnose
 from ssmjax.models.gpssm import CovariancePrior, GPStateSpace, HilbertBasis
 from ssmjax.models.gpssm.defaults import default_model, embed

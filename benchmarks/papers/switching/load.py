@@ -13,8 +13,8 @@ import ssmjax as sj
 from benchmarks.data.france_load import load_france_daily
 from benchmarks.papers import Row, Settings
 from benchmarks.papers.switching.effects import frozen_effects
-from ssmjax.learning.aggregation import aggregate
 from ssmjax.learning.fit import minimize
+from ssmjax.models.aggregation import aggregate
 from ssmjax.models.switching import SwitchingRegression, switching_history
 from ssmjax.plot.switching import plot_switching
 from ssmjax.tables.recipes import Context, find_recipe

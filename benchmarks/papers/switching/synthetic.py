@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 import ssmjax as sj
 from benchmarks.papers import Row, Settings
 from benchmarks.timing import measure
-from ssmjax.kalman.step import Belief
-from ssmjax.learning.aggregation import aggregate
+from ssmjax.kalman.step import GaussianState
+from ssmjax.models.aggregation import aggregate
 from ssmjax.models.switching import SwitchingRegression
 from ssmjax.models.switching.regimes import drift_and_update
 from tests.oracles import switching as oracle
@@ -110,7 +110,7 @@ def _errors(x: Array, y: Array, share: Array, noise_variance: Array) -> Float[Ar
     model, t = SwitchingRegression(COVARIANCES), jnp.arange(len(y))
 
     def kalman(share: Array) -> Array:
-        def step(belief: Belief, row: tuple) -> tuple[Belief, Array]:
+        def step(belief: GaussianState, row: tuple) -> tuple[GaussianState, Array]:
             belief, prediction = drift_and_update(belief, model.blend(row[0]), *row[1:])
             return belief, prediction.mean
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssmjax.core.linalg import eliminate, matmul, square_root
-from ssmjax.core.predictions import gaussian_log_density
-from ssmjax.kalman.step import Belief, update
+from ssmjax.core.distributions.continuous import gaussian_log_density
+from ssmjax.core.linalg import ldl, matmul, square_root
+from ssmjax.kalman.step import GaussianState, update
 from ssmjax.models.gpssm.basis import Basis, domain, evaluate
 from ssmjax.particles.model import Adaptation, ParticleModel, Particles
 
@@ -78,7 +78,7 @@ def log_density_of_seen(y: Float[Array, "*output"], mean: Array, variance: Float
 def particle_model(model: "GPStateSpace", draw: Draw) -> ParticleModel:
     center, half_width = state_domain(model)
     root = square_root(draw.process_covariance)
-    _, pivots, decorrelate = eliminate(draw.process_covariance, jnp.eye(model.state_size))
+    _, pivots, decorrelate = ldl(draw.process_covariance, jnp.eye(model.state_size))
     whiten = decorrelate / jnp.sqrt(pivots)[:, None]
     matrix = observation_matrix(model)
     return ParticleModel(
@@ -97,8 +97,8 @@ def particle_model(model: "GPStateSpace", draw: Draw) -> ParticleModel:
 def _linear_adaptation(matrix: Float[Array, "output state"], draw: Draw) -> Adaptation:
     """A Kalman update of every particle at once, since all share one covariance."""
 
-    def condition(means: Particles, y: Array) -> tuple[Belief, Array]:
-        belief, log_density = Belief(means, draw.process_covariance), jnp.zeros_like(means[0])
+    def condition(means: Particles, y: Array) -> tuple[GaussianState, Array]:
+        belief, log_density = GaussianState(means, draw.process_covariance), jnp.zeros_like(means[0])
         for row, value, variance in zip(matrix, y.ravel(), draw.noise_variance, strict=True):
             belief, innovation = update(belief, row, value, variance)
             density = gaussian_log_density(innovation.error, innovation.variance)

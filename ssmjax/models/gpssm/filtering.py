@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ssmjax.core.distributions.continuous import Gaussian
+from ssmjax.core.distributions.mixture import Mixture
 from ssmjax.core.linalg import matmul
-from ssmjax.core.predictions import Gaussian, Mixture
 from ssmjax.models.gpssm.dynamics import Draw, observation_matrix, observe, particle_model
 from ssmjax.models.gpssm.paths import catch_up
-from ssmjax.particles.filter import Cloud, absorb, first_cloud
+from ssmjax.particles.filter import WeightedParticles, initial_particles, update
 from ssmjax.particles.noise import normals, to_normal, uniforms
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ def merge(
 
 def first_state(model: "GPStateSpace", draws: Draw) -> ParticleState:
     noise = normals(jax.random.key(0), (len(draws.weights), model.state_size, model.num_particles))
-    clouds = jax.vmap(lambda draw, noise: first_cloud(particle_model(model, draw), noise))(draws, noise)
+    clouds = jax.vmap(lambda draw, noise: initial_particles(particle_model(model, draw), noise))(draws, noise)
     return ParticleState(jnp.full((), -jnp.inf, float), jnp.zeros((), jnp.int32), *clouds)
 
 
@@ -59,7 +60,7 @@ def filter_step(
     """One step of each draw's filter. The draws count equally, since they have seen the training data."""
     matrix = observation_matrix(model)
 
-    def step(draw: Draw, cloud: Cloud, noise: Array, uniform: Array) -> tuple:
+    def step(draw: Draw, cloud: WeightedParticles, noise: Array, uniform: Array) -> tuple:
         particles = particle_model(model, draw)
         priors, variance = particles.advance(cloud.particles, x), draw.noise_variance
         if matrix is None:
@@ -67,7 +68,7 @@ def filter_step(
         else:
             means = matmul(matrix, priors)
             variance += (matmul(matrix, draw.process_covariance) * matrix).sum(1)
-        cloud, log_density = absorb(particles, priors, cloud.log_weights, y, noise, uniform)
+        cloud, log_density = update(particles, priors, cloud.log_weights, y, noise, uniform)
         return cloud, log_density, means, jnp.broadcast_to(variance[:, None], means.shape)
 
     count, key = len(state.particles), jax.random.fold_in(jax.random.key(1), state.steps)
@@ -75,7 +76,9 @@ def filter_step(
     noise, uniform = uniforms(key, state.particles.shape, (count,))
     # Away from 0 and 1, rounding cannot make resampling drop one of several equal particles.
     noise, uniform = to_normal(noise), uniform.clip(1e-3, 1 - 1e-3)
-    cloud = Cloud(catch_up(model, draws, state.particles, state.time, t, gap_key), state.log_weights)
+    cloud = WeightedParticles(
+        catch_up(model, draws, state.particles, state.time, t, gap_key), state.log_weights
+    )
     cloud, log_densities, *moments = jax.vmap(step)(draws, cloud, noise, uniform)
     means, variances = (each.swapaxes(0, 1).reshape(*model.output_shape, -1) for each in moments)
     prediction = merge(means, variances, jnp.exp(state.log_weights).ravel() / count)

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.core.checks import as_floats, check_finite, check_inputs, check_whole, is_concrete
+from ssmjax.core.distributions.continuous import Gaussian
+from ssmjax.core.distributions.mixture import Mixture
 from ssmjax.core.model import Inputs, Model, Paths, Times, Values
-from ssmjax.core.predictions import Gaussian, Mixture
 from ssmjax.core.verbs import Data, check_series, run_compiled
 from ssmjax.learning.fit import FitResult
 from ssmjax.models.gpssm import filtering, learning, paths
@@ -84,7 +85,7 @@ class GPStateSpace(Model):
             )
         return self.draws
 
-    def learn(
+    def learn(  # type: ignore[override]
         self,
         t: Times,
         y: Values,

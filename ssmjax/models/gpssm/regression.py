@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from ssmjax.core.linalg import eliminate, square_root
+from ssmjax.core.linalg import ldl, square_root
 from ssmjax.core.parameters import Parameterized, parameter
 from ssmjax.models.gpssm.basis import Basis, Coordinates
 from ssmjax.particles.noise import to_normal, uniforms
@@ -91,7 +91,7 @@ def log_evidence(statistics: Statistics, factor: Factor, noise: Covariance | Cov
     complexity = size * jnp.log(jnp.diagonal(factor.root)).sum()
     if not isinstance(noise, CovariancePrior):
         return -complexity - jnp.trace(jnp.linalg.solve(noise, scatter)) / 2
-    _, pivots, _ = eliminate(as_matrix(noise.scale, size) + scatter, scatter[:, :0])
+    _, pivots, _ = ldl(as_matrix(noise.scale, size) + scatter, scatter[:, :0])
     return -complexity - (noise.degrees(size) + statistics.count) / 2 * jnp.log(pivots).sum()
 
 

@@ -11,12 +11,13 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from ssmjax.core.branching import either
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.core.parameters import Parameterized, parameter
-from ssmjax.core.predictions import Gaussian, Prediction
 from ssmjax.kalman import chandrasekhar
-from ssmjax.kalman.diffuse import Evidence
-from ssmjax.kalman.filter import Knowledge, Moments
+from ssmjax.kalman.diffuse import LikelihoodTerms
+from ssmjax.kalman.filter import AugmentedState, Moments
 from ssmjax.kalman.system import System
 from ssmjax.kernels.base import Kernel
 from ssmjax.models.kalman_model import KalmanModel
@@ -54,14 +55,14 @@ class Process(KalmanModel):
     def _trend_at(self, t: Times) -> Float[Array, " time"]:
         return jnp.zeros_like(t) if self.trend is None else jax.vmap(self.trend)(t).astype(t.dtype)
 
-    def _initial_knowledge(self) -> Knowledge:
+    def _initial_knowledge(self) -> AugmentedState:
         covariance = (
             self.kernel.packed()
             .matrices(jnp.zeros(()), jnp.zeros(self.input_size))
             .initial_covariance.dense()
         )
         diffuse = None if self.kernel.stationary else self.kernel.layout()[0]
-        return Knowledge.initial(jnp.zeros(len(covariance)), covariance, diffuse)
+        return AugmentedState.initial(jnp.zeros(len(covariance)), covariance, diffuse)
 
     def _systems(self, previous: Times, t: Times, x: Inputs) -> System:
         transition, process_covariance, _, observation = jax.vmap(self.kernel.packed().matrices)(
@@ -81,7 +82,7 @@ class Process(KalmanModel):
         evidence = chandrasekhar.evidence(
             transition, covariance.dense(), observation, self.noise_variance, centered
         )
-        return self._log_density(evidence, Evidence.none())
+        return self._log_density(evidence, LikelihoodTerms.none())
 
     def log_likelihood(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
         packed = eqx.tree_at(lambda model: model.kernel, self, self.kernel.packed())

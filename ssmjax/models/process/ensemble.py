@@ -9,73 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from numpyro.distributions import constraints
 
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import Gaussian, StudentT
+from ssmjax.core.distributions.mixture import Mixture
+from ssmjax.core.distributions.warped import RULED_OUT, Warped, unwarp, warp
 from ssmjax.core.model import Inputs, Model, Paths, Times, Values
 from ssmjax.core.parameters import parameter
-from ssmjax.core.predictions import Gaussian, Mixture, Prediction, StudentT
-from ssmjax.kalman.diffuse import Evidence
+from ssmjax.kalman.diffuse import LikelihoodTerms
 from ssmjax.models.kalman_model import KalmanState
 from ssmjax.models.process.student import StudentTProcess
-
-RULED_OUT = -1e4
-"""A log weight that is as good as zero, and keeps every sum and gradient finite."""
-
-
-def _warp(y: Array, is_log: Array) -> Array:
-    """The logarithm where `is_log`, which is NaN for a value that has none."""
-    return jnp.where(is_log, jnp.where(y > 0, jnp.log(jnp.where(y > 0, y, 1)), jnp.nan), y)
-
-
-def _unwarp(value: Array, is_log: Array) -> Array:
-    largest = jnp.log(jnp.finfo(value.dtype).max) / 4
-    return jnp.where(is_log, jnp.exp(jnp.minimum(jnp.where(is_log, value, 0), largest)), value)
-
-
-class Warped(Prediction):
-    """`shift + scale * exp(inner)` where `is_log`, and `shift + scale * inner` elsewhere.
-
-    The exponential of a Student-t has no moments, so `mean` and `variance` are those of the log-normal.
-    """
-
-    inner: StudentT
-    is_log: Float[Array, "*shape"]
-    shift: Float[Array, "*shape"]
-    scale: Float[Array, "*shape"]
-
-    def _outer(self, value: Array) -> Array:
-        return self.shift + self.scale * _unwarp(value, self.is_log)
-
-    @property
-    def mean(self) -> Array:
-        skewed = (self.is_log > 0) & jnp.isfinite(self.inner.variance)
-        return self._outer(self.inner.mean + jnp.where(skewed, self.inner.variance / 2, 0))
-
-    @property
-    def variance(self) -> Array:
-        relative = jnp.expm1(jnp.where(self.is_log, self.inner.variance, 0))
-        return jnp.where(
-            self.is_log, relative * (self.mean - self.shift) ** 2, self.scale**2 * self.inner.variance
-        )
-
-    def cdf(self, y: Array) -> Array:
-        value = _warp((y - self.shift) / self.scale, self.is_log)
-        return jnp.where(jnp.isnan(value), 0, self.inner.cdf(jnp.nan_to_num(value)))
-
-    def sample(self, key: PRNGKeyArray) -> Array:
-        return self._outer(self.inner.sample(key))
-
-    def affine(self, shift: Array, scale: Array) -> "Warped":
-        return Warped(self.inner, self.is_log, shift + scale * self.shift, scale * self.scale)
-
-    def _quantile(self, probability: Array) -> Array:
-        return self._outer(self.inner._quantile(probability))
-
-    def _rough_quantile(self, probability: Array) -> Array:
-        return self._outer(self.inner._rough_quantile(probability))
-
-    def _log_density(self, y: Array) -> Array:
-        value = _warp((y - self.shift) / self.scale, self.is_log)
-        density = self.inner.log_prob(value) - jnp.log(self.scale) - self.is_log * jnp.nan_to_num(value)
-        return jnp.where(jnp.isnan(value), RULED_OUT, density)
 
 
 class EnsembleState(NamedTuple):
@@ -114,7 +56,7 @@ class Ensemble(Model):
         return jax.vmap(function, out_axes=-1)(self.members, *arguments)
 
     def _inward(self, y: Array) -> Float[Array, "member ..."]:
-        return jnp.moveaxis(_warp(y[..., None], self.is_log) / self.unit, -1, 0)
+        return jnp.moveaxis(warp(y[..., None], self.is_log) / self.unit, -1, 0)
 
     def _mix(self, predictions: StudentT, state: EnsembleState) -> Mixture:
         ones = jnp.ones_like(predictions.mean)
@@ -139,7 +81,7 @@ class Ensemble(Model):
         densities, seen = jnp.where(t < self.scored_from, 0, densities), ~jnp.isnan(y)
         kept = jnp.where(seen, self.scale_discount, 1)
         after = EnsembleState(
-            members._replace(evidence=Evidence(*(kept * each for each in members.evidence))),
+            members._replace(evidence=LikelihoodTerms(*(kept * each for each in members.evidence))),
             jnp.where(seen, self.weight_discount * state.scores + densities, state.scores),
             jnp.asarray(t, dtype=float),
         )
@@ -154,7 +96,7 @@ class Ensemble(Model):
         def path(keys: PRNGKeyArray) -> Array:
             i = jax.random.categorical(keys[0], self.log_weights(state))
             member, own = jax.tree.map(lambda leaf: leaf[i], (self.members, arguments))
-            return _unwarp(self.unit[i] * draw(member, own, keys[1])[0], self.is_log[i])
+            return unwarp(self.unit[i] * draw(member, own, keys[1])[0], self.is_log[i])
 
         return jax.lax.map(path, jax.random.split(key, (count, 2)), batch_size=min(count, 64))
 
@@ -199,7 +141,7 @@ class Ensemble(Model):
             lambda member, y: member.components(t, y, x, t_new, x_new), self._inward(y)
         ).items():
             total = total + self.unit * part.mean
-            after = _unwarp(total, self.is_log)
+            after = unwarp(total, self.is_log)
             slope = self.unit * jnp.where(self.is_log, after, 1)
             found[name] = Mixture(
                 Gaussian(after - before, slope**2 * part.variance), log_weights * jnp.ones_like(after)

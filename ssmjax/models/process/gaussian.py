@@ -5,12 +5,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.model import FilterResult, Inputs, Model, Times, Values
 from ssmjax.core.parameters import parameter
-from ssmjax.core.predictions import Gaussian, Prediction
 from ssmjax.kalman import filter as kalman
 from ssmjax.kalman import heavy_tails
-from ssmjax.kalman.filter import Knowledge
+from ssmjax.kalman.filter import AugmentedState
 from ssmjax.kalman.system import System
 from ssmjax.models.kalman_model import KalmanState, Merged
 from ssmjax.models.process.base import Process
@@ -41,7 +42,9 @@ class GaussianProcess(Process):
         assert self.noise_df is not None
         return heavy_tails.add_noise(signal, self.noise_variance, self.noise_df)
 
-    def _heavy_step(self, knowledge: Knowledge, system: System, y: Array) -> tuple[Knowledge, tuple]:
+    def _heavy_step(
+        self, knowledge: AugmentedState, system: System, y: Array
+    ) -> tuple[AugmentedState, tuple]:
         """The new knowledge; then the prediction, the log density and the noise that y was given."""
         assert self.noise_df is not None
         knowledge, moments = kalman.expect(knowledge, system._replace(noise_covariance=jnp.zeros((1, 1))))

@@ -11,16 +11,17 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.core.checks import check_whole
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import Gaussian, StudentT, gaussian_log_density
 from ssmjax.core.model import Inputs, Model, Paths, Times
 from ssmjax.core.parameters import parameters
-from ssmjax.core.predictions import Gaussian, Prediction, StudentT, gaussian_log_density
-from ssmjax.kalman.diffuse import Evidence
-from ssmjax.kalman.filter import Knowledge
+from ssmjax.kalman.diffuse import LikelihoodTerms
+from ssmjax.kalman.filter import AugmentedState
 from ssmjax.kernels.base import Kernel, Sum
 from ssmjax.kernels.matern import Matern, SpectralMatern
 from ssmjax.kernels.structural import LocalLevel, LocalSeason, LocalTrend, Regression
 from ssmjax.learning.online import gauss_newton, passive_aggressive
-from ssmjax.learning.space import Space
+from ssmjax.learning.unconstrained import FreeParameters
 from ssmjax.models.kalman_model import KalmanState
 from ssmjax.models.process.base import Polynomial
 from ssmjax.models.process.gaussian import GaussianProcess
@@ -34,10 +35,10 @@ class OnlineState(NamedTuple):
     position: Float[Array, " free"]
     """The parameters, unconstrained."""
     optimizer: optax.OptState
-    knowledge: Knowledge
-    sensitivity: Knowledge | None
+    knowledge: AugmentedState
+    sensitivity: AugmentedState | None
     """The derivative of `knowledge` in each entry of `position`, on a leading axis."""
-    evidence: Evidence
+    evidence: LikelihoodTerms
     time: Float[Array, ""]
 
 
@@ -106,7 +107,7 @@ class OnlineGP(Model):
             raise TypeError(
                 f"process must be a GaussianProcess with Gaussian noise, got {type(process).__name__}."
             )
-        Space.of(process, fixed).check_start()
+        FreeParameters.of(process, fixed).check_start()
         self.process, self.optimizer, self.fixed = process, optimizer, fixed
         self.recursive, self.rescale = recursive, rescale
 
@@ -141,10 +142,10 @@ class OnlineGP(Model):
 
     def current(self, state: OnlineState) -> GaussianProcess | PMarkovFilter:
         """The process with the parameters learned so far. With `rescale`, its variances lack their scale."""
-        return Space.of(self.process, self.fixed).model_at(state.position)
+        return FreeParameters.of(self.process, self.fixed).model_at(state.position)
 
     def initial_state(self) -> OnlineState:
-        position, first = Space.of(self.process, self.fixed).start(), self.process.initial_state()
+        position, first = FreeParameters.of(self.process, self.fixed).start(), self.process.initial_state()
         zeros = jax.tree.map(lambda leaf: jnp.zeros((len(position), *leaf.shape)), first.knowledge)
         return OnlineState(
             position,
@@ -161,9 +162,9 @@ class OnlineGP(Model):
         knowledge = optax.tree.where(
             jnp.isinf(state.time), process.initial_state().knowledge, state.knowledge
         )
-        return process, KalmanState(knowledge, Evidence.none(), state.time)
+        return process, KalmanState(knowledge, LikelihoodTerms.none(), state.time)
 
-    def _scale(self, evidence: Evidence, mean: Array) -> Array:
+    def _scale(self, evidence: LikelihoodTerms, mean: Array) -> Array:
         """The factor on every variance, kept above the rounding error of a perfect prediction."""
         if not self.rescale:
             return jnp.ones(())
@@ -171,7 +172,7 @@ class OnlineGP(Model):
         floor = (100 * limits.eps * mean) ** 2 + limits.tiny**0.25
         return evidence.squared_distance / jnp.maximum(evidence.count, 1) + floor
 
-    def _widen(self, prediction: Prediction, evidence: Evidence) -> Prediction:
+    def _widen(self, prediction: Prediction, evidence: LikelihoodTerms) -> Prediction:
         if not self.rescale:
             return prediction
         mean, variance, df = prediction.mean, prediction.variance, 2 + jnp.maximum(evidence.count, 1)
@@ -182,12 +183,12 @@ class OnlineGP(Model):
     def step(
         self, state: OnlineState, t: Array, y: Array, x: Array | None
     ) -> tuple[OnlineState, Prediction, Array]:
-        def advance(position: Array, knowledge: Knowledge) -> tuple[tuple, Evidence]:
+        def advance(position: Array, knowledge: AugmentedState) -> tuple[tuple, LikelihoodTerms]:
             process, own = self._resume(state._replace(position=position, knowledge=knowledge))
             after, prediction, _ = process.step(own, t, y, x)
             return (after.knowledge, prediction.mean, prediction.variance), after.evidence
 
-        def along(direction: Array, sensitivity: Knowledge | None) -> tuple:
+        def along(direction: Array, sensitivity: AugmentedState | None) -> tuple:
             if sensitivity is None:
                 return jax.jvp(
                     lambda moved: advance(moved, state.knowledge),
@@ -204,9 +205,9 @@ class OnlineGP(Model):
 
         # A missing value, or one spent on a diffuse start, teaches nothing.
         teaches = new.count > 0
-        evidence = Evidence(*(jnp.where(teaches, _SCALE_DISCOUNT, 1) * each for each in state.evidence)).plus(
-            new
-        )
+        evidence = LikelihoodTerms(
+            *(jnp.where(teaches, _SCALE_DISCOUNT, 1) * each for each in state.evidence)
+        ).plus(new)
         variance, error = jnp.where(teaches, variance, 1), jnp.where(teaches, y - mean, 0)
         spread = variance * self._scale(evidence, mean)
         jacobian = jnp.stack([mean_slope / jnp.sqrt(spread), variance_slope / (variance * 2**0.5)])

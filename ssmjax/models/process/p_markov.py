@@ -17,7 +17,7 @@ from numpyro.distributions import constraints
 from ssmjax.core.model import Inputs, Times
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.blocks import Blocks
-from ssmjax.kalman.filter import Knowledge
+from ssmjax.kalman.filter import AugmentedState
 from ssmjax.kalman.system import System
 from ssmjax.kernels.matern import SpectralMatern, matern, matern_rate
 from ssmjax.models.kalman_model import KalmanModel
@@ -53,9 +53,9 @@ class PMarkovFilter(KalmanModel):
             *(product(each, forward.swapaxes(0, 1)) for each in covariances),
         ]
 
-    def _initial_knowledge(self) -> Knowledge:
+    def _initial_knowledge(self) -> AugmentedState:
         covariance = self._matrices(jnp.zeros(()))[2].dense()
-        return Knowledge.initial(jnp.zeros(len(covariance)), covariance)
+        return AugmentedState.initial(jnp.zeros(len(covariance)), covariance)
 
     def _systems(self, previous: Times, t: Times, x: Inputs) -> System:
         transition, process_covariance, _ = jax.vmap(self._matrices)(t - previous)

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from ssmjax.core import student
+from ssmjax.core.distributions import student
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import StudentT
 from ssmjax.core.parameters import parameter
-from ssmjax.core.predictions import Prediction, StudentT
-from ssmjax.kalman.diffuse import Evidence
+from ssmjax.kalman.diffuse import LikelihoodTerms
 from ssmjax.kalman.filter import Moments
 from ssmjax.models.process.base import Process
 
@@ -23,21 +24,21 @@ class StudentTProcess(Process):
 
     df: Float[Array, ""] = parameter(constraints.greater_than(2.0), scalar=True, default=5.0)
 
-    def _scale_and_df(self, past: Evidence) -> tuple[Array, Array]:
+    def _scale_and_df(self, past: LikelihoodTerms) -> tuple[Array, Array]:
         """The posterior mean of the factor on every covariance, and the posterior's degrees of freedom."""
         df = self.df + past.count
         return (self.df - 2 + past.squared_distance) / (df - 2), df
 
-    def _distribution(self, moments: Moments, past: Evidence) -> Prediction:
+    def _distribution(self, moments: Moments, past: LikelihoodTerms) -> Prediction:
         scale, df = self._scale_and_df(past)
         mean = moments.mean[..., 0]
         return StudentT(mean, scale * moments.covariance[..., 0, 0], jnp.broadcast_to(df, mean.shape))
 
-    def _log_density(self, new: Evidence, past: Evidence) -> Float[Array, ""]:
+    def _log_density(self, new: LikelihoodTerms, past: LikelihoodTerms) -> Float[Array, ""]:
         scale, df = self._scale_and_df(past)
         log_determinant = new.log_determinant + new.count * jnp.log(scale)
         return student.log_density(new.squared_distance / scale, log_determinant, new.count, df)
 
-    def _spread(self, past: Evidence, key: PRNGKeyArray) -> Float[Array, ""]:
+    def _spread(self, past: LikelihoodTerms, key: PRNGKeyArray) -> Float[Array, ""]:
         scale, df = self._scale_and_df(past)
         return jnp.sqrt(scale * (df - 2) / jax.random.chisquare(key, df))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from ssmjax.core.parameters import Parameterized, parameter
-from ssmjax.learning.search import doubling, greedy_search
+from ssmjax.learning.grid_search import doubling, greedy_search
 from ssmjax.models.scaled import center_and_scale
 
 RIDGE = 1e-8

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.linalg import solve
 from ssmjax.core.model import Inputs, Model, Paths, Times, Values
-from ssmjax.core.predictions import Gaussian, MultivariateGaussian, Prediction
 from ssmjax.models.seasonal.model import SeasonalAutoregression, SeasonalState
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ssmjax.core.distributions.continuous import mask_covariance
 from ssmjax.core.linalg import matvec
 from ssmjax.core.parameters import Parameterized, parameter
-from ssmjax.core.predictions import mask_covariance
 
 Seen: TypeAlias = Bool[Array, "row column"]
 Rows: TypeAlias = Int[Array, " target"] | np.ndarray

@@ -11,7 +11,7 @@ import numpy as np
 from ssmjax.core.checks import as_floats, check_finite, check_inputs, check_times, is_concrete
 from ssmjax.core.progress import progress_display
 from ssmjax.learning.fit import FitResult, Status
-from ssmjax.learning.search import doubling
+from ssmjax.learning.grid_search import doubling
 from ssmjax.models.seasonal.baseline import (
     FEWEST_VALUES,
     Baseline,

@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from ssmjax.core.checks import check_whole, is_concrete
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, Times, Values
 from ssmjax.core.parameters import parameter
-from ssmjax.core.predictions import Gaussian, MultivariateGaussian, Prediction
 from ssmjax.learning.fit import FitResult
 from ssmjax.models.seasonal import windows
 from ssmjax.models.seasonal.baseline import Baseline

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.optimize
 
-from ssmjax.learning.search import greedy_search
+from ssmjax.learning.grid_search import greedy_search
 from ssmjax.models.seasonal.baseline import FEWEST_VALUES, Design, Terms, normalize
 from ssmjax.models.seasonal.calibrate import Errors
 from ssmjax.models.seasonal.estimate import LEAST_EIGENVALUE, Estimate, estimate, lagged_covariance

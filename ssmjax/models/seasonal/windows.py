@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.model import Times
-from ssmjax.core.predictions import Gaussian
 from ssmjax.models.seasonal.baseline import Baseline
 from ssmjax.models.seasonal.kernels import ResidualKernel
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.model import Inputs, Model, State, Times, Values
-from ssmjax.core.predictions import Gaussian
 from ssmjax.core.verbs import Data, check_series, run_compiled
 from ssmjax.models.scaled import Scaled
 from ssmjax.models.switching.regimes import RegimeRegression

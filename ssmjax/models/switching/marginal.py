@@ -7,16 +7,16 @@ from jaxtyping import Array, Float
 
 from ssmjax.core.linalg import outer
 from ssmjax.core.model import Inputs, Times, Values
-from ssmjax.kalman.step import Belief
-from ssmjax.learning.aggregation import equal_log_weights
+from ssmjax.kalman.step import GaussianState
+from ssmjax.models.aggregation import equal_log_weights
 from ssmjax.models.switching.regimes import RegimeRegression, copies, drift_and_update_each
 
 
-def _merge(beliefs: Belief, weights: Float[Array, " regime"]) -> Belief:
+def _merge(beliefs: GaussianState, weights: Float[Array, " regime"]) -> GaussianState:
     """The normal distribution with the moments of a mixture."""
     mean = (weights[:, None] * beliefs.mean).sum(0)
     spread = beliefs.covariance + outer(beliefs.mean - mean, beliefs.mean - mean)
-    return Belief(mean, (weights[:, None, None] * spread).sum(0))
+    return GaussianState(mean, (weights[:, None, None] * spread).sum(0))
 
 
 def marginal_log_likelihood(
@@ -36,11 +36,11 @@ def marginal_log_likelihood(
     count = model.num_regimes
     log_transition = jnp.log(jnp.maximum(transition, jnp.finfo(t.dtype).tiny))
 
-    def step(carry: tuple[Belief, Array], row: tuple) -> tuple[tuple[Belief, Array], Array]:
+    def step(carry: tuple[GaussianState, Array], row: tuple) -> tuple[tuple[GaussianState, Array], Array]:
         (beliefs, log_weights), (elapsed, first, regressors, y, tilt) = carry, row
         covariances = elapsed * model.process_covariances
 
-        def arrive(log_chances: Array, noise_variance: Array) -> tuple[Belief, Array]:
+        def arrive(log_chances: Array, noise_variance: Array) -> tuple[GaussianState, Array]:
             updated, predictions = drift_and_update_each(beliefs, covariances, regressors, y, noise_variance)
             # At the first row no transition has been made, and the regimes are equally likely.
             joint = log_weights + jnp.where(first, log_weights, log_chances) + predictions.log_prob(y)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
-from ssmjax.core.predictions import Gaussian
-from ssmjax.kalman.step import Belief
-from ssmjax.learning.aggregation import Loss, equal_log_weights
+from ssmjax.core.distributions.continuous import Gaussian
+from ssmjax.kalman.step import GaussianState
+from ssmjax.models.aggregation import Loss, equal_log_weights
 from ssmjax.models.switching.regimes import (
     RegimeRegression,
     copies,
@@ -21,10 +21,10 @@ from ssmjax.models.switching.regimes import (
 
 class RandomizedState(NamedTuple):
     time: Float[Array, ""]
-    belief: Belief
+    belief: GaussianState
     log_weights: Float[Array, " regime"]
     sigma: Float[Array, ""]
-    experts: Belief
+    experts: GaussianState
     key: UInt32[Array, " key"]
 
 

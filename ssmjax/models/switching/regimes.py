@@ -8,11 +8,11 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from ssmjax.core.checks import is_concrete
+from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.model import Model
 from ssmjax.core.parameters import parameter
-from ssmjax.core.predictions import Gaussian
-from ssmjax.kalman.step import Belief, project, propagate, update
-from ssmjax.learning.aggregation import Hedge
+from ssmjax.kalman.step import GaussianState, predict, project, update
+from ssmjax.models.aggregation import Hedge
 
 
 def elapsed_since(time: Float[Array, "*time"], t: Float[Array, "*time"]) -> Float[Array, "*time"]:
@@ -21,10 +21,10 @@ def elapsed_since(time: Float[Array, "*time"], t: Float[Array, "*time"]) -> Floa
 
 
 def drift_and_update(
-    belief: Belief, process_covariance: Array, regressors: Array, y: Array, noise_variance: Array
-) -> tuple[Belief, Gaussian]:
+    belief: GaussianState, process_covariance: Array, regressors: Array, y: Array, noise_variance: Array
+) -> tuple[GaussianState, Gaussian]:
     """One Kalman step of a random walk: the belief after `y`, and the prediction of `y`."""
-    belief = propagate(belief, None, process_covariance)
+    belief = predict(belief, None, process_covariance)
     mean, variance = project(belief, regressors)
     return update(belief, regressors, y, noise_variance)[0], Gaussian(mean, variance + noise_variance)
 
@@ -33,7 +33,7 @@ drift_and_update_each = jax.vmap(drift_and_update, in_axes=(0, 0, None, None, No
 """The same step for a stack of beliefs, each with its own process covariance."""
 
 
-def copies(belief: Belief, count: int) -> Belief:
+def copies(belief: GaussianState, count: int) -> GaussianState:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), belief)
 
 
@@ -69,10 +69,10 @@ class RegimeRegression(Hedge, Model):
     def input_size(self) -> int:
         return self.process_covariances.shape[-1] - self.intercept
 
-    def prior(self) -> Belief:
+    def prior(self) -> GaussianState:
         """The coefficients at the first row: standard normal, unless the model says otherwise."""
         size = self.process_covariances.shape[-1]
-        return Belief(
+        return GaussianState(
             jnp.zeros(size) if self.initial_mean is None else self.initial_mean,
             jnp.eye(size) if self.initial_covariance is None else self.initial_covariance,
         )

@@ -10,12 +10,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from numpyro.distributions import constraints
 
 from ssmjax.core.checks import check_whole
+from ssmjax.core.distributions.continuous import Gaussian, gaussian_log_density
 from ssmjax.core.linalg import matvec, safe_sqrt, square_root
 from ssmjax.core.model import Inputs, Paths, Times
 from ssmjax.core.parameters import parameter
-from ssmjax.core.predictions import Gaussian, gaussian_log_density
-from ssmjax.kalman.step import Belief
-from ssmjax.learning.aggregation import equal_log_weights
+from ssmjax.kalman.step import GaussianState
+from ssmjax.models.aggregation import equal_log_weights
 from ssmjax.models.switching.regimes import (
     RegimeRegression,
     copies,
@@ -33,13 +33,13 @@ class Row(NamedTuple):
 
 class SwitchingState(NamedTuple):
     time: Float[Array, ""]
-    belief: Belief
+    belief: GaussianState
     log_weights: Float[Array, " regime"]
     sigma: Float[Array, ""]
     optimizer_state: optax.OptState
     rows: Row
     """The last `window` rows, oldest first."""
-    earlier: Belief
+    earlier: GaussianState
     """The belief before each of those rows."""
 
 
@@ -117,7 +117,7 @@ class SwitchingRegression(RegimeRegression):
     def _replay(self, state: SwitchingState, newest: Row) -> Gaussian:
         """Each regime's prediction of the newest row, had it held over the whole window."""
 
-        def step(beliefs: Belief, row: Row) -> tuple[Belief, Gaussian]:
+        def step(beliefs: GaussianState, row: Row) -> tuple[GaussianState, Gaussian]:
             covariances = row.elapsed * self.process_covariances
             return drift_and_update_each(beliefs, covariances, row.regressors, row.y, state.sigma**2)
 

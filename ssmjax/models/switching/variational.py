@@ -13,10 +13,10 @@ from ssmjax.core.linalg import outer
 from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.core.verbs import Data, check_series, run_compiled
 from ssmjax.kalman.blocks import Blocks
-from ssmjax.kalman.filter import Knowledge
+from ssmjax.kalman.filter import AugmentedState
 from ssmjax.kalman.smoother import Smoothed, smooth
 from ssmjax.kalman.system import System
-from ssmjax.learning.aggregation import equal_log_weights, log_vecmat
+from ssmjax.models.aggregation import equal_log_weights, log_vecmat
 from ssmjax.models.switching.marginal import regime_probabilities
 from ssmjax.models.switching.regimes import RegimeRegression, check_definite
 
@@ -83,7 +83,7 @@ def _smooth(model: RegimeRegression, regressors: Array, y: Values, steps: Array,
         noise[:, None, None],
         jnp.zeros((len(y), 1)),
     )
-    return smooth(Knowledge.initial(*model.prior()), systems, y[:, None])
+    return smooth(AugmentedState.initial(*model.prior()), systems, y[:, None])
 
 
 def _expected_log_densities(

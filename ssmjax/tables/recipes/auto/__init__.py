@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ssmjax.models.process.ensemble import RULED_OUT, Ensemble, EnsembleState
+from ssmjax.core.distributions.warped import RULED_OUT
+from ssmjax.models.process.ensemble import Ensemble, EnsembleState
 from ssmjax.models.scaled import Scaled
 from ssmjax.tables.periodogram import Periodogram
 from ssmjax.tables.recipes import Choice, Context, Recipe, gp

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from ssmjax.learning.search import greedy_search
+from ssmjax.learning.grid_search import greedy_search
 from tests.oracles.seasonal import full_grid
 
 # Few distinct values, so that ties are common.

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import ssmjax as sj
-from ssmjax.learning.aggregation import Aggregation, aggregate
+from ssmjax.models.aggregation import Aggregation, aggregate
 from tests.oracles.switching import fixed_share, markov_hedge
 
 LENGTH, COUNT = 200, 3

@@ -49,7 +49,7 @@ def _support(leaf: Leaf, prior: Distribution | None) -> constraints.Constraint:
     return constraints.positive_definite if support is constraints.positive_semidefinite else support
 
 
-class Space(eqx.Module):
+class FreeParameters(eqx.Module):
     """The free parameters of `model`, with their priors."""
 
     model: PyTree
@@ -57,7 +57,7 @@ class Space(eqx.Module):
     free: tuple[str, ...] = eqx.field(static=True)
 
     @staticmethod
-    def of(model: PyTree, fixed: Iterable[str] | str = (), priors: Priors | None = None) -> "Space":
+    def of(model: PyTree, fixed: Iterable[str] | str = (), priors: Priors | None = None) -> "FreeParameters":
         patterns = [fixed] if isinstance(fixed, str) else fixed
         held = {name for pattern in patterns for name in matching(model, pattern)}
         free = tuple(name for name in parameters(model) if name not in held)
@@ -65,7 +65,7 @@ class Space(eqx.Module):
             raise ValueError(
                 "Every parameter is fixed, so there is nothing to learn. Leave one out of `fixed`."
             )
-        return Space(
+        return FreeParameters(
             model,
             {name: prior for name, prior in priors_by_name(model, priors).items() if name in free},
             free,
@@ -83,7 +83,7 @@ class Space(eqx.Module):
         """Refuse a start on the edge of its range, from which no gradient step can move."""
         if not is_concrete(self):
             return
-        for name, value in eqx.filter_jit(Space.unconstrained)(self).items():
+        for name, value in eqx.filter_jit(FreeParameters.unconstrained)(self).items():
             if is_concrete(value) and not np.isfinite(value).all():
                 raise ValueError(
                     f"{name} starts at {np.asarray(parameters(self.model)[name])}, on or past the edge "

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ssmjax.core.predictions import Prediction
+from ssmjax.core.distributions.base import Prediction
 
 
 class Stacked(Prediction):

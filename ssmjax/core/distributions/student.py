@@ -7,8 +7,8 @@ from jax.scipy.special import gammaln, ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from ssmjax.core.branching import for_whole_batch
+from ssmjax.core.distributions.roots import invert_cdf
 from ssmjax.core.linalg import safe_sqrt
-from ssmjax.core.roots import invert_cdf
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _LEAST_EXPANDED_DF = 10

@@ -12,10 +12,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from ssmjax.core.checks import as_floats, check_finite, check_values, is_concrete
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import Gaussian
+from ssmjax.core.distributions.mixture import Mixture
+from ssmjax.core.distributions.stacked import Stacked
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, State, Times, Values
 from ssmjax.core.parameters import Parameterized, parameter
-from ssmjax.core.predictions import Gaussian, Mixture, Prediction
-from ssmjax.core.stacked import Stacked
 from ssmjax.core.verbs import Data
 
 Loss: TypeAlias = Literal["log", "squared"]

@@ -1,0 +1,57 @@
+"""Mixtures of distributions."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.roots import invert_cdf
+
+
+class Mixture(Prediction):
+    """A mixture over the last axis of `components`, with normalised `log_weights` of the same shape."""
+
+    components: Prediction
+    log_weights: Float[Array, "*shape member"]
+
+    def _average(self, values: Array) -> Array:
+        weights = jnp.exp(self.log_weights)
+        return (weights * jnp.where(weights == 0, 0, values)).sum(-1)
+
+    @property
+    def mean(self) -> Array:
+        return self._average(self.components.mean)
+
+    @property
+    def variance(self) -> Array:
+        return self._average(self.components.variance + (self.components.mean - self.mean[..., None]) ** 2)
+
+    def cdf(self, y: Array) -> Array:
+        return self._average(self.components.cdf(jnp.asarray(y)[..., None]))
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        member_key, draw_key = jax.random.split(key)
+        member = jax.random.categorical(member_key, self.log_weights)
+        return jnp.take_along_axis(self.components.sample(draw_key), member[..., None], axis=-1)[..., 0]
+
+    def affine(self, shift: Array, scale: Array) -> "Mixture":
+        components = self.components.affine(jnp.asarray(shift)[..., None], jnp.asarray(scale)[..., None])
+        return Mixture(components, self.log_weights)
+
+    def _rough_quantile(self, probability: Array) -> Array:
+        return self._average(self.components._rough_quantile(probability))
+
+    def _quantile(self, probability: Array) -> Array:
+        # Start from the heaviest member, since one wild member would drag an average far away.
+        guesses, widths = (
+            self.components._rough_quantile(probability),
+            self.components._rough_quantile(jnp.full_like(probability, 0.75))
+            - self.components._rough_quantile(jnp.full_like(probability, 0.25)),
+        )
+        heaviest = jnp.argmax(self.log_weights, axis=-1, keepdims=True)
+        start, width = (jnp.take_along_axis(each, heaviest, axis=-1)[..., 0] for each in (guesses, widths))
+        return invert_cdf(self.cdf, lambda y: jnp.exp(self._log_density(y)), probability, start, width)
+
+    def _log_density(self, y: Array) -> Array:
+        return logsumexp(self.log_weights + self.components._log_density(y[..., None]), axis=-1)
