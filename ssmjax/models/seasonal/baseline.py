@@ -16,7 +16,7 @@ from ssmjax.models.scaled import center_and_scale
 RIDGE = 1e-8
 MOST_HARMONICS = 51
 FEWEST_VALUES = 6
-"""A column with fewer gets only a level, and a spread as large as its values."""
+"""A column with fewer gets only a level, and a standard deviation as large as its values."""
 
 
 class Baseline(Parameterized):

@@ -101,8 +101,8 @@ class LowRankConditional(NamedTuple):
     """The factors' covariance at the targets, given the factors at the rows seen."""
 
     def mean(self, values: Float[Array, "row column"]) -> Float[Array, "target column"]:
-        evidence = self.directions.T @ matvec(self.own_precision, values.T)
-        whitened = jnp.tensordot(evidence, self.row_root, 2)
+        projected = self.directions.T @ matvec(self.own_precision, values.T)
+        whitened = jnp.tensordot(projected, self.row_root, 2)
         at_rows, at_targets = (
             self.directions @ (root @ whitened) for root in (self.row_root, self.target_root)
         )
@@ -166,13 +166,13 @@ class LowRankKernel(Parameterized):
         information = jnp.einsum("mpq,mrs->prqs", precision, pairs).reshape(size, size)
         prior = _cholesky(joint_toeplitz(self.shared, rows, rows))
         capacitance = _cholesky(jnp.eye(size) + prior.T @ information @ prior)
-        reach = _whiten(joint_toeplitz(self.shared, targets, rows), prior)
+        whitened_cross = _whiten(joint_toeplitz(self.shared, targets, rows), prior)
         row_root, target_root = (
             _whiten(each, capacitance).reshape(count, rank, size).swapaxes(0, 1)
-            for each, count in ((prior, len(rows)), (reach, len(targets)))
+            for each, count in ((prior, len(rows)), (whitened_cross, len(targets)))
         )
-        reach = reach.reshape(len(targets), rank, size)
-        innovation = self.shared[0] - reach @ reach.mT
+        whitened_cross = whitened_cross.reshape(len(targets), rank, size)
+        innovation = self.shared[0] - whitened_cross @ whitened_cross.mT
         return LowRankConditional(
             directions, precision, gain, own_variance, row_root, target_root, innovation
         )

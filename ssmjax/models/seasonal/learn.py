@@ -1,16 +1,13 @@
 """The whole fit: choose each column's baseline, then the kernel, and refit on all the data."""
 
-import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ssmjax.core.checks import as_floats, check_finite, check_inputs, check_times, is_concrete
 from ssmjax.core.progress import progress_display
-from ssmjax.learning.fit import FitResult, Status
 from ssmjax.learning.grid_search import doubling
 from ssmjax.models.seasonal.baseline import (
     FEWEST_VALUES,
@@ -22,11 +19,14 @@ from ssmjax.models.seasonal.baseline import (
 )
 from ssmjax.models.seasonal.calibrate import calibrate
 from ssmjax.models.seasonal.estimate import estimate, lagged_covariance
-from ssmjax.models.seasonal.settings import Options, read_options, terms_per_column
+from ssmjax.models.seasonal.settings import (
+    Hyperparameters,
+    Options,
+    check_steps,
+    read_options,
+    terms_per_column,
+)
 from ssmjax.models.seasonal.validate import GRID_RATIO, validate
-
-if TYPE_CHECKING:
-    from ssmjax.models.seasonal.model import SeasonalAutoregression
 
 MOST_CELLS = 200_000_000
 LARGEST_SEARCHED = 6_000
@@ -37,15 +37,18 @@ class SparseColumnWarning(UserWarning):
     """A column has too few values to be modelled."""
 
 
-def learn(model: "SeasonalAutoregression", t: Any, y: Any, x: Any, **given: Any) -> FitResult:
-    t, y, shape = _on_grid(model, t, y, x)
-    columns, window = y.shape[1], model.past + model.future
-    options = read_options(given, columns)
-    terms = terms_per_column(model.trend, model.harmonics, len(model.periods), columns)
-    ranks = _ranks(model, columns)
+def learn(
+    given: Hyperparameters, t: Any, y: Any, x: Any, keywords: dict[str, Any]
+) -> tuple[dict[str, Any], tuple[float, ...]]:
+    """The fitted model's fields by name, and the search's losses."""
+    t, y, shape = _on_grid(given, t, y, x)
+    columns, window = y.shape[1], given.past + given.future
+    options = read_options(keywords, columns)
+    terms = terms_per_column(given.trend, given.harmonics, len(given.periods), columns)
+    ranks = _ranks(given, columns)
     searching = (
         len(ranks) > 1
-        or model.regularization is None
+        or given.regularization is None
         or any(each.trend is None or None in each.harmonics for each in terms)
     )
     split = round(options.train_fraction * len(t)) if searching else len(t)
@@ -58,42 +61,35 @@ def learn(model: "SeasonalAutoregression", t: Any, y: Any, x: Any, **given: Any)
             f"{int(np.ceil(needed))}. Lower past or future."
         )
 
-    terms = _choose_baselines(Design(t, model.periods, terms), y, terms, options)
-    design = Design(t, model.periods, terms)
+    terms = _choose_baselines(Design(t, given.periods, terms), y, terms, options)
+    design = Design(t, given.periods, terms)
     if searching:
-        rank, regularization, errors, losses = validate(model, design, y, terms, ranks, split, options)
+        rank, regularization, errors, losses = validate(given, design, y, terms, ranks, split, options)
     else:
-        rank, regularization, losses = ranks[0], float(model.regularization), ()  # type: ignore[arg-type]
+        rank, regularization, losses = ranks[0], float(given.regularization), ()
 
     coefficients, scale, residuals = normalize(design, y, terms, len(t))
-    kernel = estimate(lagged_covariance(residuals, window, model.estimator), rank, model.estimator)
-    if model.regularization is None:
+    kernel = estimate(lagged_covariance(residuals, window, given.estimator), rank, given.estimator)
+    if given.regularization is None:
         regularization = max(regularization, GRID_RATIO * kernel.least_regularization)
     kernel.check_definite(regularization)
+    fields = {
+        "trend": tuple(bool(each.trend) for each in terms),
+        "harmonics": tuple(each.harmonics for each in terms),
+        "rank": rank,
+        "regularization": regularization,
+        "baseline": Baseline(coefficients, design.center, design.span, design.waves),
+        "kernel": kernel.kernel(),
+        "scale": scale.reshape(shape),
+    }
     if searching:
-        calibration = calibrate(errors, kernel, regularization, scale)
-    else:
-        # A model that is fitted again keeps what it knows of its errors.
-        calibration = np.broadcast_to(1.0 if model.calibration is None else model.calibration, (2, columns))
-    fitted = dataclasses.replace(
-        model,
-        trend=tuple(bool(each.trend) for each in terms),
-        harmonics=tuple(each.harmonics for each in terms),
-        rank=rank,
-        regularization=jnp.asarray(regularization),
-        baseline=Baseline(
-            jnp.asarray(coefficients), jnp.asarray(design.center), jnp.asarray(design.span), design.waves
-        ),
-        kernel=kernel.kernel(),
-        scale=jnp.reshape(scale, shape),
-        calibration=jnp.asarray(calibration),
-    )
-    return FitResult(fitted, jnp.asarray(losses, dtype=float), Status.CONVERGED)
+        fields["calibration"] = calibrate(errors, kernel, regularization, scale)
+    return fields, losses
 
 
-def _on_grid(model: "SeasonalAutoregression", t: Any, y: Any, x: Any) -> tuple[np.ndarray, np.ndarray, tuple]:
+def _on_grid(given: Hyperparameters, t: Any, y: Any, x: Any) -> tuple[np.ndarray, np.ndarray, tuple]:
     """Consecutive times from the first value to the last, y as a matrix on them, and the shape of a row."""
-    if not is_concrete(model, t, y):
+    if not is_concrete(given, t, y):
         raise ValueError("The search decides the model's shape, so call fit outside jit, grad and vmap.")
     check_times(t)
     t, y = np.asarray(t, dtype=float), as_floats(y, "y")
@@ -101,7 +97,7 @@ def _on_grid(model: "SeasonalAutoregression", t: Any, y: Any, x: Any) -> tuple[n
         raise ValueError(f"y has shape {y.shape}, but needs one row for each of the {len(t)} times.")
     check_finite(y, "y", allow_nan=True)
     check_inputs(x, len(t), 0)
-    model.check(t, y, None)
+    check_steps(t, y)
     shape, y = y.shape[1:], np.asarray(y).reshape(len(t), -1)
     if np.isnan(y).all():
         raise ValueError("Every value of y is NaN, so there is nothing to fit to.")
@@ -141,11 +137,11 @@ def _choose_baselines(design: Design, y: np.ndarray, given: Sequence[Terms], opt
     return terms
 
 
-def _ranks(model: "SeasonalAutoregression", columns: int) -> list[int]:
-    window = model.past + model.future
-    if model.rank is None and columns > 1:
+def _ranks(given: Hyperparameters, columns: int) -> list[int]:
+    window = given.past + given.future
+    if given.rank is None and columns > 1:
         return [rank for rank in doubling(columns) if rank * window <= LARGEST_SEARCHED]
-    rank = min(model.rank, columns) if isinstance(model.rank, int) else columns
+    rank = min(given.rank, columns) if isinstance(given.rank, int) else columns
     if rank * window > LARGEST_KERNEL:
         raise ValueError(
             f"rank * (past + future) is {rank * window:,}, above the limit of {LARGEST_KERNEL:,}. "

@@ -1,5 +1,6 @@
 """The model: a baseline for each column, and a Gaussian window over the residuals of all of them."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -10,18 +11,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from ssmjax.core.checks import check_whole, is_concrete
+from ssmjax.core.checks import check_whole
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, Times, Values
 from ssmjax.core.parameters import parameter
-from ssmjax.learning.fit import FitResult
+from ssmjax.learning.fit import FitResult, Status
 from ssmjax.models.seasonal import windows
 from ssmjax.models.seasonal.baseline import Baseline
 from ssmjax.models.seasonal.kernels import ResidualKernel
 from ssmjax.models.seasonal.learn import learn
-from ssmjax.models.seasonal.settings import as_periods, check_terms, frozen
-from ssmjax.models.seasonal.windows import Evidence, Fitted
+from ssmjax.models.seasonal.settings import Hyperparameters, as_periods, check_steps, check_terms, frozen
+from ssmjax.models.seasonal.windows import Observations, SeasonalProcess
 
 
 class SeasonalState(NamedTuple):
@@ -32,9 +33,9 @@ class SeasonalState(NamedTuple):
     values: Float[Array, "past column"]
     seen: Bool[Array, "past column"]
 
-    def window(self, end_if_empty: Array | float = 0.0) -> Evidence:
+    def window(self, end_if_empty: Array | float = 0.0) -> Observations:
         end = jnp.where(self.seen.any(), self.last_seen, end_if_empty)
-        return Evidence(end - np.arange(len(self.seen))[::-1], self.values, self.seen)
+        return Observations(end - np.arange(len(self.seen))[::-1], self.values, self.seen)
 
 
 def _setting(converter: Callable = frozen, **field: Any) -> Any:
@@ -43,6 +44,11 @@ def _setting(converter: Callable = frozen, **field: Any) -> Any:
 
 class SeasonalAutoregression(Model):
     """Many related series on one grid of whole time steps, with any pattern of gaps (Busseti, 2019).
+
+    Each column is `y[t] = baseline(t) + scale * r[t]`, where the baseline is a level, a trend and harmonics
+    (the paper's equation 1). The residuals `r` of all columns are jointly normal over a window of
+    `past + future` steps, with a covariance K that depends only on the lag. What is missing in a window is
+    inferred as `K[missing, seen] (K[seen, seen] + regularization I)^-1 r[seen]` (equation 8).
 
     Give it to `ssmjax.fit`, which searches every hyperparameter left as None and fills in the rest.
 
@@ -55,6 +61,12 @@ class SeasonalAutoregression(Model):
         rank: How many factors the columns share, or "full".
         regularization: The paper's lambda, on residuals of unit variance.
         estimator: "positive" always gives a valid covariance. "paper" is equations 7 and 9 as printed.
+
+    Example:
+        ```python
+        model = sj.fit(sj.SeasonalAutoregression(past=24, future=24, periods=(24, 168)), t, y).model
+        ahead = sj.forecast(model, sj.filter(model, t, y).state, t[-1] + np.arange(1, 25))
+        ```
     """
 
     takes_shape_from_data: ClassVar[bool] = True
@@ -88,12 +100,25 @@ class SeasonalAutoregression(Model):
     def learn(self, t: Any, y: Any, x: Any = None, **options: Any) -> FitResult:
         """The whole fit, as `ssmjax.fit` calls it.
 
-        Options: `train_fraction`, `width`, `baseline_width`, `known_ahead`, `refine` and `progress`.
+        Args:
+            t: Times in whole steps, which may skip some.
+            y: Times by columns, or a vector. NaN is a gap.
+            x: Must be None. Give inputs as columns of `y`, and list them in `known_ahead`.
+            **options: `train_fraction`, `width`, `baseline_width`, `known_ahead`, `refine` and `progress`.
+
+        Returns:
+            The fitted model, and the held-out loss after each move of the search.
         """
-        return learn(self, t, y, x, **options)
+        given = Hyperparameters(*(getattr(self, name) for name in Hyperparameters._fields))
+        fields, losses = learn(given, t, y, x, options)
+        if "calibration" not in fields:
+            # Nothing was held out. A model that is fitted again keeps what it knows of its errors.
+            known = 1.0 if self.calibration is None else self.calibration
+            fields["calibration"] = jnp.broadcast_to(known, (2, fields["scale"].size))
+        return FitResult(dataclasses.replace(self, **fields), jnp.asarray(losses, float), Status.CONVERGED)
 
     @property
-    def _fitted(self) -> Fitted:
+    def _process(self) -> SeasonalProcess:
         if (
             self.baseline is None
             or self.kernel is None
@@ -103,35 +128,24 @@ class SeasonalAutoregression(Model):
         ):
             raise ValueError("This SeasonalAutoregression is not fitted. Use ssmjax.fit(model, t, y).model.")
         scale, ridge = self.scale.ravel(), jnp.maximum(self.regularization - self.kernel.lift, 0)
-        return Fitted(
+        return SeasonalProcess(
             self.past, self.future, self.baseline, self.kernel, ridge, scale, *self.calibration * scale
         )
 
     @property
     def output_shape(self) -> tuple[int, ...]:
-        return (self._fitted if self.scale is None else self).scale.shape  # type: ignore[union-attr]
+        return (self._process if self.scale is None else self).scale.shape  # type: ignore[union-attr]
 
     def check(self, t: Times, y: Values | None, x: Inputs) -> None:
-        if not is_concrete(t):
-            return
-        times = np.asarray(t)
-        if (fractional := times != np.round(times)).any():
-            raise ValueError(
-                f"t must count whole steps, but holds {times[fractional][0]:.10g}. "
-                "Divide the times by their spacing, or use GaussianProcess for irregular times."
-            )
-        if y is not None and is_concrete(y):
-            repeated = (np.diff(times) == 0) & ~np.isnan(np.asarray(y)).reshape(len(t), -1).all(1)[1:]
-            if repeated.any():
-                raise ValueError(f"t holds {times[1:][repeated][0]:.10g} twice. Merge those rows into one.")
+        check_steps(t, y)
 
     def initial_state(self) -> SeasonalState:
-        never, shape = jnp.array(-jnp.inf, float), (self.past, len(self._fitted.scale))
+        never, shape = jnp.array(-jnp.inf, float), (self.past, len(self._process.scale))
         return SeasonalState(never, never, jnp.zeros(shape), jnp.zeros(shape, bool))
 
-    def _absorb(self, state: SeasonalState, t: Array, y: Array) -> SeasonalState:
+    def _update(self, state: SeasonalState, t: Array, y: Array) -> SeasonalState:
         """A row with no values leaves the window where it is, so that it loses nothing."""
-        _, values, seen = Evidence.of(t[None], y)
+        _, values, seen = Observations.of(t[None], y)
         shift = jnp.where(seen.any(), jnp.minimum(t - state.last_seen, self.past), 0).astype(int)
 
         def advance(rows: Array, new: Array) -> Array:
@@ -149,11 +163,11 @@ class SeasonalAutoregression(Model):
     def _step(
         self, state: SeasonalState, t: Array, y: Array, usual: Any
     ) -> tuple[SeasonalState, Prediction, Array]:
-        fitted, (row, beyond) = self._fitted, self._targets(state, t)
-        residuals = fitted.residuals(state.window())
+        process, (row, beyond) = self._process, self._targets(state, t)
+        residuals = process.residuals(state.window())
 
         def afresh() -> tuple[Array, Array]:
-            conditional = fitted.kernel.condition(state.seen & ~beyond, row[None], fitted.ridge)
+            conditional = process.kernel.condition(state.seen & ~beyond, row[None], process.ridge)
             return conditional.mean(residuals * ~beyond)[0], conditional.covariance()[0]
 
         if usual is None:
@@ -161,15 +175,15 @@ class SeasonalAutoregression(Model):
         else:
             is_usual = state.seen.all() & (t == state.last_seen + 1)
             mean, covariance = jax.lax.cond(is_usual, lambda: (usual[0].mean(residuals)[0], usual[1]), afresh)
-        spread = fitted.spread(beyond) * jnp.where(beyond, jnp.diagonal(covariance), 1) ** -0.5
-        mean = (fitted.baseline(t[None])[0] + fitted.scale * mean) * _nan_off_grid(t)
-        covariance = spread[:, None] * covariance * spread
+        size = process.error_size(beyond) * jnp.where(beyond, jnp.diagonal(covariance), 1) ** -0.5
+        mean = (process.baseline(t[None])[0] + process.scale * mean) * _nan_off_grid(t)
+        covariance = size[:, None] * covariance * size
         prediction = (
             MultivariateGaussian(mean, covariance)
             if self.output_shape
             else Gaussian(mean[0], covariance[0, 0])
         )
-        return self._absorb(state, t, y), prediction, prediction.log_prob(y)
+        return self._update(state, t, y), prediction, prediction.log_prob(y)
 
     def step(
         self, state: SeasonalState, t: Array, y: Array, x: Any
@@ -178,8 +192,8 @@ class SeasonalAutoregression(Model):
 
     def filter(self, state: SeasonalState, t: Times, y: Values, x: Inputs) -> FilterResult:
         """Windows without gaps share one factorisation. Under jit, the state alone needs none."""
-        fitted = self._fitted
-        usual = fitted.kernel.condition(jnp.ones_like(state.seen), np.array([self.past]), fitted.ridge)
+        process = self._process
+        usual = process.kernel.condition(jnp.ones_like(state.seen), np.array([self.past]), process.ridge)
         shared = usual, usual.covariance()[0]
 
         @jax.checkpoint
@@ -192,27 +206,27 @@ class SeasonalAutoregression(Model):
 
     def forecast(self, state: SeasonalState, t: Times, x: Inputs) -> Gaussian:
         """Each column's own distribution, so that the cost can stay linear in the number of columns."""
-        fitted, (rows, beyond) = self._fitted, self._targets(state, t)
+        process, (rows, beyond) = self._process, self._targets(state, t)
         targets, index = rows, jnp.arange(len(t))
         if len(t) > self.future:
             targets, index = jnp.arange(self.past - 1, self.past + self.future), rows - self.past + 1
-        conditional = fitted.kernel.condition(state.seen, targets, fitted.ridge)
-        mean = jnp.where(beyond[:, None], 0, conditional.mean(fitted.residuals(state.window()))[index])
-        variance = fitted.variance(conditional.variance()[index], beyond)
+        conditional = process.kernel.condition(state.seen, targets, process.ridge)
+        mean = jnp.where(beyond[:, None], 0, conditional.mean(process.residuals(state.window()))[index])
+        variance = process.variance(conditional.variance()[index], beyond)
         return self._shaped(
-            state.window().at(t).keep(Gaussian(fitted.baseline(t) + fitted.scale * mean, variance)), t
+            state.window().at(t).keep(Gaussian(process.baseline(t) + process.scale * mean, variance)), t
         )
 
     def sample(self, state: SeasonalState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
         return self._shaped(
-            windows.paths(self._fitted, state.window(), state.last_seen, t, key, num_samples, self.past), t
+            windows.paths(self._process, state.window(), state.last_seen, t, key, num_samples, self.past), t
         )
 
     def predict(self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool) -> Gaussian:
         """Observed values come back unchanged. The model has no separate noise, so `latent` does nothing."""
-        evidence = self._evidence(t, y, t_new)
-        prediction = windows.marginals(self._fitted, evidence, evidence.present(self.future), t_new)
-        return self._shaped(prediction, t_new, evidence)
+        observations = self._observations(t, y, t_new)
+        prediction = windows.marginals(self._process, observations, observations.present(self.future), t_new)
+        return self._shaped(prediction, t_new, observations)
 
     def sample_posterior(
         self,
@@ -225,21 +239,21 @@ class SeasonalAutoregression(Model):
         key: PRNGKeyArray,
         num_samples: int,
     ) -> Paths:
-        evidence, depth = self._evidence(t, y, t_new), self.past + self.future
-        now = evidence.present(self.future)
-        drawn = windows.paths(self._fitted, evidence, now, t_new, key, num_samples, depth)
-        return self._shaped(drawn, t_new, evidence)
+        observations, depth = self._observations(t, y, t_new), self.past + self.future
+        now = observations.present(self.future)
+        drawn = windows.paths(self._process, observations, now, t_new, key, num_samples, depth)
+        return self._shaped(drawn, t_new, observations)
 
-    def _evidence(self, t: Times, y: Values, t_new: Times) -> Evidence:
+    def _observations(self, t: Times, y: Values, t_new: Times) -> Observations:
         self.check(t_new, None, None)
-        return Evidence.of(t, y)
+        return Observations.of(t, y)
 
-    def _shaped(self, result: Any, t: Times, evidence: Evidence | None = None) -> Any:
+    def _shaped(self, result: Any, t: Times, observations: Observations | None = None) -> Any:
         """In the shape of the observations, and NaN for times that traced code could not refuse."""
         factor = _nan_off_grid(t)[:, None]
-        if evidence is not None:
-            repeated = ((jnp.diff(evidence.t) == 0) & evidence.seen[1:].any(1)).any()
-            factor *= _nan_off_grid(evidence.t).prod() * jnp.where(repeated, jnp.nan, 1)
+        if observations is not None:
+            repeated = ((jnp.diff(observations.t) == 0) & observations.seen[1:].any(1)).any()
+            factor *= _nan_off_grid(observations.t).prod() * jnp.where(repeated, jnp.nan, 1)
         return jax.tree.map(lambda leaf: (factor * leaf).reshape(leaf.shape[:-1] + self.output_shape), result)
 
 

@@ -4,8 +4,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssmjax.core.checks import as_floats, check_whole
+from ssmjax.core.checks import as_floats, check_whole, is_concrete
 from ssmjax.models.seasonal.baseline import Terms
+
+
+class Hyperparameters(NamedTuple):
+    """The arguments of `SeasonalAutoregression`. None is yet to be chosen."""
+
+    past: int
+    future: int
+    periods: tuple[float, ...]
+    harmonics: Any
+    trend: Any
+    rank: int | str | None
+    regularization: Any
+    estimator: str
 
 
 class Options(NamedTuple):
@@ -34,6 +47,22 @@ def read_options(given: dict[str, Any], columns: int) -> Options:
             f"known_ahead must list some, but not all, of the columns 0 to {columns - 1}; got {known}."
         )
     return options._replace(known_ahead=known)
+
+
+def check_steps(t: Any, y: Any) -> None:
+    """Refuse times that are not whole, and values in two rows of one time."""
+    if not is_concrete(t):
+        return
+    times = np.asarray(t)
+    if (fractional := times != np.round(times)).any():
+        raise ValueError(
+            f"t must count whole steps, but holds {times[fractional][0]:.10g}. "
+            "Divide the times by their spacing, or use GaussianProcess for irregular times."
+        )
+    if y is not None and is_concrete(y):
+        repeated = (np.diff(times) == 0) & ~np.isnan(np.asarray(y)).reshape(len(t), -1).all(1)[1:]
+        if repeated.any():
+            raise ValueError(f"t holds {times[1:][repeated][0]:.10g} twice. Merge those rows into one.")
 
 
 def frozen(value: Any) -> Any:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.optimize
@@ -12,16 +11,13 @@ from ssmjax.models.seasonal.baseline import FEWEST_VALUES, Design, Terms, normal
 from ssmjax.models.seasonal.calibrate import Errors
 from ssmjax.models.seasonal.estimate import LEAST_EIGENVALUE, Estimate, estimate, lagged_covariance
 from ssmjax.models.seasonal.heldout import HeldOut
-from ssmjax.models.seasonal.settings import Options
-
-if TYPE_CHECKING:
-    from ssmjax.models.seasonal.model import SeasonalAutoregression
+from ssmjax.models.seasonal.settings import Hyperparameters, Options
 
 GRID_RATIO = 10 ** (1 / 3)
 
 
 def validate(
-    model: "SeasonalAutoregression",
+    given: Hyperparameters,
     design: Design,
     y: np.ndarray,
     terms: Sequence[Terms],
@@ -30,7 +26,7 @@ def validate(
     options: Options,
 ) -> tuple[int, float, Errors, tuple[float, ...]]:
     """The rank, the regularisation, the errors and the search's losses, from the rows held out."""
-    window = model.past + model.future
+    window = given.past + given.future
     _, scale, residuals = normalize(design, y, terms, split)
     for column, each in enumerate(terms):
         # A column that starts late has no baseline yet, so its errors say nothing of the kernel.
@@ -41,14 +37,14 @@ def validate(
         )
         if few or design.feasible(each, train) != each:
             residuals[:, column] = np.nan
-    lags = lagged_covariance(residuals[:split], window, model.estimator)
-    held_out = HeldOut(residuals, split, model.past, model.future, options.known_ahead)
-    kernel = functools.lru_cache(4)(lambda rank: estimate(lags, rank, model.estimator))
+    lags = lagged_covariance(residuals[:split], window, given.estimator)
+    held_out = HeldOut(residuals, split, given.past, given.future, options.known_ahead)
+    kernel = functools.lru_cache(4)(lambda rank: estimate(lags, rank, given.estimator))
 
     largest = y.shape[1] * window
     steps = np.arange(np.log(largest / LEAST_EIGENVALUE) / np.log(GRID_RATIO))
     grid = {"rank": ranks, "regularization": (largest / GRID_RATIO**steps).tolist()}
-    fixed = {} if model.regularization is None else {"regularization": float(model.regularization)}
+    fixed = {} if given.regularization is None else {"regularization": float(given.regularization)}
     if not held_out.scored.any():
         raise ValueError(
             f"No column has enough values both before and after step {split} to choose the hyperparameters. "

@@ -14,7 +14,7 @@ from ssmjax.models.seasonal.baseline import Baseline
 from ssmjax.models.seasonal.kernels import ResidualKernel
 
 
-class Evidence(NamedTuple):
+class Observations(NamedTuple):
     """What is known. Values are zero where they are not seen. Of rows at one time, the first counts."""
 
     t: Times
@@ -22,14 +22,14 @@ class Evidence(NamedTuple):
     seen: Bool[Array, "time column"]
 
     @staticmethod
-    def of(t: Times, y: Array) -> "Evidence":
+    def of(t: Times, y: Array) -> "Observations":
         y = y.reshape(len(t), -1)
-        return Evidence(t, jnp.where(jnp.isnan(y), 0, y), ~jnp.isnan(y))
+        return Observations(t, jnp.where(jnp.isnan(y), 0, y), ~jnp.isnan(y))
 
-    def at(self, t: Times) -> "Evidence":
+    def at(self, t: Times) -> "Observations":
         index = jnp.minimum(jnp.searchsorted(self.t, t), len(self.t) - 1)
         seen = self.seen[index] & (self.t[index] == t)[:, None]
-        return Evidence(t, jnp.where(seen, self.values[index], 0), seen)
+        return Observations(t, jnp.where(seen, self.values[index], 0), seen)
 
     def keep(self, prediction: Gaussian) -> Gaussian:
         """The prediction for these same times, with what is known in place of what was inferred."""
@@ -48,8 +48,8 @@ class Evidence(NamedTuple):
         return jnp.where(latest >= latest.max() - future, latest, jnp.inf).min()
 
 
-class Fitted(NamedTuple):
-    """What inference needs of a model, with one entry per column even for a scalar series."""
+class SeasonalProcess(NamedTuple):
+    """The baseline and the residuals' Gaussian process, by column even for a scalar series."""
 
     past: int
     future: int
@@ -61,23 +61,27 @@ class Fitted(NamedTuple):
     error_scale: Float[Array, " column"]
     baseline_scale: Float[Array, " column"]
 
-    def residuals(self, window: Evidence) -> Float[Array, "time column"]:
+    def residuals(self, window: Observations) -> Float[Array, "time column"]:
         """Equation 4, and zero in the gaps."""
         return jnp.where(window.seen, (window.values - self.baseline(window.t)) / self.scale, 0)
 
-    def spread(self, uninformed: Bool[Array, "..."]) -> Float[Array, "... column"]:
+    def error_size(self, uninformed: Bool[Array, "..."]) -> Float[Array, "... column"]:
         """The size of a normalised error in the data's units."""
         return jnp.where(uninformed[..., None], self.baseline_scale, self.error_scale)
 
     def variance(self, normalized: Array, uninformed: Bool[Array, "..."]) -> Array:
         # Only rounding can make it negative: the kernel is positive definite.
-        return self.spread(uninformed) ** 2 * jnp.where(uninformed[..., None], 1, jnp.maximum(normalized, 0))
+        return self.error_size(uninformed) ** 2 * jnp.where(
+            uninformed[..., None], 1, jnp.maximum(normalized, 0)
+        )
 
 
-def _place(fitted: Fitted, evidence: Evidence, now: Array, t: Times) -> tuple[Times, Bool[Array, " time"]]:
+def _place(
+    process: SeasonalProcess, observations: Observations, now: Array, t: Times
+) -> tuple[Times, Bool[Array, " time"]]:
     """Where the window for each time ends, and whether that time is beyond the kernel's horizon."""
-    future, window = fitted.future, fitted.past + fitted.future
-    last = evidence.latest().max()
+    future, window = process.future, process.past + process.future
+    last = observations.latest().max()
     last, now = (jnp.where(jnp.isfinite(last), each, t.min() - future - 1) for each in (last, now))
     # Among the data, a window serves only its middle half, so that each time has neighbours on both sides.
     stride = window // 2
@@ -104,59 +108,65 @@ def _visit(solve: Callable, start: Any, end: Times, needed: Array, t: Times, win
     return jax.tree.map(lambda each: each[jnp.argsort(order)], rows)
 
 
-def marginals(fitted: Fitted, evidence: Evidence, now: Array, t: Times) -> Gaussian:
+def marginals(process: SeasonalProcess, observations: Observations, now: Array, t: Times) -> Gaussian:
     """The distribution of every column at the times `t`."""
-    rows = np.arange(fitted.past + fitted.future)
-    known, (end, beyond) = evidence.at(t), _place(fitted, evidence, now, t)
+    rows = np.arange(process.past + process.future)
+    known, (end, beyond) = observations.at(t), _place(process, observations, now, t)
 
     def solve(end: Array, *_: Any) -> tuple[Array, Array]:
-        window = evidence.at(end - rows[::-1])
-        conditional = fitted.kernel.condition(window.seen, rows, fitted.ridge)
-        variance = fitted.variance(conditional.variance(), ~window.seen.any())
-        return conditional.mean(fitted.residuals(window)), variance
+        window = observations.at(end - rows[::-1])
+        conditional = process.kernel.condition(window.seen, rows, process.ridge)
+        variance = process.variance(conditional.variance(), ~window.seen.any())
+        return conditional.mean(process.residuals(window)), variance
 
-    start = jnp.zeros((len(rows), len(fitted.scale)))
+    start = jnp.zeros((len(rows), len(process.scale)))
     mean, variance = _visit(solve, (start, start), end, ~beyond & ~known.seen.all(1), t, len(rows))
-    mean = fitted.baseline(t) + fitted.scale * jnp.where(beyond[:, None], 0, mean)
-    variance = jnp.where(beyond[:, None], fitted.baseline_scale**2, variance)
+    mean = process.baseline(t) + process.scale * jnp.where(beyond[:, None], 0, mean)
+    variance = jnp.where(beyond[:, None], process.baseline_scale**2, variance)
     return known.keep(Gaussian(mean, variance))
 
 
 def paths(
-    fitted: Fitted, evidence: Evidence, now: Array, t: Times, key: PRNGKeyArray, num_samples: int, depth: int
+    process: SeasonalProcess,
+    observations: Observations,
+    now: Array,
+    t: Times,
+    key: PRNGKeyArray,
+    num_samples: int,
+    depth: int,
 ) -> Float[Array, "sample time column"]:
-    """Draws that are joint within each window. Only a window's first `depth` rows can hold evidence.
+    """Draws that are joint within each window. Only a window's first `depth` rows can hold values.
 
     Beyond the horizon, each window continues the one before, in a stationary path about the baseline.
     """
-    kernel, past, future = fitted.kernel, fitted.past, fitted.future
+    kernel, past, future = process.kernel, process.past, process.future
     rows = np.arange(past + future)
     root: Any = kernel.root()
-    known, (end, beyond) = evidence.at(t), _place(fitted, evidence, now, t)
+    known, (end, beyond) = observations.at(t), _place(process, observations, now, t)
     first_beyond = jnp.where(beyond, end, jnp.inf).min()
 
     def solve(end: Array, previous_end: Array, previous: Array) -> Array:
-        window = evidence.at((end - rows[::-1])[:depth])
+        window = observations.at((end - rows[::-1])[:depth])
         far = end >= first_beyond
         continues = (end > first_beyond) & (end == previous_end + future)
         seen = jnp.where(far, continues & (rows[:depth, None] < past), window.seen)
-        ridge = jnp.where(far, 0, fitted.ridge)
+        ridge = jnp.where(far, 0, process.ridge)
         conditional = kernel.condition(seen, rows, ridge)
-        residuals = jnp.where(far, 0, fitted.residuals(window))
+        residuals = jnp.where(far, 0, process.residuals(window))
 
         def deviation(key: PRNGKeyArray, previous: Array) -> Array:
-            # Matheron's rule: draw from the prior, and take away what the same evidence would say of it.
+            # Matheron's rule: draw from the prior, and take away what the same values would say of it.
             prior_key, noise_key = jax.random.split(key)
             prior = kernel.draw(root, prior_key)
             noisy = prior[:depth] + jnp.sqrt(ridge) * jax.random.normal(noise_key, seen.shape)
-            earlier = jnp.where(far, jnp.roll(previous / fitted.baseline_scale, -future, 0)[:depth], 0)
+            earlier = jnp.where(far, jnp.roll(previous / process.baseline_scale, -future, 0)[:depth], 0)
             return prior + conditional.mean(jnp.where(seen, earlier - noisy, 0))
 
         keys = jax.random.split(jax.random.fold_in(key, (end - t.min()).astype(int)), num_samples)
-        spread = fitted.spread(far | ~seen.any())
-        mean = fitted.scale * conditional.mean(residuals)
-        return mean[:, None] + spread * jax.vmap(deviation, (0, 1), 1)(keys, previous)
+        size = process.error_size(far | ~seen.any())
+        mean = process.scale * conditional.mean(residuals)
+        return mean[:, None] + size * jax.vmap(deviation, (0, 1), 1)(keys, previous)
 
-    start = jnp.zeros((len(rows), num_samples, len(fitted.scale)))
+    start = jnp.zeros((len(rows), num_samples, len(process.scale)))
     drawn = _visit(solve, start, end, ~known.seen.all(1), t, len(rows)).swapaxes(0, 1)
-    return jnp.where(known.seen, known.values, fitted.baseline(t) + drawn)
+    return jnp.where(known.seen, known.values, process.baseline(t) + drawn)

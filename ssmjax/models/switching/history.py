@@ -1,4 +1,4 @@
-"""What a switching filter believed at each row."""
+"""What a switching filter held at each row."""
 
 from typing import NamedTuple
 
@@ -26,7 +26,15 @@ class SwitchingHistory(NamedTuple):
 def switching_history(model: Model, t: Data, y: Data, x: Data = None) -> SwitchingHistory:
     """Filter a series, and report the regime weights, sigma and the coefficients over time.
 
-    The model that `--model switching` fits is taken too, and reported in the data's own units.
+    Args:
+        model: a switching regression. One that a `Forecaster` fitted is reported in the data's own units.
+        t: the times.
+        y: the values, with NaN for a gap.
+        x: the inputs, times by columns.
+
+    Returns:
+        The `predictions`, and after each row the regimes' `weights`, the noise's standard deviation `sigma`,
+        and the `coefficients` (any intercept first) with their `coefficient_covariances`.
     """
     inner = model.model if isinstance(model, Scaled) else model
     if not isinstance(inner, RegimeRegression):

@@ -12,11 +12,11 @@ from ssmjax.models.aggregation import equal_log_weights
 from ssmjax.models.switching.regimes import RegimeRegression, copies, drift_and_update_each
 
 
-def _merge(beliefs: GaussianState, weights: Float[Array, " regime"]) -> GaussianState:
+def _merge(filters: GaussianState, weights: Float[Array, " regime"]) -> GaussianState:
     """The normal distribution with the moments of a mixture."""
-    mean = (weights[:, None] * beliefs.mean).sum(0)
-    spread = beliefs.covariance + outer(beliefs.mean - mean, beliefs.mean - mean)
-    return GaussianState(mean, (weights[:, None, None] * spread).sum(0))
+    mean = (weights[:, None] * filters.mean).sum(0)
+    moments = filters.covariance + outer(filters.mean - mean, filters.mean - mean)
+    return GaussianState(mean, (weights[:, None, None] * moments).sum(0))
 
 
 def marginal_log_likelihood(
@@ -28,7 +28,7 @@ def marginal_log_likelihood(
     transition: Float[Array, "regime regime"],
     tilts: Float[Array, "time regime"] | None = None,
 ) -> Float[Array, ""]:
-    """Keep one normal belief for each regime, merging the paths that end in it.
+    """Keep one normal distribution of the coefficients for each regime, merging the paths that end in it.
 
     `tilts` are added to each row's log density under each regime, so the gradient in them is the
     regime's probability given the whole series.
@@ -37,17 +37,17 @@ def marginal_log_likelihood(
     log_transition = jnp.log(jnp.maximum(transition, jnp.finfo(t.dtype).tiny))
 
     def step(carry: tuple[GaussianState, Array], row: tuple) -> tuple[tuple[GaussianState, Array], Array]:
-        (beliefs, log_weights), (elapsed, first, regressors, y, tilt) = carry, row
+        (filters, log_weights), (elapsed, first, regressors, y, tilt) = carry, row
         covariances = elapsed * model.process_covariances
 
         def arrive(log_chances: Array, noise_variance: Array) -> tuple[GaussianState, Array]:
-            updated, predictions = drift_and_update_each(beliefs, covariances, regressors, y, noise_variance)
+            updated, predictions = drift_and_update_each(filters, covariances, regressors, y, noise_variance)
             # At the first row no transition has been made, and the regimes are equally likely.
             joint = log_weights + jnp.where(first, log_weights, log_chances) + predictions.log_prob(y)
             return _merge(updated, jax.nn.softmax(joint)), logsumexp(joint)
 
-        beliefs, joint = jax.vmap(arrive)(log_transition.T, noise_variances)
-        return (beliefs, jax.nn.log_softmax(joint + tilt)), logsumexp(joint + tilt)
+        filters, joint = jax.vmap(arrive)(log_transition.T, noise_variances)
+        return (filters, jax.nn.log_softmax(joint + tilt)), logsumexp(joint + tilt)
 
     tilts = jnp.zeros((len(t), count)) if tilts is None else tilts
     rows = (jnp.diff(t, prepend=t[0]), jnp.arange(len(t)) == 0, model.regressors(t, x), y, tilts)

@@ -38,8 +38,15 @@ def _key_data(key: Any) -> UInt32[Array, " key"]:
 class RandomizedSwitchingRegression(RegimeRegression):
     """A Kalman filter that draws its process covariance at each row, with Markov-Hedge's weights.
 
-    Each regime is judged by a Kalman filter of its own, and the noise variance is fixed. The other
-    arguments are those of `SwitchingRegression`, which usually forecasts better.
+    This is Algorithm 3 of Abélès, de Vilmarest and Wintenberger. Each regime is judged by a Kalman filter of
+    its own. `SwitchingRegression` usually forecasts better, and describes `switch_probability`, `transition`,
+    `learning_rate`, `intercept`, `initial_mean` and `initial_covariance`.
+
+    Args:
+        process_covariances: one covariance of the coefficients' steps for each regime.
+        noise_variance: the noise variance, which stays fixed.
+        key: the JAX random key that draws the regimes.
+        loss: "squared" or "log".
     """
 
     key: UInt32[Array, " key"] = eqx.field(converter=_key_data, kw_only=True)

@@ -21,20 +21,20 @@ def elapsed_since(time: Float[Array, "*time"], t: Float[Array, "*time"]) -> Floa
 
 
 def drift_and_update(
-    belief: GaussianState, process_covariance: Array, regressors: Array, y: Array, noise_variance: Array
+    coefficients: GaussianState, process_covariance: Array, regressors: Array, y: Array, noise_variance: Array
 ) -> tuple[GaussianState, Gaussian]:
-    """One Kalman step of a random walk: the belief after `y`, and the prediction of `y`."""
-    belief = predict(belief, None, process_covariance)
-    mean, variance = project(belief, regressors)
-    return update(belief, regressors, y, noise_variance)[0], Gaussian(mean, variance + noise_variance)
+    """One Kalman step of a random walk: the coefficients after `y`, and the prediction of `y`."""
+    coefficients = predict(coefficients, None, process_covariance)
+    mean, variance = project(coefficients, regressors)
+    return update(coefficients, regressors, y, noise_variance)[0], Gaussian(mean, variance + noise_variance)
 
 
 drift_and_update_each = jax.vmap(drift_and_update, in_axes=(0, 0, None, None, None))
-"""The same step for a stack of beliefs, each with its own process covariance."""
+"""The same step for a stack of filters, each with its own process covariance."""
 
 
-def copies(belief: GaussianState, count: int) -> GaussianState:
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), belief)
+def copies(coefficients: GaussianState, count: int) -> GaussianState:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), coefficients)
 
 
 class RegimeRegression(Hedge, Model):
@@ -93,8 +93,10 @@ def check_definite(model: RegimeRegression, purpose: str) -> None:
     if not isinstance(model, RegimeRegression):
         raise ValueError(f"{purpose} needs a SwitchingRegression, got {type(model).__name__}.")
     for k, covariance in enumerate(np.asarray(model.process_covariances) if is_concrete(model) else ()):
-        spread = np.sqrt(np.abs(np.diagonal(covariance)))
-        if not spread.all() or np.linalg.matrix_rank(covariance / np.outer(spread, spread)) < len(spread):
+        deviations = np.sqrt(np.abs(np.diagonal(covariance)))
+        if not deviations.all() or np.linalg.matrix_rank(covariance / np.outer(deviations, deviations)) < len(
+            deviations
+        ):
             raise ValueError(
                 f"process_covariances[{k}] is singular, and {purpose} needs it positive definite. "
                 "Add a small variance to its diagonal."

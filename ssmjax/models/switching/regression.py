@@ -34,13 +34,14 @@ class Row(NamedTuple):
 class SwitchingState(NamedTuple):
     time: Float[Array, ""]
     belief: GaussianState
+    """The distribution of the coefficients."""
     log_weights: Float[Array, " regime"]
     sigma: Float[Array, ""]
     optimizer_state: optax.OptState
     rows: Row
     """The last `window` rows, oldest first."""
     earlier: GaussianState
-    """The belief before each of those rows."""
+    """The coefficients before each of those rows."""
 
 
 def _push(window: PyTree, newest: PyTree) -> PyTree:
@@ -49,6 +50,10 @@ def _push(window: PyTree, newest: PyTree) -> PyTree:
 
 class SwitchingRegression(RegimeRegression):
     """A regression that learns online how fast its coefficients drift, and how noisy `y` is.
+
+    The model is `y[t] = coefficients[t] . x[t] + N(0, sigma^2)`, where the coefficients take steps of
+    `N(0, Q[regime])` and the regime is a Markov chain. This is the filter KFMH of Abélès, de Vilmarest and
+    Wintenberger, *Adaptive time series forecasting with Markovian variance switching*, Algorithm 4.
 
     One Kalman filter forecasts, with a weighted mean of `process_covariances` (each per unit of `t`). A
     regime's weight follows the loss that the filter would now have, had it kept to that regime over the
@@ -65,7 +70,14 @@ class SwitchingRegression(RegimeRegression):
         noise_learning_rate: the rate of Adam on sigma. Zero holds sigma fixed.
         optimizer: any optax optimiser for sigma, in place of Adam.
         intercept: whether the first coefficient is an intercept, which takes no column of `x`.
-        initial_mean, initial_covariance: the coefficients at the first row (zero and the identity).
+        initial_mean: the coefficients' mean at the first row, by default zero.
+        initial_covariance: their covariance there, by default the identity.
+
+    Example:
+        ```python
+        model = sj.SwitchingRegression([1e-4 * np.eye(2), 1e-1 * np.eye(2)], noise_variance=0.25)
+        ahead = sj.forecast(model, sj.filter(model, t, y, x).state, t_new, x_new)
+        ```
     """
 
     noise_variance: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=0.64)
@@ -117,18 +129,18 @@ class SwitchingRegression(RegimeRegression):
     def _replay(self, state: SwitchingState, newest: Row) -> Gaussian:
         """Each regime's prediction of the newest row, had it held over the whole window."""
 
-        def step(beliefs: GaussianState, row: Row) -> tuple[GaussianState, Gaussian]:
+        def step(filters: GaussianState, row: Row) -> tuple[GaussianState, Gaussian]:
             covariances = row.elapsed * self.process_covariances
-            return drift_and_update_each(beliefs, covariances, row.regressors, row.y, state.sigma**2)
+            return drift_and_update_each(filters, covariances, row.regressors, row.y, state.sigma**2)
 
         start = jax.tree.map(lambda leaf: leaf[0], state.earlier) if self.window else state.belief
-        beliefs, _ = jax.lax.scan(step, copies(start, self.num_regimes), state.rows)
-        return step(beliefs, newest)[1]
+        filters, _ = jax.lax.scan(step, copies(start, self.num_regimes), state.rows)
+        return step(filters, newest)[1]
 
     def _learn_noise(
         self, state: SwitchingState, prediction: Gaussian, y: Array
     ) -> tuple[Array, optax.OptState]:
-        """One descent step on the filter's log loss, with its belief held fixed. A gap changes nothing."""
+        """One descent step on the filter's log loss, with the coefficients held. A gap changes nothing."""
         missing = jnp.isnan(y)
         error = jnp.where(missing, 0, y - prediction.mean)
 
@@ -150,7 +162,7 @@ class SwitchingRegression(RegimeRegression):
     ) -> Paths:
         """Paths of the Markov switching model itself. They have the mean and variance of the forecast."""
         regressors = self.regressors(t, x)
-        spreads = safe_sqrt(elapsed_since(jnp.append(state.time, t[:-1]), t))
+        root_elapsed = safe_sqrt(elapsed_since(jnp.append(state.time, t[:-1]), t))
         roots = jax.vmap(square_root)(self.process_covariances)
 
         def path(key: PRNGKeyArray) -> Array:
@@ -158,7 +170,9 @@ class SwitchingRegression(RegimeRegression):
             regimes = self.sample_experts(state.log_weights, len(t), regime_key)
             standard = jax.random.normal(start_key, state.belief.mean.shape)
             start = state.belief.mean + matvec(square_root(state.belief.covariance), standard)
-            steps = spreads[:, None] * matvec(roots[regimes], jax.random.normal(drift_key, regressors.shape))
+            steps = root_elapsed[:, None] * matvec(
+                roots[regimes], jax.random.normal(drift_key, regressors.shape)
+            )
             signal = ((start + steps.cumsum(0)) * regressors).sum(-1)
             return signal + state.sigma * jax.random.normal(noise_key, t.shape)
 

@@ -45,9 +45,22 @@ def variational_bayes(
 ) -> RegimePosterior:
     """Approximate the posterior by a Markov chain of regimes times an independent Gaussian of coefficients.
 
-    `noise_variances` gives each regime its own, in place of the model's `noise_variance`. The ascent is
-    local. It starts from `initial_probabilities` (times by regimes), or else from those of Kim's
-    approximation.
+    This is Algorithm 5 of Abélès, de Vilmarest and Wintenberger: coordinate ascent on the evidence lower
+    bound (ELBO), by a Kalman smoother and a forward-backward pass in turn. The ascent is local.
+
+    Args:
+        model: a switching regression with positive definite `process_covariances`.
+        t: the times.
+        y: the values, with NaN for a gap.
+        x: the inputs, times by columns.
+        noise_variances: one for each regime, in place of the model's `noise_variance`.
+        initial_probabilities: where the ascent starts, times by regimes. By default, the probabilities of
+            Kim's (1994) approximation.
+        num_iterations: how many times each of the two factors is updated.
+
+    Returns:
+        Each row's regime `probabilities`, `coefficients` and `coefficient_covariances` given the whole
+        series, and the `elbo` after each iteration.
     """
     check_definite(model, "variational_bayes")
     check_whole(num_iterations, "num_iterations", 1)
