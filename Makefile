@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest --quiet --numprocesses=auto --maxprocesses=8 --dist=loadgroup
 
-.PHONY: demo test lint examples bench
+.PHONY: demo test lint examples docs bench
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-plot
@@ -22,6 +22,10 @@ lint: $(VENV)/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual, as a site in site/. A broken link or an unknown name fails the build.
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.speed

@@ -2,7 +2,6 @@
 
 import os
 import re
-import runpy
 import shlex
 import shutil
 import subprocess
@@ -17,7 +16,7 @@ from benchmarks.papers.__main__ import PAPERS
 
 pytestmark = pytest.mark.example
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -79,7 +78,3 @@ def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
 def test_quick_benchmarks_run_without_data(paper, tmp_path):
     arguments = ["-m", "benchmarks.papers", paper, "--quick", "--output", str(tmp_path)]
     assert "paper or peer" in run(arguments, ROOT, SSMJAX_OFFLINE="1", SSMJAX_DATA=str(tmp_path))
-
-
-def test_the_api_page_is_up_to_date():
-    assert runpy.run_path(ROOT / "docs" / "api.py")["page"]() == (ROOT / "docs" / "api.md").read_text()
