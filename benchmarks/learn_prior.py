@@ -20,7 +20,7 @@ from jax.scipy.special import ndtr, ndtri
 import ssmjax as sj
 from benchmarks.data.competitions import FREQUENCIES, Group, group, naive_error
 from ssmjax.core.distributions import student
-from ssmjax.tables.recipes.auto import members
+from ssmjax.recipes.auto import members
 
 PROBABILITIES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 SHORTEST = {"yearly": 8, "quarterly": 12, "monthly": 36}

@@ -16,6 +16,8 @@ from .core.verbs import log_likelihood as log_likelihood
 from .core.verbs import predict as predict
 from .core.verbs import sample as sample
 from .core.verbs import sample_posterior as sample_posterior
+from .forecasting.forecaster import Forecaster as Forecaster
+from .forecasting.forecaster import load as load
 from .kernels.base import Kernel as Kernel
 from .kernels.matern import Matern as Matern
 from .kernels.matern import SpectralMatern as SpectralMatern
@@ -55,5 +57,3 @@ from .models.switching import variational_bayes as variational_bayes
 from .particles.filter import particle_filter as particle_filter
 from .particles.gibbs import draw_trajectory as draw_trajectory
 from .particles.model import ParticleModel as ParticleModel
-from .tables.forecaster import Forecaster as Forecaster
-from .tables.forecaster import load as load

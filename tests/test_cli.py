@@ -11,9 +11,9 @@ from typer.testing import CliRunner
 
 import ssmjax as sj
 from ssmjax.cli import app
-from ssmjax.tables import forecaster
-from ssmjax.tables.recipes import Choice, Recipe
-from tests.tables.toys import panel
+from ssmjax.forecasting import forecaster
+from ssmjax.recipes.base import Choice, Recipe
+from tests.forecasting.toys import panel
 
 
 @pytest.fixture(autouse=True)

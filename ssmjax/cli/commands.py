@@ -13,7 +13,7 @@ from ssmjax.cli.console import check_destinations, connect, draw, emit, logger, 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ssmjax.tables.forecaster import Forecaster
+    from ssmjax.forecasting.forecaster import Forecaster
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _LEVELS = [80.0, 95.0]
@@ -41,7 +41,7 @@ def _settings(context: typer.Context) -> dict[str, Any]:
 
 
 def _new(context: typer.Context, client: Any) -> "Forecaster":
-    from ssmjax.tables.forecaster import Forecaster
+    from ssmjax.forecasting.forecaster import Forecaster
 
     given = context.params
     return Forecaster(
@@ -50,7 +50,7 @@ def _new(context: typer.Context, client: Any) -> "Forecaster":
 
 
 def _load(path: str | Path, client: Any, quiet: bool) -> "Forecaster":
-    from ssmjax.tables.forecaster import load
+    from ssmjax.forecasting.forecaster import load
 
     forecaster = load(path)
     forecaster.client, forecaster.progress = client, not quiet
@@ -78,7 +78,7 @@ def demo(
     ] = None,
 ) -> None:
     """Forecast the carbon dioxide at Mauna Loa for three years, and draw it."""
-    from ssmjax.tables.forecaster import Forecaster
+    from ssmjax.forecasting.forecaster import Forecaster
 
     with reporting(quiet=False), resources.as_file(resources.files("ssmjax.cli") / "co2.csv") as path:
         can_draw = importlib.util.find_spec("matplotlib") is not None
@@ -126,8 +126,8 @@ def forecast(
     quiet: options.Quiet = False,
 ) -> None:
     """Forecast the series of a table, or of a saved model."""
+    from ssmjax.forecasting.saving import is_saved_forecaster
     from ssmjax.tables.levels import quantile_columns
-    from ssmjax.tables.saving import is_saved_forecaster
 
     with reporting(quiet), connect(cluster) as client:
         quantile_columns(level)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ssmjax.tables.recipes import MODEL_NAMES
+from ssmjax.recipes import MODEL_NAMES
 
 _COLUMNS, _FILES, _OUTPUT = "Columns", "Reading files", "Output"
 

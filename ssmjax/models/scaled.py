@@ -119,3 +119,8 @@ class Scaled(Model):
         for i, (name, component) in enumerate(found.items()):
             found[name] = component.affine(self.center * (i == 0), self.scale)
         return found
+
+
+def unscaled(model: Model) -> Model:
+    """The model inside a `Scaled`, which works in standard units; or the model itself. They share a state."""
+    return model.model if isinstance(model, Scaled) else model

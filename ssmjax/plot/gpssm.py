@@ -9,7 +9,7 @@ from ssmjax.core.checks import check_whole
 from ssmjax.core.verbs import Data, check_series
 from ssmjax.models.gpssm import GPStateSpace
 from ssmjax.models.gpssm.dynamics import state_domain
-from ssmjax.models.scaled import Scaled
+from ssmjax.models.scaled import Scaled, unscaled
 from ssmjax.plot.figure import new_figure
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def plot_transition(
     `truth` is a function to compare with.
     """
     t, y, x = check_series(model, t, y, x)
-    inner = model.model if isinstance(model, Scaled) else model
+    inner = unscaled(model)
     if not isinstance(inner, GPStateSpace):
         raise ValueError(
             f"Only a GPStateSpace has a transition function to plot; got {type(inner).__name__}."

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING
 
 import jax
 
+from ssmjax.forecasting.forecaster import Forecaster
+from ssmjax.forecasting.revisit import components_table, fitted_tracks
 from ssmjax.models.gpssm import GPStateSpace
 from ssmjax.models.process.online import OnlineGP
 from ssmjax.models.seasonal import SeasonalAutoregression
@@ -12,12 +14,10 @@ from ssmjax.plot.forecast import local_times, plot_components
 from ssmjax.plot.gpssm import plot_transition
 from ssmjax.plot.seasonal import plot_kernel
 from ssmjax.plot.switching import plot_switching
-from ssmjax.tables.forecaster import Forecaster
 from ssmjax.tables.frames import Frame, to_pandas
 from ssmjax.tables.layout import listing
 from ssmjax.tables.output import long_table
 from ssmjax.tables.panel import Name
-from ssmjax.tables.revisit import components_table, fitted_tracks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,1 +1,1 @@
-"""Dataframes and files in, forecasts out."""
+"""From files and dataframes to a panel of series. Nothing here knows JAX or a model."""

@@ -1,6 +1,6 @@
 """How much the table layer takes, so that a slip is refused at once instead of filling the memory."""
 
-from ssmjax.core.checks import check_whole
+import numbers
 
 MOST_STEPS_AHEAD = 100_000
 MOST_ROWS = 50_000_000
@@ -10,7 +10,8 @@ MOST_FILE_BYTES = 2**31
 
 
 def check_horizon(horizon: int) -> None:
-    check_whole(horizon, "`horizon=`", 1)
+    if isinstance(horizon, bool) or not isinstance(horizon, numbers.Integral) or horizon < 1:
+        raise ValueError(f"`horizon=` must be a whole number of at least 1, got {horizon!r}.")
     if horizon > MOST_STEPS_AHEAD:
         raise ValueError(f"A horizon of {horizon:,} is beyond the limit of {MOST_STEPS_AHEAD:,} steps.")
 

@@ -3,7 +3,8 @@ import numpy as np
 import ssmjax as sj
 from ssmjax.learning.averaged import Averaged
 from ssmjax.models.scaled import Scaled
-from ssmjax.tables.recipes import Context, find_recipe
+from ssmjax.recipes import find_recipe
+from ssmjax.recipes.base import Context
 from ssmjax.tables.series import Series
 from tests.cases import Case
 

@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 
 from ssmjax.plot.forecast import plot_components, plot_forecast
-from tests.tables.toys import given, panel
+from tests.forecasting.toys import given, panel
 
 
 def test_history_forecast_and_bands_are_drawn_where_they_are():

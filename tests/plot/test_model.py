@@ -3,7 +3,7 @@ import pytest
 
 import ssmjax as sj
 from ssmjax.plot import plot_model
-from tests.tables.saved import FOLDER, table
+from tests.forecasting.saved import FOLDER, table
 
 
 def drawn(name, unique_id=None):

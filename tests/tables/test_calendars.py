@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.panel import read_panel
-from tests.tables.toys import Clock, Smoother, given, series, smoothed
+from tests.forecasting.toys import Clock, Smoother, given, series, smoothed
 
 
 def following(ds, horizon=2, **settings):

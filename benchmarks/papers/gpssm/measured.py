@@ -24,7 +24,8 @@ from ssmjax.models.gpssm.defaults import default_model, embed
 from ssmjax.models.gpssm.learning import Run, Schedule, run_chains
 from ssmjax.models.scaled import Scaled
 from ssmjax.plot.figure import new_figure
-from ssmjax.tables.recipes import Context, find_recipe
+from ssmjax.recipes import find_recipe
+from ssmjax.recipes.base import Context
 from ssmjax.tables.series import Series
 
 

@@ -14,7 +14,8 @@ from ssmjax.core import verbs
 from ssmjax.learning.fit import fit
 from ssmjax.models.gpssm import CovariancePrior, GPStateSpace, HilbertBasis, LinearBasis
 from ssmjax.plot.gpssm import plot_transition
-from ssmjax.tables.recipes import Context, find_recipe
+from ssmjax.recipes import find_recipe
+from ssmjax.recipes.base import Context
 from ssmjax.tables.series import Series
 
 Map = Callable[[np.ndarray], np.ndarray]

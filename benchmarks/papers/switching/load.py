@@ -17,7 +17,8 @@ from ssmjax.learning.fit import minimize
 from ssmjax.models.aggregation import aggregate
 from ssmjax.models.switching import SwitchingRegression, switching_history
 from ssmjax.plot.switching import plot_switching
-from ssmjax.tables.recipes import Context, find_recipe
+from ssmjax.recipes import find_recipe
+from ssmjax.recipes.base import Context
 from ssmjax.tables.series import Series
 
 PAPER = {"KF slow": 882.7, "KF fast": 871.6, "KF mean": 844.2, "KF-agg": 848.5, "KFMH": 833.8}

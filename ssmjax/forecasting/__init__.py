@@ -1,0 +1,1 @@
+"""`Forecaster`: tables in, forecasts out, with backtests, scores and saving."""

@@ -1,0 +1,128 @@
+"""What has changed from each format to the next. Loading applies the later formats' changes, in order.
+
+A field that is added with a default needs no entry, as long as the default is how old models behaved.
+A function here that needs a model's code imports it when it is called.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+FORMAT = 2
+
+Fields: TypeAlias = dict[str, Any]
+"""A class's fields by name, or a state's arrays by dotted path."""
+
+
+class Change:
+    """One difference between two formats. It rewrites the header, a class's fields or a state's arrays."""
+
+    def header(self, header: Fields) -> Fields:
+        return header
+
+    def fields(self, name: str, fields: Fields) -> Fields:
+        return fields
+
+    def state(self, arrays: Fields, initial: Mapping[str, Any]) -> Fields:
+        """`initial` is the model's initial state as it is today."""
+        return arrays
+
+
+@dataclass(frozen=True)
+class RenamedField(Change):
+    saved_name: str
+    old: str
+    new: str
+
+    def fields(self, name: str, fields: Fields) -> Fields:
+        if name != self.saved_name:
+            return fields
+        return {self.new if field == self.old else field: value for field, value in fields.items()}
+
+
+@dataclass(frozen=True)
+class AddedField(Change):
+    """A field with no default, or one whose default is not how old models behaved."""
+
+    saved_name: str
+    field: str
+    value: Any
+
+    def fields(self, name: str, fields: Fields) -> Fields:
+        return {self.field: self.value} | fields if name == self.saved_name else fields
+
+
+@dataclass(frozen=True)
+class RecomputedFields(Change):
+    """`function` takes all of a class's old fields and gives all the new."""
+
+    saved_name: str
+    function: Callable[[Fields], Fields]
+
+    def fields(self, name: str, fields: Fields) -> Fields:
+        return self.function(fields) if name == self.saved_name else fields
+
+
+def _holds(path: str, part: str) -> bool:
+    return f".{part}." in f".{path}."
+
+
+@dataclass(frozen=True)
+class RenamedPath(Change):
+    """A part of a state's paths, at any depth. A path that the model's state still has is left alone."""
+
+    old: str
+    new: str
+
+    def state(self, arrays: Fields, initial: Mapping[str, Any]) -> Fields:
+        def renamed(path: str) -> str:
+            return path if path in initial else f".{path}.".replace(f".{self.old}.", f".{self.new}.", 1)[1:-1]
+
+        return {renamed(path): array for path, array in arrays.items()}
+
+
+@dataclass(frozen=True)
+class AddedPath(Change):
+    """A new part of a state, at any depth, which starts as it is in the initial state."""
+
+    part: str
+
+    def state(self, arrays: Fields, initial: Mapping[str, Any]) -> Fields:
+        return {path: initial[path] for path in initial if _holds(path, self.part)} | arrays
+
+
+@dataclass(frozen=True)
+class RecomputedState(Change):
+    """Wherever all the `paths` lie under one node, at any depth, `function`'s result takes their place.
+
+    It takes and gives arrays by their paths from that node. The members of an ensemble are a leading axis.
+    """
+
+    paths: tuple[str, ...]
+    function: Callable[[Fields], Fields]
+
+    def state(self, arrays: Fields, initial: Mapping[str, Any]) -> Fields:
+        first, arrays = self.paths[0], dict(arrays)
+        for node in [path.removesuffix(first) for path in arrays if f".{path}".endswith(f".{first}")]:
+            if all(node + path in arrays for path in self.paths):
+                new = self.function({path: arrays.pop(node + path) for path in self.paths})
+                arrays |= {node + path: array for path, array in new.items()}
+        return arrays
+
+
+@dataclass(frozen=True)
+class RewrittenHeader(Change):
+    function: Callable[[Fields], Fields]
+
+    def header(self, header: Fields) -> Fields:
+        return self.function(header)
+
+
+CHANGES: dict[int, Collection[Change]] = {
+    2: [],
+}
+"""For each format, how it differs from the one before."""
+
+
+def changes_since(version: int) -> list[Change]:
+    return [change for later in range(version + 1, FORMAT + 1) for change in CHANGES[later]]

@@ -1,0 +1,1 @@
+"""Compiling, batching and distributing the work on many series."""

@@ -1,0 +1,208 @@
+"""The file of a fitted Forecaster, as docs/file-format.md describes it."""
+
+import copy
+import dataclasses
+import functools
+import json
+import math
+import os
+import zipfile
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ssmjax.core.model import Model, State
+from ssmjax.forecasting.fitting import Record
+from ssmjax.forecasting.migrations import FORMAT, Change, changes_since
+from ssmjax.forecasting.runtime.batching import signature
+from ssmjax.forecasting.serialize import IncompatibleError, Reader, Writer
+from ssmjax.tables.calendars import Calendar
+from ssmjax.tables.files import replacing
+from ssmjax.tables.layout import Layout
+from ssmjax.tables.limits import MOST_FILE_BYTES
+from ssmjax.tables.panel import Position
+from ssmjax.tables.series import Series
+
+_HEADER, _ARRAYS = "forecaster.json", "arrays.bin"
+
+
+class Fitted(NamedTuple):
+    """All that fitting finds."""
+
+    layout: Layout
+    calendar: Calendar
+    library: str
+    records: list[Record]
+
+
+def _named_leaves(state: State) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(state)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+def _encode_record(record: Record, writer: Writer) -> dict[str, Any]:
+    origin, time, step, x = record.end
+    return {
+        "names": record.names,
+        "status": record.status,
+        "description": record.description,
+        "message": record.message,
+        "observations": record.observations,
+        "origin": np.asarray(origin).item(),
+        "last_time": np.asarray(time).item(),
+        "last_step": step,
+        "last_inputs": writer.encode(x, "inputs"),
+        "recent_steps": writer.encode(record.recent.t, "steps"),
+        "recent_values": writer.encode(record.recent.y, "values"),
+        "model": writer.encode(record.model, "model"),
+        "state": {name: writer.encode(leaf, name) for name, leaf in _named_leaves(record.state).items()},
+    }
+
+
+def write(path: str | os.PathLike, settings: dict[str, Any], fitted: Fitted) -> None:
+    writer = Writer()
+    header = {
+        "format": FORMAT,
+        "settings": {name: writer.encode(value, name) for name, value in settings.items()},
+        "layout": dataclasses.asdict(fitted.layout),
+        "calendar": dataclasses.asdict(fitted.calendar),
+        "library": fitted.library,
+        "series": [_encode_record(record, writer) for record in fitted.records],
+        "arrays": [{"dtype": dtype, "shape": shape} for dtype, shape, _ in writer.places],
+    }
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+        archive.writestr(_HEADER, json.dumps(header, allow_nan=False), zipfile.ZIP_DEFLATED)
+        with archive.open(_ARRAYS, "w", force_zip64=True) as member:
+            for _, _, content in writer.places:
+                member.write(content)
+
+
+def is_saved_forecaster(path: str | os.PathLike) -> bool:
+    """Whether the file starts as a saved Forecaster does, even if its end is lost."""
+    if not os.path.isfile(path):  # noqa: PTH113
+        return False
+    with open(path, "rb") as stream:  # noqa: PTH123
+        start = stream.read(64)
+    return start.startswith(b"PK") and _HEADER.encode() in start
+
+
+def _unpack(archive: zipfile.ZipFile, name: str, most: int) -> bytes:
+    """A member's content, of which no more is unpacked than the archive's directory says that it has."""
+    size = archive.getinfo(name).file_size
+    if size > most:
+        raise ValueError(f"{name} has {size:,} bytes, where at most {most:,} are expected")
+    with archive.open(name) as member:
+        return member.read(size + 1)
+
+
+def _read_arrays(archive: zipfile.ZipFile, listed: list[dict[str, Any]]) -> list[np.ndarray]:
+    kinds = [(np.dtype(str(entry["dtype"])), tuple(map(int, entry["shape"]))) for entry in listed]
+    if any(dtype.kind not in "biufc" or min(shape, default=0) < 0 for dtype, shape in kinds):
+        raise ValueError("an array is not of numbers")
+    content = _unpack(archive, _ARRAYS, sum(dtype.itemsize * math.prod(shape) for dtype, shape in kinds))
+    arrays, offset = [], 0
+    for dtype, shape in kinds:
+        arrays.append(np.frombuffer(content, dtype, math.prod(shape), offset).reshape(shape))
+        offset += arrays[-1].nbytes
+    return arrays
+
+
+class _InitialState(Mapping):
+    """A model's initial state by path. Its shapes are traced, and its values computed only if asked for."""
+
+    def __init__(self, model: Model) -> None:
+        template = eqx.filter_eval_shape(type(model).initial_state, model)
+        self.model, self.structure = model, jax.tree.structure(template)
+        self.shapes = {path: np.shape(leaf) for path, leaf in _named_leaves(template).items()}
+
+    @functools.cached_property
+    def _values(self) -> dict[str, Any]:
+        return _named_leaves(self.model.initial_state())
+
+    def __getitem__(self, path: str) -> Any:
+        return self._values[path]
+
+    def __contains__(self, path: object) -> bool:
+        return path in self.shapes
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.shapes)
+
+    def __len__(self) -> int:
+        return len(self.shapes)
+
+    def of(self, model: Model) -> "_InitialState":
+        """That of another model of the same shapes, without tracing again."""
+        other = copy.copy(self)
+        other.model = model
+        vars(other).pop("_values", None)
+        return other
+
+
+def _restore_state(
+    model: Model, saved: dict[str, Any], changes: Iterable[Change], traced: dict[Hashable, _InitialState]
+) -> State:
+    """The model's own kind of state, filled by path, so that a file need not name the state's classes."""
+    key = signature(model)[1]
+    initial = traced[key] = traced[key].of(model) if key in traced else _InitialState(model)
+    for change in changes:
+        saved = change.state(saved, initial)
+    shapes = {path: np.shape(array) for path, array in saved.items()}
+    if odd := [path for path in initial.shapes | shapes if initial.shapes.get(path) != shapes.get(path)]:
+        raise IncompatibleError(
+            f"The saved state does not fit this {type(model).__name__}: they differ in {', '.join(odd)}. "
+            "Load it with the version that saved it, or fit again."
+        )
+    return jax.tree.unflatten(initial.structure, [np.asarray(saved[path]) for path in initial])
+
+
+def _decode_record(saved: dict[str, Any], reader: Reader, traced: dict[Hashable, _InitialState]) -> Record:
+    model = reader.decode(saved["model"])
+    state = {name: reader.decode(leaf) for name, leaf in saved["state"].items()}
+    return Record(
+        tuple(saved["names"]),
+        model,
+        _restore_state(model, state, reader.changes, traced),
+        Position(
+            saved["origin"], saved["last_time"], saved["last_step"], reader.decode(saved["last_inputs"])
+        ),
+        Series(reader.decode(saved["recent_steps"]), reader.decode(saved["recent_values"]), None),
+        tuple(saved["observations"]),
+        *(saved[name] for name in ("status", "description", "message")),
+    )
+
+
+def _read(archive: zipfile.ZipFile, classes: Iterable[type]) -> tuple[dict[str, Any], Fitted]:
+    header = json.loads(_unpack(archive, _HEADER, MOST_FILE_BYTES))
+    if header["format"] > FORMAT:
+        raise IncompatibleError(
+            f"The file has format {header['format']}; this ssmjax reads up to {FORMAT}. Upgrade it."
+        )
+    changes = changes_since(header["format"])
+    for change in changes:
+        header = change.header(header)
+    reader = Reader(_read_arrays(archive, header["arrays"]), classes, changes)
+    traced: dict[Hashable, _InitialState] = {}
+    roles: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value for name, value in header["layout"].items()
+    }
+    records = [_decode_record(saved, reader, traced) for saved in header["series"]]
+    settings = {name: reader.decode(value) for name, value in header["settings"].items()}
+    return settings, Fitted(Layout(**roles), Calendar(**header["calendar"]), header["library"], records)
+
+
+def read(path: str | os.PathLike, classes: Iterable[type]) -> tuple[dict[str, Any], Fitted]:
+    with open(path, "rb") as stream, jax.enable_x64(True):  # noqa: PTH123
+        try:
+            return _read(zipfile.ZipFile(stream), classes)
+        except IncompatibleError:
+            raise
+        # Damage can surface as any error, from the archive, from JSON or from a model's own code.
+        except Exception as error:
+            raise ValueError(
+                f"{path} is damaged, cut short, or not a saved Forecaster ({error}). "
+                "Restore a copy, or fit again."
+            ) from error

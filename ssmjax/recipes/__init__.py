@@ -1,0 +1,29 @@
+"""How each `--model` name turns a raw series into a model. A recipe is imported when it is first used."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ssmjax.recipes.base import Recipe
+
+_MODULES = {
+    "auto": "auto.recipe",
+    "gp": "gp",
+    "student-t": "student_t",
+    "online-gp": "online_gp",
+    "seasonal": "seasonal",
+    "switching": "switching",
+    "gpssm": "gpssm",
+}
+"""Where each name's `RECIPE` is defined."""
+MODEL_NAMES = tuple(_MODULES)
+
+
+def check_model_name(name: str) -> None:
+    if name not in MODEL_NAMES:
+        raise ValueError(f"There is no model named {name!r}. Choose one of: {', '.join(MODEL_NAMES)}.")
+
+
+def find_recipe(name: str) -> "Recipe":
+    check_model_name(name)
+    return importlib.import_module(f"{__name__}.{_MODULES[name]}").RECIPE

@@ -1,0 +1,20 @@
+"""What `summary()` says of a model's present state.
+
+A remark goes by the model's class and not by the recipe's name, so that a saved model keeps its remark
+whatever that name has come to mean.
+"""
+
+import numpy as np
+
+from ssmjax.core.model import Model, State
+from ssmjax.models.process.ensemble import Ensemble
+from ssmjax.models.scaled import unscaled
+
+
+def remark(model: Model, state: State) -> str | None:
+    model = unscaled(model)
+    if isinstance(model, Ensemble):
+        scores = model.log_prior + model.temperature * state.scores
+        weights = np.exp(scores - scores.max())
+        return f"{weights @ model.is_log / weights.sum():.0%} on the log scale"
+    return None
