@@ -12,27 +12,8 @@ from numpyro.distributions import constraints
 
 from ssmjax.core.checks import check_whole
 from ssmjax.core.parameters import parameter
+from ssmjax.core.trigonometry import cosine_and_sine
 from ssmjax.kernels.base import Kernel, Part
-
-
-@jax.custom_jvp
-@jax.jit
-def _cosine_and_sine(turns: Float[Array, " count"]) -> tuple[Array, Array]:
-    """Of `2 pi turns`, by Taylor series. XLA vectorises these, and would call libm for each `jnp.sin`."""
-    halves = jnp.round(2 * turns)
-    angle, sign = 2 * jnp.pi * (turns - halves / 2), 1 - 2 * halves + 4 * jnp.floor(halves / 2)
-    cosine = sine = jnp.ones_like(angle)
-    for n in range(20, 0, -2):
-        cosine = 1 - cosine * (angle**2 * (1 / (n * (n - 1))))
-        sine = 1 - sine * (angle**2 * (1 / (n * (n + 1))))
-    # Without the barrier, XLA computes them again for every entry of the matrix.
-    return jax.lax.optimization_barrier((sign * cosine, sign * angle * sine))
-
-
-@_cosine_and_sine.defjvp
-def _cosine_and_sine_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    (cosine, sine), angle = _cosine_and_sine(*primals), 2 * jnp.pi * tangents[0]
-    return (cosine, sine), (-sine * angle, cosine * angle)
 
 
 def rotation(
@@ -40,7 +21,7 @@ def rotation(
 ) -> Part:
     """Pairs of states that make `turns` revolutions in the step, and gain the variance `drift`."""
     identity, quarter_turn = np.array([np.eye(2), [[0, 1], [-1, 0]]], dtype=turns.dtype)[..., None]
-    (cosine, sine), ones = _cosine_and_sine(turns), jnp.ones_like(turns)
+    (cosine, sine), ones = cosine_and_sine(turns), jnp.ones_like(turns)
     return Part.of(
         identity * cosine + quarter_turn * sine, drift * ones * identity, variance * ones * identity
     )

@@ -8,7 +8,6 @@ import numpy as np
 from ssmjax.core.checks import check_whole
 from ssmjax.core.verbs import Data, check_series
 from ssmjax.models.gpssm import GPStateSpace
-from ssmjax.models.gpssm.dynamics import state_domain
 from ssmjax.models.scaled import Scaled, unscaled
 from ssmjax.plot.figure import new_figure
 
@@ -49,7 +48,7 @@ def plot_transition(
             shift, scale = (np.broadcast_to(v, y[0].size)[coordinate] for v in (model.center, model.scale))
 
     states = np.asarray(inner.smooth(t, y, x).mean)
-    center, half_width = (float(each[coordinate]) for each in state_domain(inner))
+    center, half_width = (float(each[coordinate]) for each in inner.state_domain)
     points = np.tile(states.mean(0), (300, 1))
     points[:, coordinate] = center + half_width * np.linspace(-0.9, 0.9, len(points))
     inputs = None if x is None else np.tile(np.mean(x, axis=0), (len(points), 1))

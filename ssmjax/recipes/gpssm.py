@@ -1,11 +1,14 @@
 """`--model gpssm`: nonlinear dynamics, with the state's size, domain and priors chosen from the data."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
 from ssmjax.core import verbs
+from ssmjax.models.gpssm import GPStateSpace
 from ssmjax.models.gpssm.defaults import Embedding, best_embedding, default_model, embed
-from ssmjax.models.gpssm.learning import Run, Schedule, run_chains
+from ssmjax.models.gpssm.learning import Chains, Schedule, run_chains
 from ssmjax.recipes.base import Choice, Context, Recipe
 from ssmjax.recipes.units import Units
 from ssmjax.tables.series import Series
@@ -16,10 +19,18 @@ _ONE_STATE = Schedule(num_warmup=500, num_samples=2000)
 _SEVERAL_STATES = Schedule(num_warmup=300, num_samples=400)
 
 
+class Run(NamedTuple):
+    model: GPStateSpace
+    chains: Chains
+
+
 def _sample(series: Series, embedding: Embedding, context: Context) -> Run:
     schedule = _ONE_STATE if embedding.states.shape[1] == 1 else _SEVERAL_STATES
     model, key = default_model(embedding, series.x), jax.random.key(0)
-    return run_chains(model, *series, key, embedding.states, schedule._replace(progress_bar=context.progress))
+    chains = run_chains(
+        model, *series, key, embedding.states, schedule._replace(progress_bar=context.progress)
+    )
+    return Run(model.with_draws(chains.samples), chains)
 
 
 def _one_step_error(run: Run, series: Series) -> float:
@@ -51,7 +62,7 @@ def fit(series: Series, context: Context) -> Choice:
     description = f"GP state-space model with {size} state{'s' * (size > 1)} and {count} basis functions"
     if len(seen) < (~np.isnan(series.y)).sum():
         description += f", learned from the last {len(recent.t):,} steps"
-    complaints = [each[0].lower() + each[1:].rstrip(".") for each in run.complaints()]
+    complaints = [each[0].lower() + each[1:].rstrip(".") for each in run.chains.complaints()]
     warning = f"{'; '.join(complaints)}. Check the intervals with a backtest" if complaints else None
     return Choice(units.restore(run.model), description, warning)
 

@@ -21,7 +21,7 @@ from ssmjax.core.model import Model
 from ssmjax.learning.diagnostics import diagnose
 from ssmjax.models.gpssm import CovariancePrior, GPStateSpace, HilbertBasis
 from ssmjax.models.gpssm.defaults import default_model, embed
-from ssmjax.models.gpssm.learning import Run, Schedule, run_chains
+from ssmjax.models.gpssm.learning import Chains, Schedule, run_chains
 from ssmjax.models.scaled import Scaled
 from ssmjax.plot.figure import new_figure
 from ssmjax.recipes import find_recipe
@@ -40,7 +40,7 @@ def _free_simulation(model: Model, y: np.ndarray, x: np.ndarray, split: int) -> 
     return jax.tree.map(lambda leaf: leaf[split:], predictions)
 
 
-def _largest_r_hat(run: Run) -> str:
+def _largest_r_hat(run: Chains) -> str:
     return f"{max(value.max() for value in diagnose(run.monitors).r_hat.values()):.2f}"
 
 
@@ -71,7 +71,9 @@ def damper(settings: Settings) -> Iterator[Row]:
         noise_variance=5 / train.var(),
     )
     run = run_chains(model, *series, jax.random.key(0), embedding.states, Schedule(300, 300, num_draws=50))
-    scaled = Scaled(run.model, train.mean(), train.std(), inputs.mean(0), inputs.std(0))
+    scaled = Scaled(
+        model.with_draws(run.samples, 50), train.mean(), train.std(), inputs.mean(0), inputs.std(0)
+    )
     prediction = _free_simulation(scaled, y, x, split)
     error, seconds = rmse(prediction.mean - y[split:]), time.process_time() - began
     yield Row("RMSE of free simulation", "8.17", f"{error:.2f}", "<= 8.17", error <= 8.17)
@@ -108,7 +110,7 @@ def _four_ahead(model: Model, t: Array, y: Array) -> Prediction:
     return jax.lax.scan(step, model.initial_state(), (t, y))[1]
 
 
-def _everything_unknown(y: np.ndarray) -> Run:
+def _everything_unknown(y: np.ndarray) -> tuple[GPStateSpace, Chains]:
     """Three states, with f, g, Q, R and the hyperparameters all learned."""
     embedding = embed(y, None, size=3, window=10)
     default = default_model(embedding, None)
@@ -122,7 +124,8 @@ def _everything_unknown(y: np.ndarray) -> Run:
         num_particles=128,
     )
     schedule = Schedule(500, 500, num_particles=40, num_draws=50)
-    return run_chains(model, np.arange(len(y)), y, None, jax.random.key(0), embedding.states, schedule)
+    run = run_chains(model, np.arange(len(y)), y, None, jax.random.key(0), embedding.states, schedule)
+    return model.with_draws(run.samples, 50), run
 
 
 def sweden(settings: Settings) -> Iterator[Row]:
@@ -134,9 +137,9 @@ def sweden(settings: Settings) -> Iterator[Row]:
     yield Row("static GP: RMSE in GWh", "27.7 (other units)", f"{static:.1f}")
     if settings.quick:
         return
-    run = _everything_unknown(z[:split])
+    fitted, run = _everything_unknown(z[:split])
     default = find_recipe("gpssm").fit(Series(t[:split], train, None), Context()).model
-    for name, model in (("everything unknown", Scaled(run.model, center, scale)), ("--model gpssm", default)):
+    for name, model in (("everything unknown", Scaled(fitted, center, scale)), ("--model gpssm", default)):
         prediction = jax.tree.map(lambda leaf: leaf[split - 4 : -4], _four_ahead(model, t, y))
         error = rmse(prediction.mean - test)
         ours = f"{error / static:.2f} (RMSE {error:.1f})"

@@ -19,18 +19,10 @@ from numpyro.distributions import constraints
 
 from ssmjax.core.checks import as_floats, check_whole
 from ssmjax.core.parameters import Parameterized, parameter
+from ssmjax.core.trigonometry import sine
 
 Coordinates: TypeAlias = Sequence[Float[Array, "#point"]]
 """One vector for each coordinate of the state, then one for each input."""
-
-_SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
-
-
-def _sin_pi(z: Array) -> Array:
-    """`sin(pi z)` to rounding error. On a CPU, XLA vectorises a polynomial but not its own sine."""
-    z = z - 2 * jnp.round(z / 2)
-    z = jnp.where(jnp.abs(z) > 0.5, jnp.sign(z) - z, z)
-    return z * functools.reduce(lambda total, term: total * z**2 + term, reversed(_SINE_SERIES))
 
 
 def _tensor_product(factors: Sequence[Array]) -> Array:
@@ -104,7 +96,17 @@ class Basis(Parameterized):
 
 
 class LinearBasis(Basis):
-    """A constant and a straight line in each column. Beside a `HilbertBasis`, it is the GP's mean."""
+    """A constant and a straight line in each column. Beside a `HilbertBasis`, it is the GP's mean.
+
+    The lines run from -1 to 1 across the domain, and keep their edge values outside it.
+
+    Args:
+        half_width: half the width of the domain, in each column.
+        center: the middle of the domain.
+        columns: positions among the state's coordinates and then the inputs. By default the first ones,
+            one for each entry of `half_width`.
+        variance: the prior median of each weight's variance, as a multiple of the noise's.
+    """
 
     @property
     def num_features(self) -> int:
@@ -120,10 +122,25 @@ class LinearBasis(Basis):
 class HilbertBasis(Basis):
     """A Gaussian process as a sum of sines that vanish at the domain's edge (Solin and Särkkä 2020).
 
-    `size` is the number of sines along each column, and the features are all their products. `order` gives
-    a Matérn kernel of smoothness `order + 1/2`, and None the squared exponential. `variance` (a multiple of
-    the noise's) and `lengthscale` (a third of `half_width` by default) are the medians of their priors.
-    `columns` counts through the state and then the inputs; by default it is one per entry of `half_width`.
+    Along a column with half width `L`, feature `j` is `sin(pi j (s - center + L) / (2 L)) / sqrt(L)`. The
+    features of several columns are all the products of these. Each weight's prior variance is the kernel's
+    spectral density at the feature's frequency. The variance and a lengthscale for each column are learned,
+    under log-normal priors whose logs have standard deviations 3 and 1.
+
+    Args:
+        half_width: half the width of the domain, in each column. Leave room around the states.
+        size: the number of sines along each column.
+        order: gives a Matérn kernel of smoothness `order + 1/2`. None is the squared exponential.
+        center: the middle of the domain.
+        columns: positions among the state's coordinates and then the inputs. By default the first ones,
+            one for each entry of `half_width`.
+        variance: the prior median of the kernel's variance, as a multiple of the noise's.
+        lengthscale: the prior median of each lengthscale. By default a third of `half_width`.
+
+    Example:
+        A GP of two states with 64 features, and one of the input that follows them:
+
+            [HilbertBasis([4, 4], 8, order=2), HilbertBasis(3, 8, columns=[2])]
     """
 
     lengthscale: Float[Array, " column"] = parameter(constraints.positive, learned=False)
@@ -159,12 +176,10 @@ class HilbertBasis(Basis):
         return math.prod(self.size)
 
     def _sines(self, coordinates: Coordinates) -> list[Array]:
-        sines = [
-            _sin_pi(jnp.arange(1, size + 1)[:, None] * (position + 1) / 2) / jnp.sqrt(self.half_width[i])
+        return [
+            sine(jnp.arange(1, size + 1)[:, None] * (position + 1) / 4) / jnp.sqrt(self.half_width[i])
             for i, (size, position) in enumerate(zip(self.size, self._positions(coordinates), strict=True))
         ]
-        # Or XLA computes each sine again for every product that it enters.
-        return jax.lax.optimization_barrier(sines)
 
     def features(self, coordinates: Coordinates) -> Array:
         return _tensor_product(self._sines(coordinates))

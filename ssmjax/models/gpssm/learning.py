@@ -1,8 +1,8 @@
-"""Running the chains, judging them, and keeping some of their draws."""
+"""Running the chains and judging them."""
 
 import functools
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,14 +12,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.infer import MCMC
 
 from ssmjax.core.checks import check_whole, is_concrete
-from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.core.verbs import Data
 from ssmjax.learning.diagnostics import diagnose
-from ssmjax.learning.fit import FitResult, Status
+from ssmjax.learning.fit import Status
 from ssmjax.models.gpssm.sampler import ParticleGibbs, prepare
-
-if TYPE_CHECKING:
-    from ssmjax.models.gpssm.model import GPStateSpace
+from ssmjax.models.gpssm.structure import Structure
 
 _MOST_OUTSIDE = 0.002
 
@@ -36,12 +33,25 @@ class Schedule(NamedTuple):
     progress_bar: bool = False
 
 
-class Run(NamedTuple):
-    """The model with its draws, and what the chains have to show for themselves."""
+def read_options(options: dict) -> Schedule:
+    if unknown := sorted(set(options) - set(Schedule._fields)):
+        raise ValueError(
+            f"GPStateSpace is learned by MCMC, which has no option {unknown[0]!r}. "
+            f"It takes key, start, {', '.join(Schedule._fields)}. Priors and known values go in the model."
+        )
+    return Schedule(**options)
 
-    model: "GPStateSpace"
+
+class Chains(NamedTuple):
+    """The samples for `GPStateSpace.with_draws`, and what the chains are judged by."""
+
+    samples: dict[str, Array]
     monitors: dict[str, Float[Array, "chain draw ..."]]
     outside: Float[Array, ""]
+
+    @property
+    def losses(self) -> Float[Array, " draw"]:
+        return self.monitors["one_step_error"].mean((0, 2))
 
     @property
     def mixed(self) -> bool:
@@ -56,8 +66,17 @@ class Run(NamedTuple):
             found.append(f"The chains have not mixed: R-hat is {r_hat:.2f} for the {name.replace('_', ' ')}.")
         return found
 
+    def judge(self) -> Any:
+        """The status of the fit, after a warning for each complaint. Traced chains cannot be judged."""
+        if not is_concrete(self):
+            return jnp.asarray(Status.MAX_STEPS)
+        for complaint in self.complaints():
+            remedy = "Raise num_warmup and num_samples." if "R-hat" in complaint else "Raise half_width."
+            warnings.warn(f"{complaint} {remedy}", stacklevel=4)
+        return Status.CONVERGED if self.mixed else Status.MAX_STEPS
 
-def _run(model: "GPStateSpace", schedule: Schedule, start: Array, key: PRNGKeyArray, *series: Data) -> Run:
+
+def _run(model: Structure, schedule: Schedule, start: Array, key: PRNGKeyArray, *series: Data) -> Chains:
     mcmc = MCMC(
         ParticleGibbs(model, num_particles=schedule.num_particles, start=start),
         num_warmup=schedule.num_warmup,
@@ -69,8 +88,7 @@ def _run(model: "GPStateSpace", schedule: Schedule, start: Array, key: PRNGKeyAr
     )
     mcmc.run(key, *series, extra_fields=("~z.states", "monitors", "outside"))
     extra = mcmc.get_extra_fields(group_by_chain=True)
-    fitted = model.with_draws(mcmc.get_samples(), schedule.num_draws)
-    return Run(fitted, extra["monitors"], extra["outside"].mean())
+    return Chains(mcmc.get_samples(), extra["monitors"], extra["outside"].mean())
 
 
 # MCMC compiles afresh for each run. Inside jit, it compiles once for all data of one shape.
@@ -78,43 +96,16 @@ _run_compiled = eqx.filter_jit(_run)
 
 
 def run_chains(
-    model: "GPStateSpace", t: Data, y: Data, x: Data, key: PRNGKeyArray, start: Data, schedule: Schedule
-) -> Run:
+    model: Structure, t: Data, y: Data, x: Data, key: PRNGKeyArray, start: Data, schedule: Schedule
+) -> Chains:
     for name, minimum in zip(Schedule._fields, (0, 1, 1, 1, 2, 1), strict=False):
         check_whole(getattr(schedule, name), name, minimum)
-    model = eqx.tree_at(lambda model: model.draws, model, None, is_leaf=lambda leaf: leaf is None)
     start = prepare(model, start, t, y, x)[2]
     series = (each if each is None else jnp.asarray(each, float) for each in (t, y, x))
-    run = (_run if schedule.progress_bar else _run_compiled)(model, schedule, start, key, *series)
-    if is_concrete(run) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(run.model.draws)):
+    chains = (_run if schedule.progress_bar else _run_compiled)(model, schedule, start, key, *series)
+    if is_concrete(chains) and not all(np.isfinite(leaf).all() for leaf in chains.samples.values()):
         raise ValueError(
             "The sampler's draws are not finite. Scale the data to about unit size, check that the "
             "observation function is finite everywhere, and use float64."
         )
-    return run
-
-
-def learn(
-    model: "GPStateSpace",
-    t: Times,
-    y: Values,
-    x: Inputs,
-    key: PRNGKeyArray | None,
-    start: Data,
-    options: dict,
-) -> FitResult:
-    if unknown := sorted(set(options) - set(Schedule._fields)):
-        raise ValueError(
-            f"GPStateSpace is learned by MCMC, which has no option {unknown[0]!r}. "
-            f"It takes key, start, {', '.join(Schedule._fields)}. Priors and known values go in the model."
-        )
-    if key is None:
-        raise ValueError("GPStateSpace is learned by MCMC, which needs a key: pass key=jax.random.key(0).")
-    run = run_chains(model, t, y, x, key, start, Schedule(**options))
-    losses = run.monitors["one_step_error"].mean((0, 2))
-    if not is_concrete(run):
-        return FitResult(run.model, losses, jnp.asarray(Status.MAX_STEPS))
-    for complaint in run.complaints():
-        remedy = "Raise num_warmup and num_samples." if "R-hat" in complaint else "Raise half_width."
-        warnings.warn(f"{complaint} {remedy}", stacklevel=4)
-    return FitResult(run.model, losses, Status.CONVERGED if run.mixed else Status.MAX_STEPS)
+    return chains

@@ -12,73 +12,54 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ssmjax.core.checks import as_floats, check_finite, check_inputs, check_whole, is_concrete
 from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.distributions.mixture import Mixture
-from ssmjax.core.model import Inputs, Model, Paths, Times, Values
+from ssmjax.core.model import Inputs, Paths, Times, Values
 from ssmjax.core.verbs import Data, check_series, run_compiled
 from ssmjax.learning.fit import FitResult
 from ssmjax.models.gpssm import filtering, learning, paths
-from ssmjax.models.gpssm.basis import Basis
-from ssmjax.models.gpssm.checks import check_steps, check_structure, check_whole_steps, warn_if_outside
+from ssmjax.models.gpssm.checks import check_steps, check_whole_steps, warn_if_outside
 from ssmjax.models.gpssm.dynamics import Draw, advance
 from ssmjax.models.gpssm.filtering import ParticleState
 from ssmjax.models.gpssm.regression import CovariancePrior, as_matrix
+from ssmjax.models.gpssm.structure import Structure
 
 _PATHS_PER_DRAW = 8
 
 
-def _as_bases(value: Any) -> Any:
-    return tuple(value) if isinstance(value, list | tuple) else (value,)
-
-
-def _as_observation(value: Any) -> Any:
-    if any(isinstance(each, Basis) for each in _as_bases(value)):
-        return _as_bases(value)
-    return value if value is None or callable(value) else _as_array(value, "observation")
-
-
-def _as_noise(value: Any) -> Any:
-    return value if isinstance(value, CovariancePrior) else _as_array(value, "A noise's covariance")
-
-
-def _as_array(value: Any, name: str) -> Array:
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(as_floats(value, name), dtype=float)
-
-
-class GPStateSpace(Model):
+class GPStateSpace(Structure):
     """`s[t] = f(s[t - 1], x[t]) + w` and `y[t] = g(s[t]) + e`, with normal noise and an unknown f.
+
+    f is a reduced-rank Gaussian process (Svensson, Solin, Särkkä and Schön 2016). `ssmjax.fit` samples its
+    posterior into `draws`, and every prediction averages over them.
 
     Args:
         transition: the basis of f, or several to add up. Their columns are the state's, then the inputs'.
+        state_size: the number of coordinates of the state.
+        input_size: the number of columns of `x`.
+        output_shape: `()` if `y` is a number, `(n,)` if it is a vector.
         observation: g. None reads the first coordinates of the state; a vector, a matrix or a function of
             one state is known; a basis, or several, is learned.
-        process_covariance, noise_variance: a value if known, or a `CovariancePrior` to learn it.
-        output_shape: `()` if `y` is a number, `(n,)` if it is a vector.
+        process_covariance: Q, the covariance of w: a value if known, or a `CovariancePrior` to learn it.
+        noise_variance: R, the variance of each output's e, given in the same way.
         num_particles: for each draw, in filtering and forecasting.
+        draws: the posterior draws, which `ssmjax.fit` and `with_draws` fill in.
 
-    `ssmjax.fit` fills `draws`, and every prediction averages over them.
+    Example:
+        A noisy map of one state, seen with a known noise:
+
+            model = GPStateSpace(HilbertBasis(half_width=4.0, size=12), noise_variance=0.01)
+            fitted = ssmjax.fit(model, t, y, key=jax.random.key(0)).model
+            f = fitted.predict_transition([-1.0, 0.0, 1.0], latent=True)
     """
 
-    transition: tuple[Basis, ...] = eqx.field(converter=_as_bases)
-    state_size: int = eqx.field(static=True, default=1, kw_only=True)
-    input_size: int = eqx.field(static=True, default=0, kw_only=True)
-    output_shape: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
-    observation: Array | Callable | tuple[Basis, ...] | None = eqx.field(
-        converter=_as_observation, default=None, kw_only=True
-    )
-    process_covariance: Array | CovariancePrior = eqx.field(
-        converter=_as_noise, default_factory=CovariancePrior, kw_only=True
-    )
-    noise_variance: Array | CovariancePrior = eqx.field(
-        converter=_as_noise, default_factory=CovariancePrior, kw_only=True
-    )
     num_particles: int = eqx.field(static=True, default=32, kw_only=True)
     draws: Draw | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_structure(self)
+        check_whole(self.num_particles, "num_particles", 2)
 
     @property
-    def _posterior(self) -> Draw:
+    def posterior(self) -> Draw:
+        """`draws`, or an error if the model has not been fitted."""
         if self.draws is None:
             raise ValueError(
                 "This GPStateSpace has no draws yet. Use ssmjax.fit(model, t, y, key=key).model."
@@ -95,16 +76,45 @@ class GPStateSpace(Model):
         start: Data = None,
         **options: Any,
     ) -> FitResult:
-        """What `ssmjax.fit` runs: `ParticleGibbs` under NumPyro's MCMC, from the states `start` if given.
+        """What `ssmjax.fit` runs: `ParticleGibbs` under NumPyro's MCMC.
 
-        Options: `num_warmup` (500), `num_samples` (1000), `num_chains` (2), `thinning` (1), `progress_bar`,
-        `num_particles` (20), and `num_draws` (100), the number that the model keeps. The result's `losses`
-        are the log of the squared one-step error at each sweep, and it has `converged` if the chains mixed.
+        It warns if the chains have not mixed, or if the states leave the domain.
+
+        Args:
+            t: consecutive whole steps.
+            y: the observations, with NaN where one is missing.
+            x: the inputs, if the model has any.
+            key: the random key, which is required.
+            start: a first guess at the states, one row per time. By default they are read off the data.
+            **options: `num_warmup` (500), `num_samples` (1000), `num_chains` (2), `thinning` (1) and
+                `progress_bar` go to NumPyro. `num_particles` (20) goes to `ParticleGibbs`. `num_draws`
+                (100) is the number that the model keeps.
+
+        Returns:
+            The fitted model. `losses` are the log of the squared one-step error at each sweep, and
+                `converged` says whether the chains mixed.
         """
-        return learning.learn(self, t, y, x, key, start, options)
+        schedule = learning.read_options(options)
+        if key is None:
+            raise ValueError(
+                "GPStateSpace is learned by MCMC, which needs a key: pass key=jax.random.key(0)."
+            )
+        chains = learning.run_chains(self._holding(None), t, y, x, key, start, schedule)
+        return FitResult(self.with_draws(chains.samples, schedule.num_draws), chains.losses, chains.judge())
+
+    def _holding(self, draws: Draw | None) -> Self:
+        return eqx.tree_at(lambda model: model.draws, self, draws, is_leaf=lambda leaf: leaf is None)
 
     def with_draws(self, samples: dict[str, Array], num_draws: int = 100) -> Self:
-        """The model with at most `num_draws` of `mcmc.get_samples()`, evenly spaced."""
+        """The model with draws from a run of `ParticleGibbs`.
+
+        Args:
+            samples: `mcmc.get_samples()`, not grouped by chain.
+            num_draws: the most to keep. They are evenly spaced.
+
+        Returns:
+            A fitted copy of the model.
+        """
         check_whole(num_draws, "num_draws", 1)
         shape = (self.state_size, sum(basis.num_features for basis in self.transition))
         if np.shape(samples.get("weights", 0))[1:] != shape:
@@ -125,39 +135,57 @@ class GPStateSpace(Model):
             if isinstance(self.observation, tuple)
             else None,
         )
-        return eqx.tree_at(lambda model: model.draws, self, draws, is_leaf=lambda leaf: leaf is None)
+        return self._holding(draws)
 
     def predict_transition(self, states: Data, x: Data = None, *, latent: bool = False) -> Gaussian:
-        """The mean and variance of the next state, for each row of `states`. `latent` gives those of f."""
+        """Where each of `states` moves to in one step, averaged over the draws.
+
+        Args:
+            states: one row for each point. With one coordinate, a vector will do.
+            x: the inputs of the step, one row for each point.
+            latent: leave out the process noise, which gives the posterior of f itself.
+
+        Returns:
+            The mean and variance of the next state, as points by coordinates.
+        """
         states = as_floats(states, "states")
         states = states[:, None] if states.ndim == 1 and self.state_size == 1 else states
         if states.ndim != 2 or states.shape[1] != self.state_size:
             raise ValueError(f"states has shape {states.shape}, but needs (points, {self.state_size}).")
         check_finite(states, "states")
         x = check_inputs(x, len(states), self.input_size)
-        return _next_state(self, self._posterior, jnp.asarray(states, float), x, latent)
+        return _next_state(self, self.posterior, jnp.asarray(states, float), x, latent)
 
     def smooth(self, t: Data, y: Data, x: Data = None) -> Mixture:
-        """The distribution of each coordinate of the state at each time, given all of `y`."""
+        """The states given all of `y`, by a short run of particle Gibbs under each draw.
+
+        Args:
+            t: consecutive whole steps.
+            y: the observations, with NaN where one is missing.
+            x: the inputs, if the model has any.
+
+        Returns:
+            The distribution of each coordinate at each time, as times by coordinates.
+        """
         return run_compiled(self, _smoothed_states, *check_series(self, t, y, x))
 
     def check(self, t: Times, y: Values | None, x: Inputs) -> None:
         if is_concrete(t):
             check_steps(t, gaps=y is None and x is None)
         if is_concrete(self, y, x):
-            warn_if_outside(self, y, x)
+            warn_if_outside(self, self.draws, y, x)
 
     def check_new(self, t_new: Times) -> None:
         if is_concrete(t_new):
             check_whole_steps(t_new, "t_new")
 
     def initial_state(self) -> ParticleState:
-        return filtering.first_state(self, self._posterior)
+        return filtering.initial_state(self, self.posterior, self.num_particles)
 
     def step(
         self, state: ParticleState, t: Array, y: Array, x: Array | None
     ) -> tuple[ParticleState, Mixture, Array]:
-        return filtering.filter_step(self, self._posterior, state, t, y, x)
+        return filtering.filter_step(self, self.posterior, state, t, y, x)
 
     def sample(self, state: ParticleState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
         draw_key, particle_key, path_key, noise_key = jax.random.split(key, 4)
@@ -169,8 +197,8 @@ class GPStateSpace(Model):
         return self._observations(draws, states, noise_key, latent=False)
 
     def predict(self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool) -> Mixture:
-        draws, keys = self._posterior, jax.random.split(jax.random.key(2))
-        states = paths.smooth(self, draws, y, x, keys[0], _PATHS_PER_DRAW)
+        draws, keys = self.posterior, jax.random.split(jax.random.key(2))
+        states = paths.smooth(self, draws, y, x, keys[0], _PATHS_PER_DRAW, self.num_particles)
         means = paths.signals(self, draws, paths.at_times(self, draws, states, t, t_new, x_new, keys[1]))
         variances = jnp.zeros_like(means) + (0 if latent else draws.noise_variance[..., None])
         return _pool(means, variances, self.output_shape)
@@ -189,13 +217,19 @@ class GPStateSpace(Model):
         draw_key, past_key, future_key, noise_key = jax.random.split(key, 4)
         _, draws = self._choose(draw_key, num_samples)
         states = paths.at_times(
-            self, draws, paths.smooth(self, draws, y, x, past_key, 1), t, t_new, x_new, future_key
+            self,
+            draws,
+            paths.smooth(self, draws, y, x, past_key, 1, self.num_particles),
+            t,
+            t_new,
+            x_new,
+            future_key,
         )
         return self._observations(draws, states, noise_key, latent)
 
     def _choose(self, key: PRNGKeyArray, count: int) -> tuple[Array, Draw]:
-        rows = jax.random.randint(key, (count,), 0, len(self._posterior.weights))
-        return rows, jax.tree.map(lambda leaf: leaf[rows], self._posterior)
+        rows = jax.random.randint(key, (count,), 0, len(self.posterior.weights))
+        return rows, jax.tree.map(lambda leaf: leaf[rows], self.posterior)
 
     def _observations(self, draws: Draw, states: paths.StatePaths, key: PRNGKeyArray, latent: bool) -> Paths:
         means = paths.signals(self, draws, states)[..., 0]
@@ -209,7 +243,9 @@ def _pool(means: Float[Array, "time draw column path"], variances: Array, shape:
 
 
 def _smoothed_states(model: GPStateSpace, t: Times, y: Values, x: Inputs) -> Mixture:
-    states = paths.smooth(model, model._posterior, y, x, jax.random.key(2), _PATHS_PER_DRAW)
+    states = paths.smooth(
+        model, model.posterior, y, x, jax.random.key(2), _PATHS_PER_DRAW, model.num_particles
+    )
     return _pool(states, jnp.zeros_like(states), (model.state_size,))
 
 

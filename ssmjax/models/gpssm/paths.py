@@ -1,6 +1,6 @@
 """Paths of the state under a stack of posterior draws: simulated onward, or smoothed."""
 
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -9,20 +9,20 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.models.gpssm.dynamics import Draw, observe, particle_model
+from ssmjax.models.gpssm.structure import Structure
 from ssmjax.particles.gibbs import draw_trajectory
 from ssmjax.particles.noise import normals
 
-if TYPE_CHECKING:
-    from ssmjax.models.gpssm.model import GPStateSpace
-
-Clouds: TypeAlias = Float[Array, "draw state particle"]
+ParticleSets: TypeAlias = Float[Array, "draw state particle"]
 StatePaths: TypeAlias = Float[Array, "time draw state particle"]
 
 _LONGEST_GAP = 10_000
 _SMOOTHER_WARMUP = 4
 
 
-def _move(model: "GPStateSpace", draws: Draw, states: Clouds, x: Array | None, key: PRNGKeyArray) -> Clouds:
+def _move(
+    model: Structure, draws: Draw, states: ParticleSets, x: Array | None, key: PRNGKeyArray
+) -> ParticleSets:
     def move(draw: Draw, states: Array, noise: Array) -> Array:
         particles = particle_model(model, draw)
         return particles.draw(particles.advance(states, x), noise)
@@ -31,8 +31,8 @@ def _move(model: "GPStateSpace", draws: Draw, states: Clouds, x: Array | None, k
 
 
 def catch_up(
-    model: "GPStateSpace", draws: Draw, states: Clouds, time: Array, t: Array, key: PRNGKeyArray
-) -> Clouds:
+    model: Structure, draws: Draw, states: ParticleSets, time: Array, t: Array, key: PRNGKeyArray
+) -> ParticleSets:
     """The states of `time`, moved on to one step before `t`; NaN unless `t` is whole steps later.
 
     The inputs of skipped steps are unknown, so a model with inputs can skip none.
@@ -53,11 +53,13 @@ def catch_up(
 
 
 def simulate(
-    model: "GPStateSpace", draws: Draw, states: Clouds, time: Array, t: Times, x: Inputs, key: PRNGKeyArray
+    model: Structure, draws: Draw, states: ParticleSets, time: Array, t: Times, x: Inputs, key: PRNGKeyArray
 ) -> StatePaths:
     """The states at the ordered times `t`. They stay as they are until `t` passes `time`."""
 
-    def step(current: tuple[Clouds, Array], row: tuple) -> tuple[tuple[Clouds, Array], Clouds]:
+    def step(
+        current: tuple[ParticleSets, Array], row: tuple
+    ) -> tuple[tuple[ParticleSets, Array], ParticleSets]:
         (states, time), (t, x, keys) = current, row
         moved = _move(model, draws, catch_up(model, draws, states, time, t, keys[0]), x, keys[1])
         states = jnp.where(t > time, moved, states)
@@ -67,7 +69,7 @@ def simulate(
 
 
 def smooth(
-    model: "GPStateSpace", draws: Draw, y: Values, x: Inputs, key: PRNGKeyArray, count: int
+    model: Structure, draws: Draw, y: Values, x: Inputs, key: PRNGKeyArray, count: int, num_particles: int
 ) -> StatePaths:
     """`count` trajectories given all of `y` for each draw, from a short chain of particle Gibbs."""
 
@@ -75,7 +77,7 @@ def smooth(
         particles = particle_model(model, row[0])
 
         def step(trajectory: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-            trajectory = draw_trajectory(particles, trajectory, y, x, key, model.num_particles)
+            trajectory = draw_trajectory(particles, trajectory, y, x, key, num_particles)
             return trajectory, trajectory[1:]
 
         unknown = jnp.full((len(y) + 1, model.state_size), jnp.nan, float)
@@ -86,7 +88,7 @@ def smooth(
 
 
 def at_times(
-    model: "GPStateSpace",
+    model: Structure,
     draws: Draw,
     paths: StatePaths,
     t: Times,
@@ -103,8 +105,6 @@ def at_times(
     return jnp.where((t_new > t[-1])[:, None, None, None], future, past)
 
 
-def signals(
-    model: "GPStateSpace", draws: Draw, paths: StatePaths
-) -> Float[Array, "time draw output particle"]:
+def signals(model: Structure, draws: Draw, paths: StatePaths) -> Float[Array, "time draw output particle"]:
     """The observation's mean along each path."""
     return jax.lax.map(lambda states: jax.vmap(lambda *row: observe(model, *row))(draws, states), paths)

@@ -28,14 +28,19 @@ _TRIES = 8
 class CovariancePrior(Parameterized):
     """Marks a covariance or variance as one to learn, with the prior `InverseWishart(df, scale)`.
 
-    The prior counts as `df` observations whose squares sum to `scale`. A number or vector as `scale` is a
-    diagonal. By default `df` is one more than the dimension.
+    The prior counts as `df` observations whose squares sum to `scale`. In `n` dimensions its mode is
+    `scale / (df + n + 1)`.
+
+    Args:
+        scale: a positive definite matrix, or its diagonal as a vector or one number.
+        df: the degrees of freedom, above `n - 1`. By default `n + 1`.
     """
 
     scale: Float[Array, "..."] = parameter(learned=False, default=0.02)
     df: Float[Array, ""] | None = parameter(constraints.positive, learned=False, scalar=True, default=None)
 
     def degrees(self, size: int) -> Array | int:
+        """The degrees of freedom for a covariance of this size."""
         return size + 1 if self.df is None else self.df
 
 
@@ -131,7 +136,7 @@ def draw_covariance(
 def draw_weights(
     factor: Factor, covariance: Covariance, uniform: Float[Array, "feature output"]
 ) -> Float[Array, "output feature"]:
-    """Eq 11."""
+    """A given Q, from its matrix-normal posterior (eq 11)."""
     drawn = factor.projection + to_normal(uniform) @ square_root(covariance).T
     return solve_triangular(factor.root, drawn, lower=True, trans="T").T * factor.deviation
 
@@ -176,7 +181,7 @@ def draw_hyperparameters(
     """A Metropolis step in the log of each hyperparameter in turn, and its probability of acceptance."""
     values, unravel = ravel_pytree(hyperparameters)
     medians, _ = ravel_pytree(prior_medians(bases))
-    spreads, _ = ravel_pytree(
+    deviations, _ = ravel_pytree(
         [
             {name: jnp.full_like(*prior) for name, prior in basis.hyperparameter_priors().items()}
             for basis in bases
@@ -186,7 +191,8 @@ def draw_hyperparameters(
     def log_density(logs: Array) -> Array:
         factor = factorize(statistics, weight_variances(bases, unravel(jnp.exp(logs))))
         return (
-            log_evidence(statistics, factor, noise) - (((logs - jnp.log(medians)) / spreads) ** 2).sum() / 2
+            log_evidence(statistics, factor, noise)
+            - (((logs - jnp.log(medians)) / deviations) ** 2).sum() / 2
         )
 
     logs, acceptance = metropolis(log_density, jnp.log(values), jnp.diag(step_sizes), uniform)

@@ -1,6 +1,6 @@
 """Particle Gibbs as a kernel for `numpyro.infer.MCMC`."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,14 +15,11 @@ from ssmjax.core.checks import as_floats, check_finite, check_whole, is_concrete
 from ssmjax.core.model import Inputs, Values
 from ssmjax.core.parameters import in_working_precision
 from ssmjax.core.verbs import Data, check_series
-from ssmjax.models.gpssm.checks import check_memory
-from ssmjax.models.gpssm.dynamics import Draw, num_outputs, observation_bases, observe, state_domain
+from ssmjax.models.gpssm.dynamics import Draw, observe
 from ssmjax.models.gpssm.regression import CovariancePrior, prior_medians
 from ssmjax.models.gpssm.start import first_states
+from ssmjax.models.gpssm.structure import Structure, check_memory
 from ssmjax.models.gpssm.sweep import PerStep, Unknowns, first_step_sizes, one_step_means, sweep
-
-if TYPE_CHECKING:
-    from ssmjax.models.gpssm.model import GPStateSpace
 
 _BEST_ACCEPTANCE = 0.44
 _MOST_HELD_SWEEPS = 20
@@ -48,7 +45,14 @@ class GibbsState(NamedTuple):
 class ParticleGibbs(MCMCKernel):
     """The posterior of a `GPStateSpace`: `MCMC(ParticleGibbs(model), ...).run(key, t, y, x)`.
 
-    `start` is a first guess at the states, one row per time; by default they are read off the data.
+    A step is one sweep of Algorithm 1 of Svensson et al. (2016). The samples are `states`, `weights`,
+    hyperparameters such as `transition.0.lengthscale`, and whichever of `process_covariance`,
+    `noise_variance` and `observation_weights` are learned. `GPStateSpace.with_draws` takes them.
+
+    Args:
+        model: the `GPStateSpace` to learn.
+        num_particles: in the conditional particle filter. Two are exact, and more mix faster.
+        start: a first guess at the states, one row per time. By default they are read off the data.
     """
 
     sample_field = "z"
@@ -56,7 +60,7 @@ class ParticleGibbs(MCMCKernel):
     model = None
     """ArviZ looks here for a NumPyro program, and there is none."""
 
-    def __init__(self, model: "GPStateSpace", *, num_particles: int = 20, start: Data = None) -> None:
+    def __init__(self, model: Structure, *, num_particles: int = 20, start: Data = None) -> None:
         check_whole(num_particles, "num_particles", 2)
         self._model, self._num_particles, self._start = model, int(num_particles), start
 
@@ -86,14 +90,12 @@ class ParticleGibbs(MCMCKernel):
         return f"acc. prob={state.accept_prob:.2f}"
 
 
-def _series(model: "GPStateSpace", t: Data, y: Data, x: Data = None) -> tuple[Values, Inputs]:
+def _series(model: Structure, t: Data, y: Data, x: Data = None) -> tuple[Values, Inputs]:
     _, y, x = check_series(model, t, y, x)
     return y.reshape(len(y), -1), x
 
 
-def prepare(
-    model: "GPStateSpace", start: Data, t: Data, y: Data, x: Data = None
-) -> tuple[Array, Inputs, Array]:
+def prepare(model: Structure, start: Data, t: Data, y: Data, x: Data = None) -> tuple[Array, Inputs, Array]:
     """`y` as a matrix, `x`, and the first states, all checked."""
     y, x = _series(model, t, y, x)
     check_memory(model, len(y))
@@ -111,7 +113,7 @@ def prepare(
     return y, x, jnp.asarray(start, dtype=float)
 
 
-def _sites(model: "GPStateSpace", unknowns: Unknowns) -> dict[str, Array]:
+def _sites(model: Structure, unknowns: Unknowns) -> dict[str, Array]:
     """The unknowns by name, without those that the model knows."""
     sites = {"states": unknowns.trajectory[1:], "weights": unknowns.draw.weights}
     for name in ("process_covariance", "noise_variance"):
@@ -125,7 +127,7 @@ def _sites(model: "GPStateSpace", unknowns: Unknowns) -> dict[str, Array]:
     return sites
 
 
-def _monitors(model: "GPStateSpace", unknowns: Unknowns, y: Array, x: Inputs) -> dict[str, Array]:
+def _monitors(model: Structure, unknowns: Unknowns, y: Array, x: Inputs) -> dict[str, Array]:
     expected = one_step_means(model, unknowns, x)
     surprises = observe(model, unknowns.draw, unknowns.trajectory[1:].T).T - expected
     monitors = {
@@ -140,10 +142,10 @@ def _monitors(model: "GPStateSpace", unknowns: Unknowns, y: Array, x: Inputs) ->
 
 @eqx.filter_jit
 def _begin(
-    model: "GPStateSpace", start: Array, y: Array, x: Inputs, num_warmup: Array, key: PRNGKeyArray
+    model: Structure, start: Array, y: Array, x: Inputs, num_warmup: Array, key: PRNGKeyArray
 ) -> GibbsState:
     model = in_working_precision(model)
-    outputs = num_outputs(model)
+    outputs = model.num_outputs
 
     def zero_weights(rows: int, bases: tuple) -> Array:
         return jnp.zeros((rows, sum(basis.num_features for basis in bases)))
@@ -153,9 +155,9 @@ def _begin(
         zero_weights(model.state_size, model.transition),
         jnp.eye(model.state_size),
         jnp.ones(outputs),
-        zero_weights(outputs, observation_bases(model)) if observation_bases(model) else None,
+        zero_weights(outputs, model.observation_bases) if model.observation_bases else None,
     )
-    transition, observation = prior_medians(model.transition), prior_medians(observation_bases(model))
+    transition, observation = prior_medians(model.transition), prior_medians(model.observation_bases)
     step_sizes = first_step_sizes(model)
     observation = jax.tree.map(lambda value: jnp.stack([value] * outputs), observation)
     unknowns = Unknowns(jnp.concatenate([start[:1], start]), draw, transition, observation)
@@ -167,7 +169,7 @@ def _begin(
 
 
 @eqx.filter_jit
-def _advance(model: "GPStateSpace", state: GibbsState, y: Array, x: Inputs, num_particles: int) -> GibbsState:
+def _advance(model: Structure, state: GibbsState, y: Array, x: Inputs, num_particles: int) -> GibbsState:
     model = in_working_precision(model)
     key, sweep_key = jax.random.split(state.rng_key)
     # The first states stay put until the hyperparameters have adjusted to them.
@@ -183,7 +185,7 @@ def _advance(model: "GPStateSpace", state: GibbsState, y: Array, x: Inputs, num_
         state.step_sizes,
         acceptance,
     )
-    center, half_width = state_domain(model)
+    center, half_width = model.state_domain
     return GibbsState(
         _sites(model, unknowns),
         unknowns,

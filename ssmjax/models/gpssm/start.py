@@ -1,17 +1,13 @@
 """A first trajectory for the sampler, read off the data. A chain does not wander far from it."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.stats import qmc
 
-from ssmjax.models.gpssm.dynamics import observation_bases, observation_matrix, observe, state_domain
+from ssmjax.models.gpssm.dynamics import observe
+from ssmjax.models.gpssm.structure import Structure
 from ssmjax.models.scaled import center_and_scale
-
-if TYPE_CHECKING:
-    from ssmjax.models.gpssm.model import GPStateSpace
 
 
 def _standardize(values: np.ndarray) -> np.ndarray:
@@ -53,29 +49,32 @@ def hidden_coordinates(y: np.ndarray, x: np.ndarray | None, count: int, window: 
     return _principal(future - y @ np.linalg.lstsq(y, future)[0], count)
 
 
-def first_states(model: "GPStateSpace", y: np.ndarray, x: np.ndarray | None) -> np.ndarray:
+def first_states(model: Structure, y: np.ndarray, x: np.ndarray | None) -> np.ndarray:
     """States, one row per time, that agree with `y` as far as the observation is known."""
     size, filled = model.state_size, fill_gaps(y)
-    center, half_width = map(np.asarray, state_domain(model))
-    matrix = jax.device_get(observation_matrix(model))
+    center, half_width = map(np.asarray, model.state_domain)
+    matrix = jax.device_get(model.observation_matrix)
     rank = min(size, filled.shape[1]) if matrix is None else int(np.linalg.matrix_rank(matrix))
     hidden = hidden_coordinates(y, x, size - rank, size if x is None else 2 * size + 2)
-    spread = half_width / 3
+    deviation = half_width / 3
     if matrix is not None:
-        unseen = np.linalg.svd(matrix * spread)[2][rank:]
+        unseen = np.linalg.svd(matrix * deviation)[2][rank:]
         return (
             center
-            + ((filled - matrix @ center) @ np.linalg.pinv(matrix * spread).T + hidden @ unseen) * spread
+            + ((filled - matrix @ center) @ np.linalg.pinv(matrix * deviation).T + hidden @ unseen)
+            * deviation
         )
-    guesses = center + spread * np.hstack([_principal(_standardize(filled), rank), hidden])
-    if observation_bases(model):
+    guesses = center + deviation * np.hstack([_principal(_standardize(filled), rank), hidden])
+    if model.observation_bases:
         return guesses
     candidates = center + half_width * (2 * qmc.Halton(size, scramble=False).random(2048) - 1)
     means = np.asarray(observe(model, None, jnp.asarray(candidates.T))).T
     tolerance = center_and_scale(filled)[1] / 10
 
     def nearest(value: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        misfit = (((means - value) / tolerance) ** 2).sum(1) + (((candidates - guess) / spread) ** 2).sum(1)
+        misfit = (((means - value) / tolerance) ** 2).sum(1) + (((candidates - guess) / deviation) ** 2).sum(
+            1
+        )
         return candidates[np.nanargmin(misfit)]
 
     return np.array([nearest(*row) for row in zip(filled, guesses, strict=True)])

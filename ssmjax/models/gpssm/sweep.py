@@ -1,6 +1,6 @@
 """One sweep of the Gibbs sampler (Svensson et al. 2016, Algorithm 1)."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,6 @@ from ssmjax.models.gpssm.dynamics import (
     Draw,
     advance,
     coordinates,
-    num_outputs,
-    observation_bases,
     observe,
     particle_model,
 )
@@ -32,11 +30,9 @@ from ssmjax.models.gpssm.regression import (
     summarize,
     weight_variances,
 )
+from ssmjax.models.gpssm.structure import Structure
 from ssmjax.particles.gibbs import Trajectory, draw_trajectory
 from ssmjax.particles.noise import uniforms
-
-if TYPE_CHECKING:
-    from ssmjax.models.gpssm.model import GPStateSpace
 
 
 class Unknowns(NamedTuple):
@@ -56,21 +52,21 @@ class PerStep(NamedTuple):
     stretch: Float[Array, " step"]
 
 
-def process_noise(model: "GPStateSpace") -> Array | CovariancePrior:
+def process_noise(model: Structure) -> Array | CovariancePrior:
     noise = model.process_covariance
     return noise if isinstance(noise, CovariancePrior) else as_matrix(noise, model.state_size)
 
 
-def _output_noise(model: "GPStateSpace", output: Array) -> Array | CovariancePrior:
+def _output_noise(model: Structure, output: Array) -> Array | CovariancePrior:
     """One output's noise, as a covariance of size one or its prior."""
     noise = model.noise_variance
     if isinstance(noise, CovariancePrior):
-        return CovariancePrior(jnp.broadcast_to(noise.scale, (num_outputs(model),))[output], noise.df)
-    return jnp.broadcast_to(noise, (num_outputs(model),))[output].reshape(1, 1)
+        return CovariancePrior(jnp.broadcast_to(noise.scale, (model.num_outputs,))[output], noise.df)
+    return jnp.broadcast_to(noise, (model.num_outputs,))[output].reshape(1, 1)
 
 
 def draw_parameters(
-    model: "GPStateSpace",
+    model: Structure,
     current: Unknowns,
     y: Float[Array, "time output"],
     x: Inputs,
@@ -79,7 +75,7 @@ def draw_parameters(
 ) -> tuple[Unknowns, PerStep]:
     """Steps 4 to 6: everything but the trajectory, given the trajectory."""
     before, states = current.trajectory[:-1], current.trajectory[1:]
-    keys, outputs = jax.random.split(key, num_outputs(model) + 1), jnp.arange(num_outputs(model))
+    keys, outputs = jax.random.split(key, model.num_outputs + 1), jnp.arange(model.num_outputs)
     f, acceptance = draw_regression(
         model.transition,
         process_noise(model),
@@ -92,7 +88,7 @@ def draw_parameters(
 
     def draw_function(output: Array, y: Array, *rest: Any) -> tuple:
         noise = _output_noise(model, output)
-        return draw_regression(observation_bases(model), noise, list(states.T), y[:, None], *rest)
+        return draw_regression(model.observation_bases, noise, list(states.T), y[:, None], *rest)
 
     def draw_noise(output: Array, errors: Array, key: PRNGKeyArray) -> Array:
         scatter, count = jnp.nansum(errors**2).reshape(1, 1), (~jnp.isnan(errors)).sum()
@@ -100,7 +96,7 @@ def draw_parameters(
             _output_noise(model, output), scatter, count, *uniforms(key, covariance_noise_shape(1))
         )[0, 0]
 
-    if not observation_bases(model):
+    if not model.observation_bases:
         noise_variance = jax.vmap(draw_noise)(outputs, y.T - observe(model, None, states.T), keys[1:])
         draw = Draw(f.weights, f.covariance, noise_variance)
         return Unknowns(current.trajectory, draw, f.hyperparameters, []), step_sizes._replace(
@@ -113,7 +109,7 @@ def draw_parameters(
 
 
 def stretch_errors(
-    model: "GPStateSpace",
+    model: Structure,
     current: Unknowns,
     y: Float[Array, "time output"],
     x: Inputs,
@@ -124,7 +120,7 @@ def stretch_errors(
 
     States and a small R hold each other in place, so that drawing them in turn hardly moves either.
     """
-    prior, outputs = model.noise_variance, num_outputs(model)
+    prior, outputs = model.noise_variance, model.num_outputs
     assert isinstance(prior, CovariancePrior)
     errors, counts = jnp.nan_to_num(current.trajectory[1:, :outputs] - y), (~jnp.isnan(y)).sum(0)
     variances = weight_variances(model.transition, current.transition)
@@ -146,25 +142,25 @@ def stretch_errors(
     return stretched(log_factor), acceptance
 
 
-def first_step_sizes(model: "GPStateSpace") -> PerStep:
+def first_step_sizes(model: Structure) -> PerStep:
     def count(bases: tuple[Basis, ...]) -> int:
         return len(ravel_pytree(prior_medians(bases))[0])
 
     stretches = model.observation is None and isinstance(model.noise_variance, CovariancePrior)
     return PerStep(
         jnp.ones(count(model.transition)),
-        jnp.ones((num_outputs(model), count(observation_bases(model)))),
+        jnp.ones((model.num_outputs, count(model.observation_bases))),
         jnp.full(2 * stretches, 0.1, float),
     )
 
 
-def one_step_means(model: "GPStateSpace", current: Unknowns, x: Inputs) -> Float[Array, "time output"]:
+def one_step_means(model: Structure, current: Unknowns, x: Inputs) -> Float[Array, "time output"]:
     """What each state of the trajectory expects of the next observation."""
     return observe(model, current.draw, advance(model, current.draw, current.trajectory[:-1].T, x)).T
 
 
 def sweep(
-    model: "GPStateSpace",
+    model: Structure,
     current: Unknowns,
     y: Float[Array, "time output"],
     x: Inputs,
