@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import ssmjax as sj
 from ssmjax.cli import app
-from ssmjax.forecasting import forecaster
+from ssmjax.forecasting import settings
 from ssmjax.recipes.base import Choice, Recipe
 from tests.forecasting.toys import panel
 
@@ -32,7 +32,7 @@ def quick(monkeypatch):
         kernel = kernel if series.x is None else kernel + sj.Regression(1)
         return Choice(sj.GaussianProcess(kernel, noise_variance=0.5), "a local level")
 
-    monkeypatch.setattr(forecaster, "find_recipe", lambda name: Recipe(fit, 3))
+    monkeypatch.setattr(settings, "find_recipe", lambda name: Recipe(fit, 3))
 
 
 def run(command, stdin=None, status=0):

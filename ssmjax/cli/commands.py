@@ -1,4 +1,4 @@
-"""demo, forecast, backtest, fit and update. The table layer is imported late, so that --help is quick."""
+"""demo, forecast, backtest, fit and update. JAX and pandas are imported late, as --help needs neither."""
 
 import importlib.util
 from importlib import metadata, resources
@@ -9,11 +9,13 @@ import typer
 
 from ssmjax.cli import options
 from ssmjax.cli.console import check_destinations, connect, draw, emit, logger, reporting
+from ssmjax.tables.wording import option
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from ssmjax.forecasting.forecaster import Forecaster
+    from ssmjax.tables.table import Table
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _LEVELS = [80.0, 95.0]
@@ -57,7 +59,7 @@ def _load(path: str | Path, client: Any, quiet: bool) -> "Forecaster":
     return forecaster
 
 
-def _read(path: str | Path, encoding: str | None, decimal: str | None, sheet: str | None) -> "pd.DataFrame":
+def _read(path: str | Path, encoding: str | None, decimal: str | None, sheet: str | None) -> "Table":
     from ssmjax.tables.files import read_table
 
     return read_table(path, encoding=encoding, decimal=decimal, sheet=sheet)
@@ -65,9 +67,9 @@ def _read(path: str | Path, encoding: str | None, decimal: str | None, sheet: st
 
 def _pandas(frame: Any) -> "pd.DataFrame":
     """A saved Forecaster answers in the library that it was fitted from."""
-    from ssmjax.tables.frames import to_pandas
+    from ssmjax.tables.frames import as_table
 
-    return to_pandas(frame)[0]
+    return as_table(frame).frame
 
 
 @app.command()
@@ -88,7 +90,7 @@ def demo(
         )
         table = _read(path, None, None, None)
         if data is not None:
-            emit(table, data)
+            emit(table.frame, data)
         forecaster = Forecaster("gp", horizon=36).fit(table)
         forecast = forecaster.predict(36, _LEVELS)
         emit(forecast.round(dict.fromkeys(forecast.columns[2:], 2)), None)
@@ -136,7 +138,7 @@ def forecast(
         if data.endswith(".ssmjax") or is_saved_forecaster(data):
             if given := _settings(context):
                 raise ValueError(
-                    f"A saved model keeps its own `{next(iter(given))}=`. To change it, fit again."
+                    f"A saved model keeps its own {option(next(iter(given)))}. To change it, fit again."
                 )
             if plot_model is not None:
                 raise ValueError("--plot-model needs the table, which a saved model does not keep.")

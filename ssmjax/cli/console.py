@@ -1,19 +1,17 @@
-"""What surrounds every command: messages, exit status, the compilation cache and the files written."""
+"""What surrounds every command: messages, exit status and the files written."""
 
 import contextlib
 import logging
-import os
-import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import typer
 
 from ssmjax.tables.extras import require
+from ssmjax.tables.wording import options_as_flags
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,34 +21,18 @@ _TABLES, _PICTURES = (".csv", ".tsv", ".txt", ".parquet", ""), (".png", ".svg", 
 
 
 def say(kind: str, message: object) -> None:
-    """Print to standard error, with Python's `keyword=value` spelled as an option."""
-
-    def as_option(match: re.Match) -> str:
-        return f"--{match[1].replace('_', '-').replace('inputs', 'input')} {match[2]}".strip()
-
-    text = re.sub(r"`(\w+)=([^`]*)`", as_option, str(message))
-    print(f"{kind}: {text}", file=sys.stderr)
-
-
-def _cache_compiled_programs() -> None:
-    if os.environ.get("SSMJAX_NO_CACHE") or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return
-    with contextlib.suppress(OSError, RuntimeError):
-        home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-        folder = Path(home) / "ssmjax" / "compiled"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    print(f"{kind}: {message}", file=sys.stderr)
 
 
 @contextlib.contextmanager
 def reporting(quiet: bool) -> Iterator[None]:
     """Send notes and warnings to standard error, and end on bad input with one message and status 2."""
+    from ssmjax.forecasting.runtime.cache import cache_compiled_programs
+
     handler, level = logging.StreamHandler(sys.stderr), logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
-    _cache_compiled_programs()
+    cache_compiled_programs()
     said: set[str] = set()
 
     def show_once(message: object, *_: Any, **__: Any) -> None:
@@ -59,7 +41,7 @@ def reporting(quiet: bool) -> Iterator[None]:
             say("Warning", message)
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), options_as_flags():
             warnings.showwarning = show_once
             yield
     except BrokenPipeError:

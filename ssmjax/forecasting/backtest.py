@@ -1,17 +1,20 @@
 """Forecasts from past cutoffs, beside what then happened."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from ssmjax.forecasting.fitting import FALLBACK, Record, check, fall_back, fit_records, for_model
-from ssmjax.forecasting.predict import NOT_FINITE
+from ssmjax.core.checks import check_whole
+from ssmjax.forecasting.fitted import FittedSeries
+from ssmjax.forecasting.fitting import fit_tracks
+from ssmjax.forecasting.runner import NOT_FINITE, Program, run
 from ssmjax.forecasting.runtime import programs
-from ssmjax.forecasting.runtime.batching import map_series
 from ssmjax.recipes.base import Context, Recipe
+from ssmjax.tables.limits import check_horizon, check_rows
 from ssmjax.tables.output import Block
-from ssmjax.tables.panel import Track
-from ssmjax.tables.series import Series, pad
+from ssmjax.tables.series import Track
+from ssmjax.tables.wording import listing, option
 
 
 class Windows(NamedTuple):
@@ -19,33 +22,35 @@ class Windows(NamedTuple):
     step: int
     number: int
 
+    @staticmethod
+    def checked(horizon: int, step: int | None, number: int) -> "Windows":
+        check_horizon(horizon)
+        check_whole(number, option("windows"), 1)
+        check_whole(horizon if step is None else step, option("step"), 1)
+        return Windows(int(horizon), int(step or horizon), int(number))
+
     @property
     def rows(self) -> int:
         """How many rows follow the first cutoff."""
         return self.horizon + self.step * (self.number - 1)
 
 
-def _rows(series: Series, part: slice) -> Series:
-    return Series(series.t[part], series.y[part], None if series.x is None else series.x[part])
+def long_enough(tracks: list[Track], windows: Windows) -> list[Track]:
+    """The series that have rows to fit on before the first window."""
+    kept = [track for track in tracks if len(track.times) > windows.rows]
+    if short := [name for track in tracks if len(track.times) <= windows.rows for name in track.names]:
+        fault = f"The windows take {windows.rows:,} rows, which leaves none to fit on in {listing(short)}"
+        if not kept:
+            raise ValueError(f"{fault}. Lower {option('windows')}, {option('step')} or {option('horizon')}.")
+        warnings.warn(f"{fault}. The backtest leaves these series out.", stacklevel=3)
+    check_rows(windows.horizon * windows.number * sum(len(track.names) for track in kept), "The backtest")
+    return kept
 
 
 def _until(track: Track, stop: int) -> Track:
-    times, series = track.times[:stop], _rows(track.series, slice(stop))
+    times, series = track.times[:stop], track.series.rows(slice(stop))
     end = track.end._replace(time=times[-1], step=series.t[-1], x=None if series.x is None else series.x[-1])
     return Track(track.names, times, series, end)
-
-
-def _scan(
-    records: list[Record], rest: list[Series], windows: Windows, probabilities: np.ndarray, progress: bool
-) -> list[np.ndarray]:
-    items = []
-    for record, series in zip(records, rest, strict=True):
-        series = for_model(record.model, series)
-        check(record.model, *series)
-        items.append((record.model, record.state, pad(series, windows.rows + windows.step), probabilities))
-    scratch = 8 * len(probabilities) * windows.horizon * (128 + windows.number)
-    label = "Backtesting" if progress else None
-    return map_series(programs.windows, items, *windows, scratch_bytes=scratch, progress=label)
 
 
 def _fit_once(
@@ -55,22 +60,26 @@ def _fit_once(
     windows: Windows,
     probabilities: np.ndarray,
     progress: bool,
-) -> tuple[list[Record], list[np.ndarray]]:
-    records = fit_records(
-        [_until(track, -windows.rows) for track in tracks], recipe, context, progress=progress
+) -> tuple[list[FittedSeries], list[np.ndarray]]:
+    early = fit_tracks([_until(track, -windows.rows) for track in tracks], recipe, context, progress=progress)
+    program = Program(
+        programs.windows,
+        lambda _: (probabilities,),
+        tuple(windows),
+        length=windows.rows + windows.step,
+        scratch_bytes=8 * len(probabilities) * windows.horizon * (128 + windows.number),
+        label="Backtesting" if progress else None,
     )
-    rest = [_rows(track.series, slice(-windows.rows, None)) for track in tracks]
-    forecasts = _scan(records, rest, windows, probabilities, progress)
-    failed = [i for i, forecast in enumerate(forecasts) if not np.isfinite(forecast).all()]
-    naive = fall_back([records[i] for i in failed], NOT_FINITE)
-    for i, other in zip(
-        failed, _scan(naive, [rest[i] for i in failed], windows, probabilities, False), strict=True
-    ):
-        finite = np.isfinite(forecasts[i]).all(axis=tuple(range(1, other.ndim)), keepdims=True)
-        forecasts[i] = np.where(finite, forecasts[i], other)
-        message = f"{NOT_FINITE} in {np.sum(~finite)} of {windows.number} windows"
-        records[i] = records[i]._replace(status="fallback", description=FALLBACK, message=message)
-    return records, forecasts
+    rest = [track.series.rows(slice(-windows.rows, None)) for track in tracks]
+    series, forecasts = [], []
+    for fitted, values, rejected in run(program, list(zip(early, rest, strict=True))):
+        if rejected is not None:
+            finite = np.isfinite(rejected).all(axis=tuple(range(1, rejected.ndim)), keepdims=True)
+            values = np.where(finite, rejected, values)
+            fitted = fitted._replace(message=f"{NOT_FINITE} in {np.sum(~finite)} of {windows.number} windows")
+        series.append(fitted._replace(state=None))
+        forecasts.append(values)
+    return series, forecasts
 
 
 def _block(track: Track, windows: Windows, forecast: np.ndarray) -> Block:
@@ -99,22 +108,17 @@ def backtest_tracks(
     probabilities: np.ndarray,
     *,
     progress: bool,
-) -> list[tuple[Record, Block]]:
-    """For each series, its record at the cutoff that went worst, and its observations and quantiles."""
-    if not refit:
-        records, forecasts = _fit_once(tracks, recipe, context, windows, probabilities, progress)
-    else:
-        single, runs = windows._replace(number=1), []
-        for later in reversed(range(windows.number)):
-            shortened = [_until(track, len(track.times) - later * windows.step) for track in tracks]
-            records, forecasts = _fit_once(shortened, recipe, context, single, probabilities, progress)
-            runs.append(([record._replace(state=None) for record in records], forecasts))
-        severity = ("ok", "warning", "fallback").index
-        records = [
-            max((run[0][i] for run in runs), key=lambda r: severity(r.status)) for i in range(len(tracks))
-        ]
-        forecasts = [np.concatenate([run[1][i] for run in runs]) for i in range(len(tracks))]
+) -> list[tuple[FittedSeries, Block]]:
+    """For each series, its fit at the cutoff that went worst, and its observations and quantiles."""
+    each_fit, runs = windows._replace(number=1) if refit else windows, []
+    for later in reversed(range(windows.number if refit else 1)):
+        shortened = [_until(track, len(track.times) - later * windows.step) for track in tracks]
+        runs.append(_fit_once(shortened, recipe, context, each_fit, probabilities, progress))
+    severity = ("ok", "warning", "fallback").index
     return [
-        (record._replace(state=None), _block(track, windows, forecast))
-        for record, track, forecast in zip(records, tracks, forecasts, strict=True)
+        (
+            max((series[i] for series, _ in runs), key=lambda fitted: severity(fitted.status)),
+            _block(track, windows, np.concatenate([forecasts[i] for _, forecasts in runs])),
+        )
+        for i, track in enumerate(tracks)
     ]

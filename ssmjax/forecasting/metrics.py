@@ -5,9 +5,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ssmjax.tables.dates import read_times
-from ssmjax.tables.layout import require_columns
 from ssmjax.tables.levels import levels_in, probabilities_of, quantile_columns
 from ssmjax.tables.panel import Panel
+from ssmjax.tables.table import Table, require_columns
 
 
 def _seasonal_naive(
@@ -42,14 +42,16 @@ def _scores(
     ]
 
 
-def score_backtest(backtest: pd.DataFrame, panel: Panel, seasons: tuple[float, ...]) -> pd.DataFrame:
+def score_backtest(source: Table, panel: Panel, stated_seasons: tuple[float, ...] | None) -> pd.DataFrame:
+    backtest = source.frame
     require_columns(backtest, ["unique_id", "ds", "cutoff", "y", "forecast"], "The backtest")
     levels = levels_in(backtest)
     columns = quantile_columns([float(level) for level in levels])
     probabilities, forecasts = probabilities_of(columns), backtest[list(columns)].to_numpy(dtype=float)
     codes, names = pd.factorize(backtest["unique_id"])
     times, cutoff_times = (
-        read_times(backtest[name], codes, None, None, None).values for name in ("ds", "cutoff")
+        read_times(backtest[name], codes, None, None, None, source.notation).values
+        for name in ("ds", "cutoff")
     )
     observations = backtest["y"].to_numpy(dtype=float)
     tracks = {str(name): (track, i) for track in panel.tracks for i, name in enumerate(track.names)}
@@ -65,7 +67,8 @@ def score_backtest(backtest: pd.DataFrame, panel: Panel, seasons: tuple[float, .
         cutoffs, rows = (
             np.searchsorted(grid, each[places], side="right") - 1 for each in (cutoff_times, times)
         )
-        season = round(seasons[0]) if seasons and panel.calendar.regular else 1
+        seasons = track.end.calendar.seasons_given(stated_seasons)
+        season = round(seasons[0]) if seasons and track.end.calendar.regular else 1
         season = season if cutoffs.min(initial=len(y)) - first >= season else 1
         with np.errstate(invalid="ignore"):
             naive, scale = _seasonal_naive(y, cutoffs, rows, season, probabilities)

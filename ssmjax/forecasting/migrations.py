@@ -118,8 +118,16 @@ class RewrittenHeader(Change):
         return self.function(header)
 
 
+def _header_2(header: Fields) -> Fields:
+    series = [{"calendar": None, "calendar_inputs": None} | each for each in header["series"]]
+    joint = len(header["arrays"][series[0]["recent_values"]["array"]]["shape"]) > 1
+    return header | {"series": series, "layout": header["layout"] | {"joint": joint}}
+
+
 CHANGES: dict[int, Collection[Change]] = {
-    2: [],
+    2: [
+        RewrittenHeader(_header_2),
+    ],
 }
 """For each format, how it differs from the one before."""
 

@@ -1,5 +1,6 @@
 """The file of a fitted Forecaster, as docs/file-format.md describes it."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -8,14 +9,14 @@ import math
 import os
 import zipfile
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from ssmjax.core.model import Model, State
-from ssmjax.forecasting.fitting import Record
+from ssmjax.forecasting.fitted import FittedPanel, FittedSeries
 from ssmjax.forecasting.migrations import FORMAT, Change, changes_since
 from ssmjax.forecasting.runtime.batching import signature
 from ssmjax.forecasting.serialize import IncompatibleError, Reader, Writer
@@ -23,19 +24,9 @@ from ssmjax.tables.calendars import Calendar
 from ssmjax.tables.files import replacing
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.limits import MOST_FILE_BYTES
-from ssmjax.tables.panel import Position
-from ssmjax.tables.series import Series
+from ssmjax.tables.series import Position, Series
 
 _HEADER, _ARRAYS = "forecaster.json", "arrays.bin"
-
-
-class Fitted(NamedTuple):
-    """All that fitting finds."""
-
-    layout: Layout
-    calendar: Calendar
-    library: str
-    records: list[Record]
 
 
 def _named_leaves(state: State) -> dict[str, Any]:
@@ -43,34 +34,36 @@ def _named_leaves(state: State) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
 
-def _encode_record(record: Record, writer: Writer) -> dict[str, Any]:
-    origin, time, step, x = record.end
+def _encode_series(fitted: FittedSeries, usual: Calendar, writer: Writer) -> dict[str, Any]:
+    calendar, origin, time, step, x = fitted.end
     return {
-        "names": record.names,
-        "status": record.status,
-        "description": record.description,
-        "message": record.message,
-        "observations": record.observations,
+        "names": fitted.names,
+        "status": fitted.status,
+        "description": fitted.description,
+        "message": fitted.message,
+        "observations": fitted.observations,
+        "calendar": None if calendar == usual else dataclasses.asdict(calendar),
         "origin": np.asarray(origin).item(),
         "last_time": np.asarray(time).item(),
         "last_step": step,
         "last_inputs": writer.encode(x, "inputs"),
-        "recent_steps": writer.encode(record.recent.t, "steps"),
-        "recent_values": writer.encode(record.recent.y, "values"),
-        "model": writer.encode(record.model, "model"),
-        "state": {name: writer.encode(leaf, name) for name, leaf in _named_leaves(record.state).items()},
+        "recent_steps": writer.encode(fitted.recent.t, "steps"),
+        "recent_values": writer.encode(fitted.recent.y, "values"),
+        "model": writer.encode(fitted.model, "model"),
+        "calendar_inputs": writer.encode(fitted.calendar_inputs, "calendar_inputs"),
+        "state": {name: writer.encode(leaf, name) for name, leaf in _named_leaves(fitted.state).items()},
     }
 
 
-def write(path: str | os.PathLike, settings: dict[str, Any], fitted: Fitted) -> None:
+def write(path: str | os.PathLike, settings: dict[str, Any], panel: FittedPanel) -> None:
     writer = Writer()
     header = {
         "format": FORMAT,
         "settings": {name: writer.encode(value, name) for name, value in settings.items()},
-        "layout": dataclasses.asdict(fitted.layout),
-        "calendar": dataclasses.asdict(fitted.calendar),
-        "library": fitted.library,
-        "series": [_encode_record(record, writer) for record in fitted.records],
+        "layout": dataclasses.asdict(panel.layout),
+        "calendar": dataclasses.asdict(panel.calendar),
+        "library": panel.library,
+        "series": [_encode_series(fitted, panel.calendar, writer) for fitted in panel.series],
         "arrays": [{"dtype": dtype, "shape": shape} for dtype, shape, _ in writer.places],
     }
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
@@ -159,23 +152,40 @@ def _restore_state(
     return jax.tree.unflatten(initial.structure, [np.asarray(saved[path]) for path in initial])
 
 
-def _decode_record(saved: dict[str, Any], reader: Reader, traced: dict[Hashable, _InitialState]) -> Record:
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def _from_json(cls: type, fields: dict[str, Any]) -> Any:
+    return cls(**{name: _frozen(value) for name, value in fields.items()})
+
+
+def _decode_series(
+    saved: dict[str, Any], usual: Calendar, reader: Reader, traced: dict[Hashable, _InitialState]
+) -> FittedSeries:
     model = reader.decode(saved["model"])
     state = {name: reader.decode(leaf) for name, leaf in saved["state"].items()}
-    return Record(
+    return FittedSeries(
         tuple(saved["names"]),
         model,
         _restore_state(model, state, reader.changes, traced),
         Position(
-            saved["origin"], saved["last_time"], saved["last_step"], reader.decode(saved["last_inputs"])
+            _from_json(Calendar, saved["calendar"]) if saved["calendar"] else usual,
+            saved["origin"],
+            saved["last_time"],
+            saved["last_step"],
+            reader.decode(saved["last_inputs"]),
         ),
         Series(reader.decode(saved["recent_steps"]), reader.decode(saved["recent_values"]), None),
         tuple(saved["observations"]),
-        *(saved[name] for name in ("status", "description", "message")),
+        saved["status"],
+        saved["description"],
+        saved["message"],
+        reader.decode(saved["calendar_inputs"]),
     )
 
 
-def _read(archive: zipfile.ZipFile, classes: Iterable[type]) -> tuple[dict[str, Any], Fitted]:
+def _read(archive: zipfile.ZipFile, classes: Iterable[type]) -> tuple[dict[str, Any], FittedPanel]:
     header = json.loads(_unpack(archive, _HEADER, MOST_FILE_BYTES))
     if header["format"] > FORMAT:
         raise IncompatibleError(
@@ -186,23 +196,26 @@ def _read(archive: zipfile.ZipFile, classes: Iterable[type]) -> tuple[dict[str, 
         header = change.header(header)
     reader = Reader(_read_arrays(archive, header["arrays"]), classes, changes)
     traced: dict[Hashable, _InitialState] = {}
-    roles: dict[str, Any] = {
-        name: tuple(value) if isinstance(value, list) else value for name, value in header["layout"].items()
-    }
-    records = [_decode_record(saved, reader, traced) for saved in header["series"]]
+    layout, calendar = _from_json(Layout, header["layout"]), _from_json(Calendar, header["calendar"])
+    series = [_decode_series(saved, calendar, reader, traced) for saved in header["series"]]
     settings = {name: reader.decode(value) for name, value in header["settings"].items()}
-    return settings, Fitted(Layout(**roles), Calendar(**header["calendar"]), header["library"], records)
+    return settings, FittedPanel(layout, calendar, header["library"], series)
 
 
-def read(path: str | os.PathLike, classes: Iterable[type]) -> tuple[dict[str, Any], Fitted]:
-    with open(path, "rb") as stream, jax.enable_x64(True):  # noqa: PTH123
-        try:
-            return _read(zipfile.ZipFile(stream), classes)
-        except IncompatibleError:
-            raise
-        # Damage can surface as any error, from the archive, from JSON or from a model's own code.
-        except Exception as error:
-            raise ValueError(
-                f"{path} is damaged, cut short, or not a saved Forecaster ({error}). "
-                "Restore a copy, or fit again."
-            ) from error
+def read(path: str | os.PathLike, classes: Iterable[type]) -> tuple[dict[str, Any], FittedPanel]:
+    with zipfile.ZipFile(path) as archive, jax.enable_x64(True):
+        return _read(archive, classes)
+
+
+@contextlib.contextmanager
+def refusing_damage(path: str | os.PathLike) -> Iterator[None]:
+    """Damage can surface as any error: from the archive, from JSON or from a model's own code."""
+    try:
+        yield
+    except (IncompatibleError, FileNotFoundError, IsADirectoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{path} is damaged, cut short, or not a saved Forecaster ({error}). "
+            "Restore a copy, or fit again."
+        ) from error

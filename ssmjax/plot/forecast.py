@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.plot.figure import new_figure, plain
-from ssmjax.tables.frames import Frame, to_pandas
-from ssmjax.tables.layout import Layout, require_columns
+from ssmjax.tables.frames import Frame, as_table
+from ssmjax.tables.layout import Layout
 from ssmjax.tables.levels import levels_in
 from ssmjax.tables.output import long_table
 from ssmjax.tables.panel import read_panel
+from ssmjax.tables.table import require_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,10 +27,11 @@ def local_times(rows: pd.DataFrame) -> np.ndarray:
 
 
 def _as_long(history: Frame) -> pd.DataFrame:
-    table = to_pandas(history)[0]
+    source = as_table(history)
+    table = source.frame
     if {"unique_id", "ds", "y"} <= set(table) and table["ds"].dtype.kind in "Miuf":
         return table
-    panel = read_panel(table, Layout())
+    panel = read_panel(source, Layout())
     blocks = ((track.names, {"ds": track.times}, track.series.y) for track in panel.tracks)
     return long_table(blocks, ["y"], panel.calendar)
 
@@ -59,12 +61,23 @@ def _draw_forecast(axes: "Axes", rows: pd.DataFrame) -> None:
 
 
 def plot_forecast(forecast: Frame, history: Frame = None, *, max_series: int = 8) -> "Figure":
-    """Draw the table of `predict` or `backtest`, for its first `max_series` series.
+    """Draw each series' history, median forecast and intervals.
 
-    `history` is `Forecaster.recent()`, or a table that `Forecaster()` reads with no options. Where the
-    windows of a backtest overlap, the latest forecast is shown.
+    Args:
+        forecast: The table of `Forecaster.predict` or `Forecaster.backtest`. Where the windows of a backtest
+            overlap, the latest forecast is shown.
+        history: `Forecaster.recent()`, or a table that `Forecaster()` reads with no options.
+        max_series: How many series to draw, from the first.
+
+    Returns:
+        A matplotlib figure, which needs no display and no closing.
+
+    Example:
+        ```python
+        plot_forecast(forecaster.predict(12, [80, 95]), forecaster.recent()).savefig("sales.png")
+        ```
     """
-    table = to_pandas(forecast)[0]
+    table = as_table(forecast).frame
     require_columns(table, ["unique_id", "ds", "forecast"], "The forecast")
     past = _as_long(history) if history is not None else table if "y" in table else None
     names = table["unique_id"].unique()
@@ -93,8 +106,16 @@ def plot_forecast(forecast: Frame, history: Frame = None, *, max_series: int = 8
 
 
 def plot_components(components: Frame, unique_id: str | int | None = None) -> "Figure":
-    """Draw one series (by default the first) of the table of `Forecaster.components`, a part on each row."""
-    table = to_pandas(components)[0]
+    """Draw a series above the parts that its model sees, one on each row.
+
+    Args:
+        components: The table of `Forecaster.components`.
+        unique_id: The series; by default the first.
+
+    Returns:
+        A matplotlib figure.
+    """
+    table = as_table(components).frame
     require_columns(table, ["unique_id", "ds", "y"], "The table of components")
     name = table["unique_id"].iloc[0] if unique_id is None else unique_id
     rows = table[table["unique_id"] == name]

@@ -27,10 +27,21 @@ def plot_transition(
     coordinate: int = 0,
     truth: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> "Figure":
-    """f with its 95% band, over bars that show where the smoothed states lie, and beside it f's weights.
+    """Draw a `GPStateSpace`'s transition function with its 95% band, and beside it the function's weights.
 
-    It shows how one `coordinate` of the state moves itself, with the others and the inputs at their means.
-    `truth` is a function to compare with.
+    Bars show where the smoothed states lie. This is Figure 1 of Svensson et al. (2016).
+
+    Args:
+        model: A fitted model, or the one that `Forecaster("gpssm").fitted_model()` gives.
+        t: The series' times.
+        y: Its values.
+        x: Its inputs, if the model takes any.
+        coordinate: Which entry of the state to show moving itself, with the others and the inputs at their
+            means.
+        truth: A function to compare with.
+
+    Returns:
+        A matplotlib figure.
     """
     t, y, x = check_series(model, t, y, x)
     inner = unscaled(model)

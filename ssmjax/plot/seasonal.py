@@ -32,9 +32,16 @@ def _names(model: Any, names: Sequence[str] | None) -> list[str]:
 
 
 def plot_kernel(model: SeasonalAutoregression, names: Sequence[str] | None = None) -> "Figure":
-    """The paper's Figure 1: one block for each pair of columns, with the window's steps inside each block.
+    """Draw the residual kernel: a block for each pair of columns, with the window's steps inside each block.
 
     With many columns, only every few steps are drawn.
+
+    Args:
+        model: A fitted `SeasonalAutoregression`.
+        names: A label for each column.
+
+    Returns:
+        A matplotlib figure.
     """
     model = model.model if isinstance(model, SeasonalWithInputs) else model
     labels, window = _names(model, names), model.past + model.future
@@ -66,7 +73,19 @@ def plot_columns(
     names: Sequence[str] | None = None,
     max_series: int = 8,
 ) -> "Figure":
-    """The latest values of each column with their gaps filled, then `horizon` steps of forecast."""
+    """Draw the latest values of each column with their gaps filled, and then its forecast.
+
+    Args:
+        model: A fitted `SeasonalAutoregression`.
+        t: The times, in whole steps.
+        y: The values, as times by columns.
+        horizon: How many steps to forecast; by default the model's `future`.
+        names: A label for each column.
+        max_series: How many columns to draw, from the first.
+
+    Returns:
+        A matplotlib figure.
+    """
     labels, horizon = _names(model, names), model.future if horizon is None else horizon
     check_whole(horizon, "horizon", 0)
     t, y = (np.asarray(each) for each in check_series(model, t, y, None)[:2])

@@ -16,7 +16,17 @@ if TYPE_CHECKING:
 def plot_switching(
     history: SwitchingHistory, t: Data, y: Data, *, names: Sequence[str] | None = None
 ) -> "Figure":
-    """Draw the result of `switching_history`. `t` may hold dates, and `names` labels the regimes."""
+    """Draw a switching regression's one-step errors, above the regime weights that they moved.
+
+    Args:
+        history: The result of `switching_history`.
+        t: The times or dates of its rows.
+        y: The values that it was given.
+        names: A label for each regime.
+
+    Returns:
+        A matplotlib figure.
+    """
     weights, y = np.asarray(history.weights), np.asarray(y, dtype=float)
     length, count = weights.shape
     if y.shape != (length,) or len(t) != length:

@@ -2,10 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
 
 from ssmjax.core.model import Model
 from ssmjax.tables.series import Series
+
+CalendarInputs: TypeAlias = Callable[[pd.DatetimeIndex], np.ndarray]
+"""From dates on the local clock to inputs, as rows by columns. To be saved, it must be an equinox module."""
 
 
 @dataclass(frozen=True)
@@ -20,6 +26,8 @@ class Context:
     horizon: int | None = None
     """How far ahead the user will forecast, where that is known when fitting."""
     progress: bool = False
+    dates: Callable[[np.ndarray], pd.DatetimeIndex] | None = None
+    """The dates of any of the series' steps, such as `series.t`. None if its times are numbers."""
 
 
 class Choice(NamedTuple):
@@ -28,6 +36,8 @@ class Choice(NamedTuple):
     model: Model
     description: str
     warning: str | None = None
+    calendar_inputs: CalendarInputs | None = None
+    """Inputs that follow from the dates. Wherever the model runs, it gets them after the table's own."""
 
 
 @dataclass(frozen=True)

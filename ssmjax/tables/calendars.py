@@ -53,6 +53,10 @@ class Calendar:
             periods = [_DAY, 7 * _DAY, _YEAR] if self.has_dates else []
         return tuple(period / self.size for period in periods if period >= 2 * self.size)
 
+    def seasons_given(self, stated: tuple[float, ...] | None) -> tuple[float, ...]:
+        """The seasons in steps: the user's if there are any, and otherwise the calendar's own."""
+        return self.seasons if stated is None else stated
+
     def __str__(self) -> str:
         if not self.has_dates:
             step = f"steps of {self.size:g}"
@@ -88,7 +92,7 @@ class Calendar:
             return times
         return self.index(times).tz_localize(None).asi8
 
-    def _count(self, times: np.ndarray) -> np.ndarray:
+    def count(self, times: np.ndarray) -> np.ndarray:
         """Units since a fixed time."""
         local = self._local(times)
         if self.unit in _MONTHLY:
@@ -96,7 +100,7 @@ class Calendar:
         return np.busday_count("1970-01-01", _days(local)) if self.unit == "weekday" else local
 
     def steps(self, origins: np.ndarray, times: np.ndarray) -> np.ndarray:
-        steps = (self._count(times) - self._count(origins)) / self.size
+        steps = (self.count(times) - self.count(origins)) / self.size
         return np.round(steps) if self.regular else steps
 
     def times(self, origins: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -183,12 +187,12 @@ def infer_calendar(stamps: Stamps, series: np.ndarray) -> Calendar:
         units += ["clock", "elapsed"]
     for unit in units:
         calendar = Calendar(unit, 1, True, stamps.dtype, stamps.zone)
-        size = _step_size(gaps if unit == "number" else np.diff(calendar._count(times))[within])
+        size = _step_size(gaps if unit == "number" else np.diff(calendar.count(times))[within])
         if size is not None and (calendar := replace(calendar, size=size)).fits(origins, times).all():
             return calendar
     for unit in units:
         calendar = Calendar(unit, 1, True, stamps.dtype, stamps.zone)
-        counts = np.sort(np.diff(calendar._count(times))[within])
+        counts = np.sort(np.diff(calendar.count(times))[within])
         calendar = replace(calendar, size=counts[len(counts) // 2].item() or 1)
         if 0.9 <= (fits := calendar.fits(origins, times)).mean() < 1:
             warnings.warn(

@@ -1,6 +1,7 @@
 """Numbers as people and spreadsheets write them."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,9 +18,22 @@ _NUMBER = {
 }
 
 
-def locate(column: pd.Series, position: int) -> str:
+class Notation(NamedTuple):
+    """What a table's source says about how its cells are written."""
+
+    from_file: bool = False
+    decimal: str | None = None
+    """The decimal mark, if the user gave it."""
+    evident_decimal: str | None = None
+    """The decimal mark that some of the file's numbers show, for the columns that do not."""
+    semicolons: bool = False
+    date_columns: tuple[str, ...] = ()
+    """The columns that held dates with no time of day, a type that pandas lacks."""
+
+
+def locate(column: pd.Series, position: int, notation: Notation) -> str:
     """Where a cell is: by its line if the table came from a file, and by its row's label if not."""
-    kind = "line" if column.attrs.get("from_file") else "row"
+    kind = "line" if notation.from_file else "row"
     return f"column {column.name!r}, {kind} {column.index[position]}"
 
 
@@ -59,17 +73,17 @@ def holds_numbers(column: pd.Series) -> bool:
     return 2 * sum(map(is_number, cells)) >= len(cells)
 
 
-def _decimal_mark(column: pd.Series, codes: np.ndarray, cells: list[str]) -> str:
-    if stated := column.attrs.get("decimal"):
-        return stated
+def _decimal_mark(column: pd.Series, codes: np.ndarray, cells: list[str], notation: Notation) -> str:
+    if notation.decimal:
+        return notation.decimal
     marked = [cell for cell in cells if "," in cell or "." in cell]
-    if not column.attrs.get("semicolons") and not any("," in cell for cell in marked):
+    if not notation.semicolons and not any("," in cell for cell in marked):
         return "."
     fits = {mark: sum(bool(_NUMBER[mark].fullmatch(cell)) for cell in marked) for mark in _NUMBER}
     if marked and fits["."] == fits[","] == len(marked):
-        if evident := column.attrs.get("evident_decimal"):
-            return evident
-        where = locate(column, int(np.argmax(codes == cells.index(marked[0]))))
+        if notation.evident_decimal:
+            return notation.evident_decimal
+        where = locate(column, int(np.argmax(codes == cells.index(marked[0]))), notation)
         raise ValueError(
             f"In {where}, the mark in {marked[0]!r} may set off decimals or thousands. "
             "On the command line, give the decimal mark with --decimal; in Python, convert the column first."
@@ -84,10 +98,10 @@ def evident_decimal_mark(cells: list[str]) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def _from_text(column: pd.Series) -> np.ndarray:
+def _from_text(column: pd.Series, notation: Notation) -> np.ndarray:
     codes, written = distinct_text(column)
     cells = [cell if cell.replace(".", "", 1).isdigit() else _bare(cell) for cell in written]
-    mark = _decimal_mark(column, codes, cells)
+    mark = _decimal_mark(column, codes, cells, notation)
     thousands = "," if mark == "." else "."
     numbers = np.full(len(cells), np.nan)
     for i, cell in enumerate(cells):
@@ -96,19 +110,20 @@ def _from_text(column: pd.Series) -> np.ndarray:
         elif cell:
             hint = f" with the decimal mark {mark!r}" if is_number(cell) else ""
             raise ValueError(
-                f"In {locate(column, int(np.argmax(codes == i)))}, {written[i]!r} is not a number{hint}. "
+                f"In {locate(column, int(np.argmax(codes == i)), notation)}, {written[i]!r} is not a "
+                f"number{hint}. "
                 "Correct it, or leave the cell empty if the value is missing."
             )
     return numbers[codes]
 
 
-def read_numbers(column: pd.Series) -> np.ndarray:
+def read_numbers(column: pd.Series, notation: Notation) -> np.ndarray:
     """The column as float64, with NaN for what is missing."""
     if column.dtype.kind in "biuf":
         numbers = column.to_numpy(dtype=float, na_value=np.nan)
     else:
-        numbers = _from_text(column)
+        numbers = _from_text(column, notation)
     if np.isinf(numbers).any():
-        where = locate(column, int(np.argmax(np.isinf(numbers))))
+        where = locate(column, int(np.argmax(np.isinf(numbers))), notation)
         raise ValueError(f"In {where}, the value is infinite. Leave the cell empty if the value is missing.")
     return numbers

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ssmjax.tables.cells import distinct_text, holds_numbers, locate, read_numbers, sample_text
+from ssmjax.tables.cells import Notation, distinct_text, holds_numbers, locate, read_numbers, sample_text
+from ssmjax.tables.wording import option
 
 _DATE_AND_CLOCK = re.compile(r"(.*?)(?:(?:T|,?\s+)(\d{1,2}:\d\d.*))?", re.DOTALL)
 _CLOCK = re.compile(
@@ -108,13 +109,13 @@ def _read_days(dates: list[str], stated: str | None, usual: str | None, name: st
         one, other = (form.replace(" ", "/") for form in (best, rivals[0]))
         raise ValueError(
             f"The dates in column {name!r}, such as {example!r}, fit with the day first and with the month "
-            f"first. Say which with `date_format={one}` or `date_format={other}`."
+            f"first. Say which with {option('date_format', one)} or {option('date_format', other)}."
         )
     return readings[best], best
 
 
 def _from_text(
-    column: pd.Series, stated: str | None, usual: str | None
+    column: pd.Series, stated: str | None, usual: str | None, notation: Notation
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Clock times, their offsets from UTC in seconds, and the order of the dates' parts."""
     codes, cells = distinct_text(column)
@@ -133,7 +134,8 @@ def _from_text(
         cell = cells[codes[position]].strip()
         fault = f"{cell!r} is not a date written like the others" if cell else "the time is missing"
         raise ValueError(
-            f"In {locate(column, position)}, {fault}. Correct or remove the row, or give `date_format=`."
+            f"In {locate(column, position, notation)}, {fault}. "
+            f"Correct or remove the row, or give {option('date_format')}."
         )
     times = days[date_codes] + np.round(seconds * 1e6).astype("m8[us]")
     return times[codes], offsets[codes], order
@@ -143,27 +145,30 @@ def _zone_name(zone: datetime.tzinfo) -> str:
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
         return name
     if (offset := zone.utcoffset(None)) is None:
-        raise ValueError(f"The time zone {zone} has no name. Give its name with `timezone=`.")
+        raise ValueError(f"The time zone {zone} has no name. Give its name with {option('timezone')}.")
     return str(datetime.timezone(offset))
 
 
-def _localize(times: pd.DatetimeIndex, zone: str, column: pd.Series, series: np.ndarray) -> pd.DatetimeIndex:
+def _localize(
+    times: pd.DatetimeIndex, zone: str, column: pd.Series, series: np.ndarray, notation: Notation
+) -> pd.DatetimeIndex:
     """Place clock times in a zone. Where the clocks go back, a series' first of two rows is the earlier."""
     first = ~pd.DataFrame({"series": series, "time": times}).duplicated().to_numpy()
     local = times.tz_localize(zone, ambiguous=first, nonexistent="NaT")
     if local.hasnans:
         position = int(np.argmax(local.isna()))
         raise ValueError(
-            f"In {locate(column, position)}, {times[position]} does not exist in {zone}, where the clocks "
-            "went forward. Correct the row, or leave `timezone=` out."
+            f"In {locate(column, position, notation)}, {times[position]} does not exist in {zone}, where the "
+            "clocks "
+            f"went forward. Correct the row, or leave {option('timezone')} out."
         )
     return local
 
 
-def _from_numbers(column: pd.Series) -> Stamps:
-    numbers = read_numbers(column)
+def _from_numbers(column: pd.Series, notation: Notation) -> Stamps:
+    numbers = read_numbers(column, notation)
     if np.isnan(numbers).any():
-        where = locate(column, int(np.argmax(np.isnan(numbers))))
+        where = locate(column, int(np.argmax(np.isnan(numbers))), notation)
         raise ValueError(f"In {where}, the time is missing. Correct or remove the row.")
     if (
         re.search("date|timestamp", str(column.name), re.I)
@@ -180,14 +185,20 @@ def _from_numbers(column: pd.Series) -> Stamps:
     for form, low, high in (("%Y%m%d", 19000101, 21001231), ("%Y%m", 190001, 210012)):
         if low <= whole.min() <= whole.max() <= high and all(_parse(str(n), form) for n in np.unique(whole)):
             warnings.warn(
-                f"Column {column.name!r} is read as numbers. If it holds dates, give `date_format={form}`.",
+                f"Column {column.name!r} is read as numbers. "
+                f"If it holds dates, give {option('date_format', form)}.",
                 stacklevel=2,
             )
     return Stamps(whole, "int")
 
 
 def read_times(
-    column: pd.Series, series: np.ndarray, date_format: str | None, usual_order: str | None, zone: str | None
+    column: pd.Series,
+    series: np.ndarray,
+    date_format: str | None,
+    usual_order: str | None,
+    zone: str | None,
+    notation: Notation,
 ) -> Stamps:
     """Read the column in one format. `usual_order` settles a tie, and dates are put in any `zone`."""
     order = None
@@ -196,15 +207,15 @@ def read_times(
     if column.dtype.kind == "M":
         times = pd.DatetimeIndex(column)
         if times.hasnans:
-            where = locate(column, int(np.argmax(times.isna())))
+            where = locate(column, int(np.argmax(times.isna())), notation)
             raise ValueError(f"In {where}, the time is missing. Correct or remove the row.")
-        dtype = "date" if column.name in column.attrs.get("date_columns", ()) else str(times.unit)
+        dtype = "date" if column.name in notation.date_columns else str(times.unit)
     elif column.dtype.kind == "m":
         raise ValueError(f"Column {column.name!r} holds durations. Convert them to numbers or to dates.")
     elif date_format is None and holds_numbers(column):
-        return _from_numbers(column)
+        return _from_numbers(column, notation)
     else:
-        clock, offsets, order = _from_text(column, date_format, usual_order)
+        clock, offsets, order = _from_text(column, date_format, usual_order, notation)
         times, dtype = pd.DatetimeIndex(clock), "us"
         if not np.isnan(offsets[0]):
             fixed = (offsets == offsets[0]).all()
@@ -213,11 +224,12 @@ def read_times(
             if not fixed and zone is None:
                 warnings.warn(
                     f"The offsets in column {column.name!r} change but name no zone, so times are in UTC. "
-                    "To keep daily patterns on the local clock, give one, as in `timezone=Europe/Berlin`.",
+                    "To keep daily patterns on the local clock, give one, as in "
+                    f"{option('timezone', 'Europe/Berlin')}.",
                     stacklevel=2,
                 )
     if zone is not None and times.tz is None:
-        times, dtype = _localize(times, zone, column, series), "us" if dtype == "date" else dtype
+        times, dtype = _localize(times, zone, column, series, notation), "us" if dtype == "date" else dtype
     if zone is None and times.tz is not None:
         zone = _zone_name(times.tz)
     return Stamps(times.as_unit("us").asi8, dtype, zone, order)

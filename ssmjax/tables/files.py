@@ -19,10 +19,11 @@ from typing import IO, Any
 
 import pandas as pd
 
-from ssmjax.tables.cells import evident_decimal_mark, is_number
+from ssmjax.tables.cells import Notation, evident_decimal_mark, is_number
 from ssmjax.tables.extras import require
 from ssmjax.tables.limits import MOST_FILE_BYTES
 from ssmjax.tables.sheets import assemble, find_delimiter, split_text, split_workbook
+from ssmjax.tables.table import Table
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _BYTE_ORDER_MARKS = {
@@ -100,14 +101,14 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
-) -> pd.DataFrame:
+) -> Table:
     """Read CSV, TSV, Parquet or xlsx, known by content and perhaps compressed. "-" is standard input."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"The decimal mark must be '.' or ',', got {decimal!r}.")
     with contextlib.nullcontext(sys.stdin.buffer) if str(path) == "-" else Path(path).open("rb") as stream:
         content = _decompress(_read_bounded(stream))
     if content.startswith(b"PAR1"):
-        return (
+        return Table(
             require("pyarrow.parquet", "files", "Reading Parquet").read_table(io.BytesIO(content)).to_pandas()
         )
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -123,13 +124,7 @@ def read_table(
         rows = split_text(text, delimiter)
     table = assemble(rows)
     evident = evident_decimal_mark([cell.strip() for cell in table.to_numpy()[:100, :50].flat])
-    table.attrs = {
-        "from_file": True,
-        "decimal": decimal,
-        "evident_decimal": evident,
-        "semicolons": delimiter == ";",
-    }
-    return table
+    return Table(table, Notation(True, decimal, evident, delimiter == ";"))
 
 
 @contextlib.contextmanager

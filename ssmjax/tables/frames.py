@@ -2,18 +2,21 @@
 
 import importlib.util
 import os
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from ssmjax.tables.cells import Notation
 from ssmjax.tables.files import read_table
+from ssmjax.tables.table import Table
 
 Frame: TypeAlias = Any
 """A pandas or polars dataframe, or another that narwhals knows."""
 
 
-def _from_other(data: Frame) -> tuple[pd.DataFrame, str]:
+def _from_other(data: Frame) -> Table:
     import narwhals as nw
 
     try:
@@ -31,18 +34,24 @@ def _from_other(data: Frame) -> tuple[pd.DataFrame, str]:
             columns[name] = pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone)
         else:
             columns[name] = frame[name].to_numpy()
-    table = pd.DataFrame(columns)
-    table.attrs["date_columns"] = [name for name, dtype in frame.schema.items() if dtype == nw.Date]
-    return table, str(frame.implementation)
+    dates = tuple(name for name, dtype in frame.schema.items() if dtype == nw.Date)
+    return Table(pd.DataFrame(columns), Notation(date_columns=dates), str(frame.implementation))
 
 
-def to_pandas(data: Frame) -> tuple[pd.DataFrame, str]:
-    """The table with text for its columns' names and nothing of use in its index, and its library's name."""
+def as_table(data: Frame) -> Table:
+    """A file or a frame as a table with text for its columns' names, and nothing of use in its index."""
     if isinstance(data, str | os.PathLike):
         data = read_table(data)
     if isinstance(data, pd.Series):
         data = data.to_frame("y" if data.name is None else data.name)
-    table, library = (data, "pandas") if isinstance(data, pd.DataFrame) else _from_other(data)
+    source = (
+        data
+        if isinstance(data, Table)
+        else Table(data)
+        if isinstance(data, pd.DataFrame)
+        else _from_other(data)
+    )
+    table = source.frame
     dated = isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex)
     if dated or any(name is not None for name in table.index.names):
         table = table.rename_axis("ds") if dated and table.index.name is None else table
@@ -54,7 +63,7 @@ def to_pandas(data: Frame) -> tuple[pd.DataFrame, str]:
         )
     if table.empty:
         raise ValueError("The table has no rows of data.")
-    return table, library
+    return replace(source, frame=table)
 
 
 def from_pandas(table: pd.DataFrame, library: str, time_dtype: str) -> Frame:

@@ -1,14 +1,15 @@
 """Which column of a table is which."""
 
-import difflib
 import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from ssmjax.tables.cells import holds_numbers, read_numbers, sample_text
+from ssmjax.tables.cells import Notation, holds_numbers, read_numbers, sample_text
 from ssmjax.tables.dates import holds_dates
+from ssmjax.tables.table import Table, require_columns
+from ssmjax.tables.wording import listing, option
 
 _TIME_NAME = re.compile(
     r"ds|t|date|datetime|time|timestamp|step|index|period|day|week|month|quarter|(.*[_ ])?year", re.I
@@ -28,29 +29,17 @@ class Layout:
     timezone: str | None = None
     date_order: str | None = None
     """How the dates were read when fitting, which settles it for later rows that fit two ways."""
+    joint: bool = False
+    """Whether the series are read side by side, as the columns of one."""
 
 
-def listing(names: list | tuple, most: int = 8) -> str:
-    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + rest
-
-
-def require_columns(table: pd.DataFrame, names: list[str | None], what: str = "The table") -> None:
-    columns = list(table.columns)
-    for name in names:
-        if name is not None and name not in columns:
-            close = difflib.get_close_matches(name, columns, n=1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"Its columns are {listing(columns)}."
-            raise ValueError(f"{what} has no column {name!r}. {hint}")
-
-
-def _only(names: list[str], role: str, option: str) -> str:
+def _only(names: list[str], role: str, keyword: str) -> str:
     if len(names) > 1:
-        raise ValueError(f"Any of {listing(names)} could be the {role}. Choose one with `{option}=`.")
+        raise ValueError(f"Any of {listing(names)} could be the {role}. Choose one with {option(keyword)}.")
     return names[0]
 
 
-def _find_time(table: pd.DataFrame, free: list[str], has_format: bool) -> str | None:
+def _find_time(table: pd.DataFrame, free: list[str], has_format: bool, notation: Notation) -> str | None:
     """The time column, or None where the rows are simply in order."""
     if "ds" in free:
         return "ds"
@@ -63,15 +52,15 @@ def _find_time(table: pd.DataFrame, free: list[str], has_format: bool) -> str | 
     if has_format:
         return free[0]
     if all(holds_numbers(table[name]) for name in free):
-        first = read_numbers(table[free[0]])
+        first = read_numbers(table[free[0]], notation)
         gaps = np.diff(np.sort(first))
         if free[0] == table.columns[0] and (first % 1 == 0).all() and len(set(gaps)) == 1 and gaps[0] > 0:
             return free[0]
-        if not any((np.diff(read_numbers(table[name])) > 0).all() for name in free):
+        if not any((np.diff(read_numbers(table[name], notation)) > 0).all() for name in free):
             return None
     raise ValueError(
-        f"None of {listing(free)} is plainly the time. Name it with `time=`, "
-        "and give `date_format=` if its dates are written in an unusual way."
+        f"None of {listing(free)} is plainly the time. Name it with {option('time')}, "
+        f"and give {option('date_format')} if its dates are written in an unusual way."
     )
 
 
@@ -93,14 +82,17 @@ def _find_id(table: pd.DataFrame, free: list[str], time: str | None) -> str | No
     return _only(separating or candidates, "series' name", "id") if separating or candidates else None
 
 
-def find_layout(table: pd.DataFrame, stated: Layout) -> Layout:
+def find_layout(source: Table, stated: Layout) -> Layout:
     """Fill in the roles that the user left out, where there is only one reading."""
+    table = source.frame
     taken = [stated.time, stated.id, *stated.targets, *stated.inputs]
     require_columns(table, taken)
     if twice := [name for name in taken if name is not None and taken.count(name) > 1]:
         raise ValueError(f"Column {twice[0]!r} is named twice. A column can have only one role.")
     free = [name for name in table.columns if name not in taken]
-    time = stated.time or _find_time(table, [name for name in free if name != "y"], bool(stated.date_format))
+    time = stated.time or _find_time(
+        table, [name for name in free if name != "y"], bool(stated.date_format), source.notation
+    )
     free = [name for name in free if name != time]
     id = stated.id or _find_id(table, [name for name in free if name != "y"], time)
     free = [name for name in free if name != id]
@@ -114,7 +106,7 @@ def find_layout(table: pd.DataFrame, stated: Layout) -> Layout:
     if not targets:
         raise ValueError(
             f"There is no column of numbers to forecast among {listing(list(table.columns))}. "
-            "Name one with `target=`."
+            f"Name one with {option('target')}."
         )
     if id is not None:
         targets = [name for name in targets if len(targets) == 1 or sample_text(table[name])] or targets

@@ -2,6 +2,8 @@
 
 import numbers
 
+from ssmjax.tables.wording import option
+
 MOST_STEPS_AHEAD = 100_000
 MOST_ROWS = 50_000_000
 MOST_GAP_ROWS = 1_000_000
@@ -11,7 +13,7 @@ MOST_FILE_BYTES = 2**31
 
 def check_horizon(horizon: int) -> None:
     if isinstance(horizon, bool) or not isinstance(horizon, numbers.Integral) or horizon < 1:
-        raise ValueError(f"`horizon=` must be a whole number of at least 1, got {horizon!r}.")
+        raise ValueError(f"{option('horizon')} must be a whole number of at least 1, got {horizon!r}.")
     if horizon > MOST_STEPS_AHEAD:
         raise ValueError(f"A horizon of {horizon:,} is beyond the limit of {MOST_STEPS_AHEAD:,} steps.")
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.tables.calendars import Calendar
-from ssmjax.tables.panel import Name
+from ssmjax.tables.series import Name, Names
 
-Block = tuple[tuple[Name, ...], dict[str, np.ndarray], np.ndarray]
+Block = tuple[Names, dict[str, np.ndarray], np.ndarray]
 """Names, their time columns, and their values as rows by names (if there are several) by value columns."""
 
 

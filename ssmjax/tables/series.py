@@ -1,8 +1,15 @@
-"""One series as plain arrays: padding it and cutting it."""
+"""One series as plain arrays, and its place in the table's time."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
+
+from ssmjax.tables.calendars import Calendar
+
+Name: TypeAlias = str | int
+Names: TypeAlias = tuple[Name, ...]
+"""One name, or those of all the series that are modelled jointly."""
 
 
 class Series(NamedTuple):
@@ -11,11 +18,50 @@ class Series(NamedTuple):
     `t` increases, and counts steps of the table's frequency (or typical gaps, if it has none) from the
     series' first row. On a regular calendar every step has a row, and a gap is NaN in `y`. `y` is a vector,
     or times by columns for a joint recipe. `x` is times by inputs with no NaN, or None.
+
+    While a table is read, `t` is still its own times. Rows to forecast have None for `y`.
     """
 
     t: np.ndarray
     y: np.ndarray
     x: np.ndarray | None
+
+    def rows(self, chosen: slice | np.ndarray) -> "Series":
+        return Series(self.t[chosen], self.y[chosen], None if self.x is None else self.x[chosen])
+
+    def since(self, time: float) -> "Series":
+        return self.rows(slice(np.searchsorted(self.t, time), None))
+
+
+class Position(NamedTuple):
+    """How a series counts its steps, and how far it has come."""
+
+    calendar: Calendar
+    origin: float
+    """The time of step 0."""
+    time: float = -np.inf
+    step: float = -1.0
+    x: np.ndarray | None = None
+
+    def times(self, steps: np.ndarray) -> np.ndarray:
+        return self.calendar.times(np.full(len(steps), self.origin), steps)
+
+    def dates(self, steps: np.ndarray) -> pd.DatetimeIndex:
+        """Any steps, past or future, as dates on the local clock."""
+        return self.calendar.index(self.times(np.asarray(steps))).tz_localize(None)
+
+
+class Track(NamedTuple):
+    """A series as a model takes it, with its names, its times, and the position after its last row."""
+
+    names: Names
+    times: np.ndarray
+    series: Series
+    end: Position
+
+
+def describe(names: Names) -> str:
+    return f"series {names[0]!r}" if len(names) == 1 else f"the {len(names)} joint series"
 
 
 def observed(y: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from utilsforecast import losses
 from utilsforecast.evaluation import evaluate
 
 import ssmjax as sj
-from ssmjax.forecasting import forecaster as module
+from ssmjax.forecasting import settings as module
 from ssmjax.recipes.base import Choice, Recipe
 from tests.forecasting.toys import Clock, Fragile, Smoother, given, panel, series, smoothed
 

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import ssmjax as sj
-from ssmjax.forecasting import forecaster as module
+from ssmjax.forecasting import settings as module
 from ssmjax.forecasting.runtime import programs
 from ssmjax.recipes.base import Choice, Recipe
 from tests.forecasting.toys import Fragile, Smoother, given, panel, series, smoothed
@@ -40,8 +41,8 @@ def test_a_ragged_panel_matches_the_recursion_by_hand():
 
 
 def test_many_lengths_compile_once(monkeypatch):
-    traces, absorb = [], programs.absorb
-    monkeypatch.setattr(programs, "absorb", lambda *arguments: traces.append(1) or absorb(*arguments))
+    traces, update = [], programs.update
+    monkeypatch.setattr(programs, "update", lambda *arguments: traces.append(1) or update(*arguments))
     given().fit(panel(range(10, 50)))
     assert len(traces) == 1
 
@@ -225,9 +226,35 @@ def test_what_is_not_finite_gets_a_status_and_the_fallback():
         forecast = forecaster.predict(2, 95)
     assert forecast["forecast"][::2].tolist() == [smoothed([1, 2, 3]), -3, 3]
     assert np.isfinite(forecast.iloc[:, 2:]).all(axis=None)
-    assert forecaster.summary()["status"].tolist() == ["ok", "fallback", "fallback"]
-    forecaster.update(pd.DataFrame({"ds": [3], "unsure": [50]})).predict(2, 95)
     assert forecaster.summary()["status"].tolist() == ["ok", "ok", "fallback"]
+    forecast = forecaster.update(pd.DataFrame({"ds": [3], "unsure": [50]})).predict(2, 95)
+    assert forecast["forecast"][2] == smoothed([-1, -2, -3, 50])
+
+
+class Decembers(eqx.Module):
+    size: float
+
+    def __call__(self, dates):
+        return self.size * (dates.month == 12)[:, None]
+
+
+def test_a_recipes_calendar_inputs_reach_its_model_wherever_it_runs(named, tmp_path):
+    table = panel([48], tz="Asia/Tokyo").assign(u=np.arange(48.0))
+    by_hand = table.assign(december=5.0 * (table["ds"].dt.month == 12))
+
+    def fit(series, context):
+        assert list(context.dates(series.t)) == list(pd.date_range("2020", periods=len(series.t), freq="MS"))
+        return Choice(Smoother(inputs=2), "", calendar_inputs=Decembers(5.0))
+
+    named(fit, {"inputs": "u"}).fit(table[:20]).save(tmp_path / "saved")
+    ours = sj.load(tmp_path / "saved", classes=[Smoother, Decembers])
+    theirs = given(Smoother(inputs=2), inputs=["u", "december"]).fit(by_hand[:20])
+    for use in (
+        lambda f: f.update(by_hand[20:30]).predict(8, future=by_hand[30:]),
+        lambda f: f.sample(8, 2, key=0, future=by_hand[30:]),
+        lambda f: f.backtest(by_hand, 8, 2),
+    ):
+        assert_frame_equal(use(ours), use(theirs))
 
 
 def test_components_are_those_of_the_array_layer():

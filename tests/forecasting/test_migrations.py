@@ -12,7 +12,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import ssmjax as sj
-from ssmjax.forecasting import forecaster, migrations
+from ssmjax.forecasting import migrations, settings
 from ssmjax.forecasting.saved_classes import SAVED_CLASSES
 from ssmjax.forecasting.serialize import saved_name
 from tests.forecasting import saved
@@ -31,7 +31,7 @@ SwitchingRegression Warped"""
 @pytest.mark.parametrize("name", FILES)
 def test_files_of_released_versions_give_their_forecasts(name, monkeypatch, tmp_path):
     # What a model's name means today must make no difference.
-    monkeypatch.delattr(forecaster, "find_recipe")
+    monkeypatch.delattr(settings, "find_recipe")
     sj.load(saved.FOLDER / f"{name}.ssmjax", classes=[saved.Keepsake]).save(tmp_path / "again")
     forecast = saved.forecast(sj.load(tmp_path / "again", classes=[saved.Keepsake]), name)
     expected = pd.read_csv(saved.FOLDER / f"{name}.csv", parse_dates=["ds"])

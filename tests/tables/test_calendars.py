@@ -4,9 +4,14 @@ import pytest
 from hypothesis import given as for_any
 from hypothesis import strategies as st
 
+from ssmjax.tables import panel
+from ssmjax.tables.frames import as_table
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.panel import read_panel
 from tests.forecasting.toys import Clock, Smoother, given, series, smoothed
+
+
+def read_panel(data, layout):
+    return panel.read_panel(as_table(data), layout)
 
 
 def following(ds, horizon=2, **settings):

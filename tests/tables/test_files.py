@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ssmjax.tables import files
-from ssmjax.tables.cells import read_numbers
-from ssmjax.tables.frames import to_pandas
+from ssmjax.tables.cells import Notation, read_numbers
+from ssmjax.tables.frames import as_table
 from ssmjax.tables.layout import Layout, find_layout
 from ssmjax.tables.panel import read_panel
 
@@ -29,7 +29,7 @@ def read(tmp_path):
     def read(content, **options):
         path = tmp_path / "table"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_panel(to_pandas(files.read_table(path, **options))[0], Layout())
+        return read_panel(as_table(files.read_table(path, **options)), Layout())
 
     return read
 
@@ -142,7 +142,7 @@ def test_written_names_are_not_formulas():
 
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=5))
 def test_numbers_survive_text_exactly(numbers):
-    assert read_numbers(pd.Series(list(map(repr, numbers)))).tolist() == numbers
+    assert read_numbers(pd.Series(list(map(repr, numbers))), Notation()).tolist() == numbers
 
 
 DAYS = list(pd.date_range("2024", periods=3))
@@ -169,7 +169,7 @@ VALUES = [3.0, 1.5, 2.0]
 def test_columns_are_found_when_there_is_one_reading(columns, expected):
     if isinstance(expected, str):
         with pytest.raises(ValueError, match=expected):
-            find_layout(pd.DataFrame(columns), Layout())
+            find_layout(as_table(pd.DataFrame(columns)), Layout())
     else:
-        layout = find_layout(pd.DataFrame(columns), Layout())
+        layout = find_layout(as_table(pd.DataFrame(columns)), Layout())
         assert (layout.time, layout.id, layout.targets) == expected

@@ -26,7 +26,7 @@ class _Part:
         return _in_float64(*self.arguments)
 
 
-def spread(work: Callable[..., list], items: list, *arguments: Any, client: Any, progress: bool) -> list:
+def distribute(work: Callable[..., list], items: list, *arguments: Any, client: Any, progress: bool) -> list:
     """`work(items, *arguments)` in float64, where `work` gives each item a result of its own."""
     if client is None or not items:
         return _in_float64(items, work, arguments, progress)

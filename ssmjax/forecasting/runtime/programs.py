@@ -1,18 +1,19 @@
 """What the table layer asks of one series, over the protocol. `map_series` compiles and batches it."""
 
 from collections import OrderedDict
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ssmjax.core.model import Inputs, Model, Paths, State, Times, Values
+from ssmjax.core.model import Model, Paths, State
 
-Columns: TypeAlias = tuple[Times, Values, Inputs]
+Series: TypeAlias = Any
+"""A `tables.series.Series` whose arrays are traced."""
 
 
-def absorb(model: Model, state: State, series: Columns, length: Int[Array, ""] | None) -> State:
+def update(model: Model, state: State, series: Series, length: Int[Array, ""] | None) -> State:
     """The state after `length` rows, or after all. A state of None is the first.
 
     Only the state is returned, so that the compiler drops the work of predicting.
@@ -28,41 +29,39 @@ def absorb(model: Model, state: State, series: Columns, length: Int[Array, ""] |
     return jax.lax.fori_loop(0, length, step, state)
 
 
-def next_mean(model: Model, state: State, t: Times, x: Inputs) -> Array:
-    return model.forecast(state, t, x).mean
+def nan_if_broken(model: Model, state: State, series: Series) -> Array:
+    """An infinite forecast may only be waiting for more data, but one that is NaN will stay so."""
+    return jnp.where(jnp.isnan(model.forecast(state, series.t, series.x).mean), jnp.nan, 0)
 
 
 def quantiles(
-    model: Model, state: State, t: Times, x: Inputs, probabilities: Array
+    model: Model, state: State, series: Series, probabilities: Array
 ) -> Float[Array, "time *output probability"]:
-    return jnp.moveaxis(model.forecast(state, t, x).quantile(probabilities), 0, -1)
+    return jnp.moveaxis(model.forecast(state, series.t, series.x).quantile(probabilities), 0, -1)
 
 
-def paths(
-    model: Model, state: State, t: Times, x: Inputs, key: Array, name: Array, num_samples: int
-) -> Paths:
+def paths(model: Model, state: State, series: Series, key: Array, name: Array, num_samples: int) -> Paths:
     """Like `quantiles`, with the samples on the last axis. Each `name` has its own stream of the key."""
     key = jax.random.fold_in(jax.random.wrap_key_data(key), name)
-    return jnp.moveaxis(model.sample(state, t, x, key, num_samples), 0, -1)
+    return jnp.moveaxis(model.sample(state, series.t, series.x, key, num_samples), 0, -1)
 
 
 def windows(
-    model: Model, state: State, series: Columns, probabilities: Array, horizon: int, step: int, count: int
+    model: Model, state: State, series: Series, probabilities: Array, horizon: int, step: int, count: int
 ) -> Float[Array, "window time *output probability"]:
-    """Forecast `horizon` rows, absorb `step` rows, and repeat, all in one scan."""
+    """Forecast `horizon` rows, update with `step` rows, and repeat, all in one scan."""
 
     def window(state: State, start: Array) -> tuple[State, Array]:
-        def rows(length: int) -> Columns:
+        def rows(length: int) -> Series:
             return jax.tree.map(lambda column: jax.lax.dynamic_slice_in_dim(column, start, length), series)
 
-        t, _, x = rows(horizon)
-        forecast = quantiles(model, state, t, x, probabilities)
+        forecast = quantiles(model, state, rows(horizon), probabilities)
         return (model.filter(state, *rows(step)).state if count > 1 else state), forecast
 
     return jax.lax.scan(window, state, step * jnp.arange(count))[1]
 
 
-def component_means(model: Model, series: Columns) -> dict[str, Array]:
+def component_means(model: Model, series: Series) -> dict[str, Array]:
     t, y, x = series
     # An OrderedDict, since jit would sort a plain one by name.
     return OrderedDict((name, part.mean) for name, part in model.components(t, y, x, t, x).items())

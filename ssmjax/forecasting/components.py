@@ -1,0 +1,55 @@
+"""Fitted series as the parts that their models see."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from ssmjax.forecasting.fitted import Distribute, FittedPanel, FittedSeries
+from ssmjax.forecasting.runtime import programs
+from ssmjax.forecasting.runtime.batching import map_series
+from ssmjax.tables.known import whole_tracks
+from ssmjax.tables.output import long_table
+from ssmjax.tables.series import Track, bucket, pad
+from ssmjax.tables.table import Table
+from ssmjax.tables.wording import listing
+
+
+def _decompose(pairs: list[tuple[FittedSeries, Track]], *, progress: bool) -> list[dict[str, np.ndarray]]:
+    items = [
+        (fitted.model, pad(fitted.model_rows(track.series), bucket(len(track.times))))
+        for fitted, track in pairs
+    ]
+    scratch = 2**17 * max(len(track.times) for _, track in pairs)
+    return map_series(
+        programs.component_means, items, scratch_bytes=scratch, progress="Smoothing" if progress else None
+    )
+
+
+def fitted_tracks(table: Table, panel: FittedPanel) -> list[tuple[FittedSeries, Track]]:
+    """Each of the table's series beside its model, in that model's steps. Fallbacks are left out."""
+    series = {fitted.names: fitted for fitted in panel.series}
+    pairs = [(series[track.names], track) for track in whole_tracks(table, panel.layout, panel.ends)]
+    if naive := [fitted.names[0] for fitted, _ in pairs if fitted.status == "fallback"]:
+        if len(naive) == len(pairs):
+            raise ValueError(f"The naive forecast of {listing(naive)} has no components.")
+        warnings.warn(
+            f"The naive forecast of {listing(naive)} has no components, so they are left out.", stacklevel=3
+        )
+    return [(fitted, track) for fitted, track in pairs if fitted.status != "fallback"]
+
+
+def components_table(pairs: list[tuple[FittedSeries, Track]], distribute: Distribute) -> pd.DataFrame:
+    try:
+        parts = distribute(_decompose, pairs)
+    except NotImplementedError as error:
+        raise ValueError(
+            "This model does not split a series into components; auto, gp and student-t do."
+        ) from error
+    names = list(dict.fromkeys(name for each in parts for name in each))
+    blocks = []
+    for (_, track), each in zip(pairs, parts, strict=True):
+        y = track.series.y
+        means = [each[name][: len(y)] if name in each else np.zeros_like(y) for name in names]
+        blocks.append((track.names, {"ds": track.times}, np.stack([y, *means, y - sum(means)], axis=-1)))
+    return long_table(blocks, ["y", *names, "remainder"], pairs[0][1].end.calendar)

@@ -1,0 +1,96 @@
+"""What a Forecaster keeps of each series."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ssmjax.core.model import Model, State
+from ssmjax.models.naive import Naive
+from ssmjax.recipes.base import CalendarInputs
+from ssmjax.tables.calendars import Calendar
+from ssmjax.tables.grid import times_at
+from ssmjax.tables.layout import Layout
+from ssmjax.tables.output import long_table
+from ssmjax.tables.series import Names, Position, Series
+
+RECENT_ROWS = 200
+FALLBACK = "naive (the last value)"
+
+
+class FittedSeries(NamedTuple):
+    """A series' model and state. Nothing here grows with the data."""
+
+    names: Names
+    model: Model
+    state: State
+    end: Position
+    recent: Series
+    """The last rows, without inputs, for plots and for the fallback."""
+    observations: tuple[int, ...]
+    status: str = "ok"
+    description: str = ""
+    message: str = ""
+    calendar_inputs: CalendarInputs | None = None
+
+    def model_rows(self, series: Series) -> Series:
+        """The rows with the inputs that the model takes: the table's, then the calendar's; or none."""
+        if not self.model.input_size:
+            return series._replace(x=None)
+        if self.calendar_inputs is None:
+            return series
+        columns = np.asarray(self.calendar_inputs(self.end.dates(series.t)), dtype=float)
+        return series._replace(x=columns if series.x is None else np.hstack([series.x, columns]))
+
+    def as_fallback(self, reason: str) -> "FittedSeries":
+        """With the naive model, which has seen nothing yet, in place of its own."""
+        return self._replace(
+            model=Naive(self.recent.y.shape[1:]),
+            state=None,
+            status="fallback",
+            description=FALLBACK,
+            message=reason,
+            calendar_inputs=None,
+        )
+
+
+class FittedPanel(NamedTuple):
+    """All that fitting finds."""
+
+    layout: Layout
+    calendar: Calendar
+    """That of most series. Each series' own is in its `end`."""
+    library: str
+    series: list[FittedSeries]
+
+    @property
+    def ends(self) -> dict[Names, Position]:
+        return {each.names: each.end for each in self.series}
+
+    def recent_table(self) -> pd.DataFrame:
+        times = times_at(self.ends, {each.names: each.recent.t for each in self.series})
+        blocks = ((each.names, {"ds": times[each.names]}, each.recent.y) for each in self.series)
+        return long_table(blocks, ["y"], self.calendar)
+
+    def summary_table(self) -> pd.DataFrame:
+        rows = [
+            (name, count, each.status, each.description, str(each.message))
+            for each in self.series
+            for name, count in zip(each.names, each.observations, strict=True)
+        ]
+        return pd.DataFrame(rows, columns=["unique_id", "observations", "status", "model", "message"])
+
+
+Distribute = Callable[..., list]
+"""`distribute(work, items, *arguments)` with a Forecaster's client: see `runtime.cluster`."""
+
+
+def latest(*parts: Series) -> Series:
+    t = np.concatenate([part.t[-RECENT_ROWS:] for part in parts])
+    y = np.concatenate([part.y[-RECENT_ROWS:] for part in parts])
+    return Series(t[-RECENT_ROWS:], y[-RECENT_ROWS:], None)
+
+
+def count_values(series: Series, before: tuple[int, ...] = (0,)) -> tuple[int, ...]:
+    return tuple(((~np.isnan(series.y)).sum(axis=0) + np.array(before)).tolist())

@@ -1,0 +1,114 @@
+"""Running a program on many fitted series: check the rows, batch them, and fall back where it fails."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from ssmjax.forecasting.fitted import FittedSeries
+from ssmjax.forecasting.runtime import programs
+from ssmjax.forecasting.runtime.batching import map_series
+from ssmjax.recipes.remarks import remark
+from ssmjax.tables.series import Series, bucket, describe, pad
+
+LONG = 4096
+"""From this length on, a model's own `filter` is worth compiling for that length alone."""
+NOT_FINITE = "the model's forecast is not finite"
+
+Job: TypeAlias = tuple[FittedSeries, Series]
+
+
+class Program(NamedTuple):
+    """`function(model, state, rows, *arrays(fitted), *settings)`, which gives one array for a series."""
+
+    function: Callable
+    arrays: Callable[[FittedSeries], tuple] = lambda _: ()
+    settings: tuple[Hashable, ...] = ()
+    length: int | None = None
+    """What to pad the rows to, once they are checked."""
+    scratch_bytes: int = 0
+    label: str | None = None
+    """For the progress bar, if there is to be one."""
+
+
+class Outcome(NamedTuple):
+    fitted: FittedSeries
+    """The series as it was given, or with the fallback if its own model failed."""
+    values: np.ndarray
+    rejected: np.ndarray | None = None
+    """What its own model gave, if that failed."""
+
+
+def checked_rows(fitted: FittedSeries, series: Series) -> Series:
+    """The model's rows, unless it refuses them. They are NumPy's: each operation on JAX's would compile."""
+    rows: Any = fitted.model_rows(series)
+    fitted.model.check(*rows)
+    return rows
+
+
+def _attempt(program: Program, jobs: Sequence[Job]) -> list[np.ndarray]:
+    items = []
+    for fitted, series in jobs:
+        rows = checked_rows(fitted, series)
+        rows = rows if program.length is None else pad(rows, program.length)
+        items.append((fitted.model, fitted.state, rows, *program.arrays(fitted)))
+    return map_series(
+        program.function,
+        items,
+        *program.settings,
+        scratch_bytes=program.scratch_bytes,
+        progress=program.label,
+    )
+
+
+def _filter(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
+    lengths = [len(series.t) for _, series in jobs]
+    whole = len(set(lengths)) == 1 and lengths[0] >= LONG
+    items = []
+    for (fitted, series), length in zip(jobs, lengths, strict=True):
+        rows = checked_rows(fitted, series)
+        padded = (rows, None) if whole else (pad(rows, bucket(length)), np.int64(length))
+        items.append((fitted.model, fitted.state, *padded))
+    states = map_series(programs.update, items, lengths=lengths, progress="Filtering" if progress else None)
+    return [fitted._replace(state=state) for (fitted, _), state in zip(jobs, states, strict=True)]
+
+
+def run(program: Program, jobs: Sequence[Job], reason: str = NOT_FINITE) -> list[Outcome]:
+    """The program's values for each job. Where they are not finite, the naive model gives them instead."""
+    outcomes = [Outcome(job[0], values) for job, values in zip(jobs, _attempt(program, jobs), strict=True)]
+    failed = [i for i, outcome in enumerate(outcomes) if not np.isfinite(outcome.values).all()]
+    naive = _filter([(jobs[i][0].as_fallback(reason), jobs[i][0].recent) for i in failed], False)
+    again = [(fitted, jobs[i][1]) for i, fitted in zip(failed, naive, strict=True)]
+    for i, fitted, values in zip(failed, naive, _attempt(program._replace(label=None), again), strict=True):
+        if not np.isfinite(values).all():
+            raise ValueError(f"The values of {describe(fitted.names)} are too large. Rescale them.")
+        outcomes[i] = Outcome(fitted, values, outcomes[i].values)
+    return outcomes
+
+
+def _with_remark(fitted: FittedSeries) -> FittedSeries:
+    """With a remark on the model's present state, in place of any earlier one."""
+    said = remark(fitted.model, fitted.state)
+    return fitted._replace(description=f"{fitted.description.split('; ')[0]}; {said}") if said else fitted
+
+
+def _next_row(fitted: FittedSeries) -> Series:
+    end = fitted.end
+    return Series(np.array([end.step + 1]), None, None if end.x is None else end.x[None])  # type: ignore[arg-type]
+
+
+def advance(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
+    """Each series after its rows, with the fallback for good if its model has failed."""
+    results = _filter(jobs, progress)
+    # A NaN in a state may only mark a gap, so a forecast decides.
+    suspects = [
+        i
+        for i, fitted in enumerate(results)
+        if fitted.status != "fallback" and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(fitted.state))
+    ]
+    probes = [(results[i], _next_row(results[i])) for i in suspects]
+    outcomes = run(Program(programs.nan_if_broken), probes, "the model's state is not finite")
+    for i, outcome in zip(suspects, outcomes, strict=True):
+        results[i] = outcome.fitted
+    return list(map(_with_remark, results))

@@ -1,0 +1,124 @@
+"""What the user asked of a Forecaster, and reading a table accordingly."""
+
+import numbers
+import zoneinfo
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssmjax.core.model import Model
+from ssmjax.forecasting.fitting import recipe_for, series_taken
+from ssmjax.recipes import check_model_name, find_recipe
+from ssmjax.recipes.base import Context, Recipe
+from ssmjax.tables.layout import Layout
+from ssmjax.tables.limits import check_horizon
+from ssmjax.tables.panel import Panel, read_panel
+from ssmjax.tables.table import Table
+from ssmjax.tables.wording import option
+
+
+def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
+    if names is None:
+        return ()
+    return (str(names),) if isinstance(names, str | int) else tuple(map(str, names))
+
+
+def as_seasons(season_length: float | Sequence[float] | None) -> tuple[float, ...] | None:
+    if season_length is None:
+        return None
+    periods = np.atleast_1d(np.array(season_length, dtype=object)).tolist()
+    if not all(
+        isinstance(each, numbers.Real) and (each == 1 or 2 <= float(each) < np.inf) for each in periods
+    ):
+        raise ValueError(
+            f"{option('season_length')} must be at least 2 steps, or 1 for no season; got {season_length}."
+        )
+    return tuple(sorted({float(each) for each in periods if each != 1}))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `Forecaster` that a saved file keeps, under the same names."""
+
+    model: str | Model
+    target: tuple[str, ...]
+    inputs: tuple[str, ...]
+    time: str | None
+    id: str | None
+    season_length: tuple[float, ...] | None
+    horizon: int | None
+    learn: bool
+    date_format: str | None
+    timezone: str | None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, str | Model):
+            raise TypeError(f"model must be a name, such as 'auto', or an ssmjax.Model; got {self.model!r}.")
+        if isinstance(self.model, str):
+            if not self.learn:
+                raise ValueError(
+                    "learn=False needs a model object: a name has no parameters until it is fitted."
+                )
+            check_model_name(self.model)
+        if self.horizon is not None:
+            check_horizon(self.horizon)
+        if self.timezone is not None:
+            try:
+                zoneinfo.ZoneInfo(self.timezone)
+            except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+                raise ValueError(
+                    f"There is no time zone {self.timezone!r}. Names look like Europe/Berlin."
+                ) from None
+
+    @property
+    def model_name(self) -> str:
+        return self.model if isinstance(self.model, str) else type(self.model).__name__
+
+    @property
+    def recipe(self) -> Recipe:
+        """Only fitting needs this, so a loaded Forecaster does not depend on what its model's name means."""
+        return find_recipe(self.model) if isinstance(self.model, str) else recipe_for(self.model, self.learn)
+
+    @property
+    def layout(self) -> Layout:
+        """As far as it is stated."""
+        return Layout(
+            time=self.time,
+            id=self.id,
+            targets=self.target,
+            inputs=self.inputs,
+            date_format=self.date_format,
+            timezone=self.timezone,
+            joint=self.recipe.joint,
+        )
+
+    def context(self, horizon: int | None, progress: bool) -> Context:
+        """What a recipe is told of every series alike."""
+        stated = self.season_length is not None
+        return Context(self.season_length or (), stated, horizon=horizon and int(horizon), progress=progress)
+
+    def read(self, table: Table) -> Panel:
+        """Read the table, and refuse it if the model cannot take tables of its kind."""
+        recipe, name = self.recipe, self.model_name
+        if recipe.inputs == "required" and not self.inputs:
+            raise ValueError(f"The model {name} needs inputs. Name their columns with {option('inputs')}.")
+        if recipe.inputs == "unused" and self.inputs:
+            raise ValueError(
+                f"The model {name} takes no inputs. Leave {option('inputs')} out, or choose another model."
+            )
+        panel = read_panel(table, self.layout)
+        if recipe.needs_regular_times and not panel.calendar.regular:
+            raise ValueError(
+                f"The model {name} moves in equal steps, but column {panel.layout.time!r} is irregular. "
+                f"Resample the series, or use a model in continuous time, such as {option('model', 'gp')}."
+            )
+        if isinstance(self.model, Model):
+            count, inputs = len(panel.tracks[0].names), len(self.inputs)
+            needs = (series_taken(self.model, self.learn) or count, self.model.input_size)
+            if needs != (count, inputs):
+                raise ValueError(
+                    f"This {name} takes {needs[0]} series and {needs[1]} inputs, "
+                    f"but the table gives {count} and {inputs}."
+                )
+        return panel

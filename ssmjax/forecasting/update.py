@@ -1,0 +1,26 @@
+"""Bringing fitted series up to date with later rows."""
+
+from ssmjax.forecasting.fitted import Distribute, FittedPanel, FittedSeries, count_values, latest
+from ssmjax.forecasting.runner import advance
+from ssmjax.tables.known import later_tracks
+from ssmjax.tables.series import Track
+from ssmjax.tables.table import Table
+
+
+def _update(pairs: list[tuple[FittedSeries, Track]], *, progress: bool) -> list[FittedSeries]:
+    jobs = []
+    for fitted, track in pairs:
+        recent, count = latest(fitted.recent, track.series), count_values(track.series, fitted.observations)
+        jobs.append((fitted._replace(end=track.end, recent=recent, observations=count), track.series))
+    return advance(jobs, progress)
+
+
+def updated(panel: FittedPanel, table: Table, distribute: Distribute) -> FittedPanel:
+    series, pairs = {fitted.names: fitted for fitted in panel.series}, []
+    for track in later_tracks(table, panel.layout, panel.ends):
+        if len(track.times):
+            pairs.append((series[track.names], track))
+        else:  # The second pass through an hour, when the clocks go back, has no steps.
+            series[track.names] = series[track.names]._replace(end=track.end)
+    series |= {fitted.names: fitted for fitted in distribute(_update, pairs)}
+    return panel._replace(series=list(series.values()))

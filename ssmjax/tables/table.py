@@ -1,0 +1,29 @@
+"""A table as it came, with what its source says about how to read its cells."""
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ssmjax.tables.cells import Notation
+from ssmjax.tables.wording import listing
+
+
+@dataclass(frozen=True)
+class Table:
+    """`frame` has distinct text for its columns' names. From a file, its index is the rows' lines."""
+
+    frame: pd.DataFrame
+    notation: Notation = Notation()  # noqa: RUF009
+    library: str = "pandas"
+    """The kind of dataframe to answer in."""
+
+
+def require_columns(frame: pd.DataFrame, names: Iterable[str | None], what: str = "The table") -> None:
+    columns = list(frame.columns)
+    for name in names:
+        if name is not None and name not in columns:
+            close = difflib.get_close_matches(name, columns, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"Its columns are {listing(columns)}."
+            raise ValueError(f"{what} has no column {name!r}. {hint}")
