@@ -11,6 +11,7 @@ nav:
       - forecaster.md
       - command-line.md
       - learning.md
+      - kernels.md
       - other-libraries.md
   - Models:
       - models/auto.md

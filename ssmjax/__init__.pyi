@@ -23,6 +23,7 @@ from .kernels.matern import Matern as Matern
 from .kernels.matern import SpectralMatern as SpectralMatern
 from .kernels.periodic import Cosine as Cosine
 from .kernels.periodic import Periodic as Periodic
+from .kernels.state_space import StateSpaceKernel as StateSpaceKernel
 from .kernels.structural import LocalLevel as LocalLevel
 from .kernels.structural import LocalSeason as LocalSeason
 from .kernels.structural import LocalTrend as LocalTrend

@@ -3,72 +3,32 @@
 import abc
 import itertools
 import re
-from operator import itemgetter
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
 from ssmjax.core.linalg import matvec
 from ssmjax.core.parameters import Parameterized, parameter
-from ssmjax.kalman.blocks import Blocks
-
-
-class Part(NamedTuple):
-    """`count` independent systems with states of one `size`, over one step. The kernel is their sum."""
-
-    transition: Float[Array, "size size count"]
-    process_covariance: Float[Array, "size size count"]
-    initial_covariance: Float[Array, "size size count"]
-    observation: Float[Array, "size count"]
-    diffuse: np.ndarray
-    """Which entries of the first state have a flat prior, as size by count."""
-
-    @staticmethod
-    def of(transition: Array, process_covariance: Array, initial_covariance: Array) -> "Part":
-        """The usual part: seen through the first entry of each state, and nowhere diffuse."""
-        size, _, count = transition.shape
-        observation = jnp.asarray(np.eye(size, 1) * np.ones(count), dtype=transition.dtype)
-        return Part(
-            transition, process_covariance, initial_covariance, observation, np.zeros((size, count), bool)
-        )
-
-    def times(self, other: "Part") -> "Part":
-        """The product of two stationary parts, system by system; a count of one is repeated."""
-
-        def kron(left: Array, right: Array) -> Array:
-            product = left[:, None, :, None] * right[None, :, None, :]
-            return product.reshape(len(left) * len(right), len(left) * len(right), -1)
-
-        # Written as a sum, since the usual difference from the stationary covariance cancels on short steps.
-        kept = self.initial_covariance - self.process_covariance
-        return Part.of(
-            kron(self.transition, other.transition),
-            kron(self.process_covariance, other.initial_covariance) + kron(kept, other.process_covariance),
-            kron(self.initial_covariance, other.initial_covariance),
-        )
-
-    def split(self) -> list["Part"]:
-        return [jax.tree.map(itemgetter(np.s_[..., i : i + 1]), self) for i in range(self.diffuse.shape[1])]
-
-
-class Matrices(NamedTuple):
-    """A kernel's whole system over one step."""
-
-    transition: Blocks
-    process_covariance: Blocks
-    initial_covariance: Blocks
-    observation: Float[Array, " state"]
+from ssmjax.kernels.parts import Layout, Matrices, Part, in_state_order
 
 
 class Kernel(Parameterized):
-    """A prior over functions of time. Kernels add, and stationary ones multiply, also by a number."""
+    """A prior over functions of time. Kernels add, and stationary ones multiply, also by a number.
+
+    To write your own, subclass `StateSpaceKernel`.
+
+    Example:
+        ```python
+        kernel = sj.LocalLevel(0.1) + (2.0 * sj.Matern(1, lengthscale=50.0) * sj.Cosine(12.0)).named("cycle")
+        ```
+    """
 
     stationary: ClassVar[bool] = True
+    """Whether the covariance depends on the lag alone."""
     single: ClassVar[bool] = False
     """Whether it is one system, and `parts` also takes vectors of parameters, for several at once."""
 
@@ -78,10 +38,15 @@ class Kernel(Parameterized):
 
     @property
     def input_size(self) -> int:
+        """How many columns of `x` the kernel needs."""
         return 0
+
+    def check(self, t: Float[ArrayLike, " time"]) -> None:
+        """Raise on times that the kernel cannot step between. They are in any order, and may be traced."""
 
     @property
     def label(self) -> str:
+        """The kernel's name in `ssmjax.components` and `ssmjax.smooth`."""
         return re.sub("(?<=.)(?=[A-Z])", "_", type(self).__name__).lower()
 
     def named(self, name: str) -> "Kernel":
@@ -102,7 +67,7 @@ class Kernel(Parameterized):
     __rmul__ = __mul__
 
     def __call__(self, lag: ArrayLike) -> Float[Array, "..."]:
-        """The covariance of two values this far apart."""
+        """The covariance of two values that are `lag` apart, in the shape of `lag`."""
         if not self.stationary:
             raise ValueError(f"{self.label} is not stationary, so its covariance is no function of the lag.")
 
@@ -113,19 +78,15 @@ class Kernel(Parameterized):
         return jnp.vectorize(covariance)(jnp.asarray(lag, dtype=float))
 
     def matrices(self, step: Float[Array, ""], x: Float[Array, " input"] | None) -> Matrices:
-        by_size = sorted(self.parts(step, x), key=lambda part: len(part.diffuse))
-        groups = [list(group) for _, group in itertools.groupby(by_size, lambda part: len(part.diffuse))]
+        return Matrices.of(self.parts(step, x))
 
-        def joined(field: str) -> tuple[Array, ...]:
-            return tuple(
-                jnp.concatenate([getattr(part, field) for part in group], axis=-1) for group in groups
-            )
-
-        return Matrices(
-            Blocks(joined("transition")),
-            Blocks(joined("process_covariance")),
-            Blocks(joined("initial_covariance")),
-            jnp.concatenate([each.ravel() for each in joined("observation")]),
+    def angular_frequencies(self) -> Float[Array, " state"]:
+        parts = self.parts(jnp.zeros(()), jnp.zeros(self.input_size))
+        return in_state_order(
+            [
+                jnp.zeros(p.diffuse.shape) if p.angular_frequency is None else p.angular_frequency
+                for p in parts
+            ]
         )
 
     def packed(self) -> "Kernel":
@@ -135,27 +96,22 @@ class Kernel(Parameterized):
             tuple(jax.tree.map(lambda *each: jnp.stack(each), *run) if run[1:] else run[0] for run in runs)
         )
 
-    def layout(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Masks over the state: its diffuse entries, and the entries of each component by name."""
-        masks: list[tuple[str, np.ndarray]] = []
+    def layout(self) -> Layout:
+        named: list[tuple[str, Part]] = []
 
         def collect() -> None:
             for term in terms(self):
                 name, copy = term.label, 1
-                while any(name == taken for taken, _ in masks) and not isinstance(term, Named):
+                while any(name == taken for taken, _ in named) and not isinstance(term, Named):
                     copy += 1
                     name = f"{term.label}_{copy}"
-                masks.extend(
-                    (name, part.diffuse) for part in term.parts(jnp.zeros(()), jnp.zeros(self.input_size))
-                )
-
-        def in_state_order(arrays: list[np.ndarray]) -> np.ndarray:
-            groups = itertools.groupby(sorted(arrays, key=len), len)
-            return np.concatenate([np.hstack(list(group)).ravel() for _, group in groups])
+                for leaf in leaves(term):
+                    for part in leaf.parts(jnp.zeros(()), jnp.zeros(self.input_size)):
+                        stationary = ~part.diffuse if leaf.stationary else part.stationary
+                        named.append((name, part._replace(stationary=stationary)))
 
         jax.eval_shape(collect)
-        owner = in_state_order([np.full(mask.shape, name) for name, mask in masks])
-        return in_state_order([mask for _, mask in masks]), {name: owner == name for name, _ in masks}
+        return Layout.of(named)
 
 
 def _is_single(kernel: Kernel) -> bool:
@@ -170,6 +126,13 @@ def _form(kernel: Kernel) -> object:
 
 def terms(kernel: Kernel) -> tuple[Kernel, ...]:
     return kernel.terms if isinstance(kernel, Sum) else (kernel,)
+
+
+def leaves(kernel: Kernel) -> list[Kernel]:
+    """The terms, with every sum and name among them opened."""
+    if isinstance(kernel, Named):
+        return leaves(kernel.kernel)
+    return [leaf for term in kernel.terms for leaf in leaves(term)] if isinstance(kernel, Sum) else [kernel]
 
 
 class Constant(Kernel):
@@ -198,6 +161,10 @@ class Sum(Kernel):
     def label(self) -> str:
         return f"({'+'.join(term.label for term in self.terms)})"
 
+    def check(self, t: ArrayLike) -> None:
+        for term in self.terms:
+            term.check(t)
+
     def parts(self, step: Array, x: Array | None) -> list[Part]:
         return [part for term in self.terms for part in term.parts(step, x)]
 
@@ -215,6 +182,10 @@ class Product(Kernel):
     @property
     def label(self) -> str:
         return "*".join(factor.label for factor in self.factors)
+
+    def check(self, t: ArrayLike) -> None:
+        for factor in self.factors:
+            factor.check(t)
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
         left, right = (factor.parts(step, x) for factor in self.factors)
@@ -238,6 +209,9 @@ class Named(Kernel):
     @property
     def label(self) -> str:
         return self.name
+
+    def check(self, t: ArrayLike) -> None:
+        self.kernel.check(t)
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
         return self.kernel.parts(step, x)

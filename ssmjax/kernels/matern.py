@@ -17,7 +17,8 @@ from numpyro.distributions import constraints
 
 from ssmjax.core.checks import check_whole
 from ssmjax.core.parameters import parameter
-from ssmjax.kernels.base import Kernel, Part
+from ssmjax.kernels.base import Kernel
+from ssmjax.kernels.parts import Part
 from ssmjax.kernels.periodic import rotation
 
 
@@ -76,7 +77,19 @@ def matern(
 
 
 class Matern(Kernel):
-    """The Matérn kernel of smoothness `order + 1/2`, whose paths have `order` derivatives."""
+    r"""The Matérn kernel of smoothness $p + 1/2$, whose paths have $p$ derivatives.
+
+    With $z = \sqrt{2p + 1} \, |\tau| / \ell$, it is (Rasmussen and Williams 2006, eq 4.16)
+
+    $$
+    k(\tau) = \sigma^2 e^{-z} \frac{p!}{(2p)!} \sum_{i=0}^p \frac{(p + i)!}{i! \, (p - i)!} (2z)^{p - i}.
+    $$
+
+    Args:
+        order: $p$. Order 0 is the exponential kernel, 1 is Matérn-3/2 and 2 is Matérn-5/2.
+        variance: $\sigma^2$.
+        lengthscale: $\ell$, in the units of time.
+    """
 
     single: ClassVar[bool] = True
     order: int = eqx.field(static=True)
@@ -91,7 +104,18 @@ class Matern(Kernel):
 
 
 class SpectralMatern(Kernel):
-    """Matérn kernels, each times `cos(angular_frequency * lag)` (Kom Samo and Roberts 2015, eq 6)."""
+    r"""A sum of Matérn kernels, each times a cosine (Kom Samo and Roberts 2015, eq 6).
+
+    $$
+    k(\tau) = \sum_i \mathrm{Matern}(\tau; \sigma_i^2, \ell_i) \cos(\omega_i \tau)
+    $$
+
+    Args:
+        order: The order of every `Matern`.
+        variance: The vector of the $\sigma_i^2$.
+        lengthscale: The vector of the $\ell_i$.
+        angular_frequency: The vector of the $\omega_i$, in radians per unit of time.
+    """
 
     order: int = eqx.field(static=True)
     variance: Float[Array, " count"] = parameter(constraints.positive)

@@ -13,7 +13,8 @@ from numpyro.distributions import constraints
 from ssmjax.core.checks import check_whole
 from ssmjax.core.parameters import parameter
 from ssmjax.core.trigonometry import cosine_and_sine
-from ssmjax.kernels.base import Kernel, Part
+from ssmjax.kernels.base import Kernel
+from ssmjax.kernels.parts import Part
 
 
 def rotation(
@@ -34,7 +35,11 @@ def harmonic_turns(
 
 
 class Cosine(Kernel):
-    """`cos(2 pi lag / period)`. Times a Matérn kernel, it is a cycle whose size and phase drift."""
+    r"""$k(\tau) = \cos(2 \pi \tau / P)$. Times a `Matern`, it is a cycle whose size and phase drift.
+
+    Args:
+        period: $P$, in the units of time.
+    """
 
     single: ClassVar[bool] = True
     period: Float[Array, ""] = parameter(constraints.positive, scalar=True)
@@ -44,9 +49,18 @@ class Cosine(Kernel):
 
 
 class Periodic(Kernel):
-    """`variance * exp(-2 sin(pi lag / period)^2 / lengthscale^2)`, cut to its first `harmonics`.
+    r"""A pattern that repeats exactly, as a sum of waves (Solin and Särkkä 2014).
 
-    Six harmonics hold all but 1e-6 of the variance at lengthscale 1, and all but 0.3% at 0.5.
+    $$
+    k(\tau) = \sigma^2 \exp\left(-2 \sin^2(\pi \tau / P) / \ell^2\right)
+    $$
+
+    Args:
+        period: $P$, in the units of time.
+        variance: $\sigma^2$.
+        lengthscale: $\ell$, which has no unit. The smaller it is, the sharper the pattern.
+        harmonics: How many waves to keep. Six hold all but 1e-6 of the variance at lengthscale 1, and all
+            but 0.3% at 0.5.
     """
 
     period: Float[Array, ""] = parameter(constraints.positive, scalar=True)

@@ -1,8 +1,4 @@
-"""Terms that wander without limit: a level, a trend, a season and regression coefficients.
-
-In each, `variance` is what a random walk gains per unit of time, and None means no drift. The walk starts
-at the first time, with `initial_variance`; None there means a diffuse start, which the data alone decides.
-"""
+"""Terms that wander without limit: a level, a trend, a season and regression coefficients."""
 
 from collections.abc import Sequence
 from typing import ClassVar
@@ -15,7 +11,8 @@ from numpyro.distributions import constraints
 
 from ssmjax.core.checks import check_whole
 from ssmjax.core.parameters import parameter
-from ssmjax.kernels.base import Kernel, Part
+from ssmjax.kernels.base import Kernel
+from ssmjax.kernels.parts import Part
 from ssmjax.kernels.periodic import harmonic_turns, rotation
 
 
@@ -39,7 +36,12 @@ def _random_walks(observation: Float[Array, " count"], gained: Array, initial_va
 
 
 class LocalLevel(Kernel):
-    """A level that follows a random walk."""
+    r"""A level that follows a random walk: $f(t + \Delta) = f(t) + \mathcal N(0, q \Delta)$.
+
+    Args:
+        variance: $q$, what the walk gains per unit of time. None keeps the level fixed.
+        initial_variance: The variance at the first time. None is a diffuse start, which the data decides.
+    """
 
     stationary: ClassVar[bool] = False
     variance: Float[Array, ""] | None = parameter(constraints.nonnegative, scalar=True, default=None)
@@ -50,10 +52,17 @@ class LocalLevel(Kernel):
 
 
 class LocalTrend(Kernel):
-    """The integral of a slope that follows a random walk. It starts at zero, so add a `LocalLevel` to it.
+    r"""The integral of a slope that follows a random walk. It starts at zero, so add a `LocalLevel` to it.
 
-    With a `damping_time`, the slope decays to zero over about that long, and unless `initial_variance` is
-    given it starts from its stationary distribution.
+    $$
+    df = b \, dt, \qquad db = -b / T \, dt + \sqrt q \, dW
+    $$
+
+    Args:
+        variance: $q$, what the slope gains per unit of time. None keeps the slope fixed.
+        damping_time: $T$, about how long the slope takes to decay to zero. With None it does not decay.
+        initial_variance: The slope's variance at the first time. None is a diffuse start, or for a damped
+            slope that drifts, its stationary distribution.
     """
 
     stationary: ClassVar[bool] = False
@@ -79,13 +88,24 @@ class LocalTrend(Kernel):
             * jnp.array([[of_value, reach**2 / 2], [reach**2 / 2, of_slope]])[..., None],
             _or_zero(initial) * jnp.array([[0.0, 0.0], [0.0, 1.0]])[..., None],
         )
-        return [part._replace(diffuse=np.array([[False], [initial is None]]))]
+        settled = initial is not None and self.initial_variance is None
+        diffuse, stationary = (np.array([[False], [each]]) for each in (initial is None, settled))
+        return [part._replace(diffuse=diffuse, stationary=stationary)]
 
 
 class LocalSeason(Kernel):
-    """A seasonal pattern with mean zero: `harmonics` waves whose coefficients follow random walks.
+    r"""A seasonal pattern with mean zero: `harmonics` waves whose coefficients follow random walks.
 
-    Each variance is one number, or one for each harmonic.
+    $$
+    f(t) = \sum_j a_j(t) \cos(2 \pi j t / P) + b_j(t) \sin(2 \pi j t / P)
+    $$
+
+    Args:
+        period: $P$, in the units of time. It need not be a whole number.
+        harmonics: How many waves. Half the period in steps can follow any pattern.
+        variance: What each coefficient gains per unit of time: one number, or one for each harmonic. None
+            keeps the pattern fixed.
+        initial_variance: The coefficients' variance at the first time, likewise. None is a diffuse start.
     """
 
     stationary: ClassVar[bool] = False
@@ -101,7 +121,9 @@ class LocalSeason(Kernel):
     def parts(self, step: Array, x: Array | None) -> list[Part]:
         turns = harmonic_turns(self.period, self.harmonics, step)
         part = rotation(turns, _or_zero(self.initial_variance), _or_zero(self.variance) * step)
-        return [part._replace(diffuse=np.full((2, self.harmonics), self.initial_variance is None))]
+        diffuse = np.full((2, self.harmonics), self.initial_variance is None)
+        frequency = 2 * jnp.pi * harmonic_turns(self.period, self.harmonics, jnp.ones((2, 1)))
+        return [part._replace(diffuse=diffuse, angular_frequency=frequency)]
 
 
 def _as_columns(columns: int | Sequence[int]) -> tuple[int, ...]:
@@ -116,10 +138,13 @@ def _as_columns(columns: int | Sequence[int]) -> tuple[int, ...]:
 
 
 class Regression(Kernel):
-    """A linear effect of the inputs `x`, with fixed coefficients or, given a `variance`, drifting ones.
+    r"""A linear effect of the inputs (exogenous variables, or covariates): $f(t) = \beta(t)^\top x(t)$.
 
-    `columns` is the number of inputs, or the positions in `x` of those to use. Each variance is one number,
-    or one for each column.
+    Args:
+        columns: The number of inputs, or the positions in `x` of those to use.
+        variance: What each coefficient gains per unit of time: one number, or one for each column. None
+            keeps the coefficients fixed.
+        initial_variance: The coefficients' variance at the first time, likewise. None is a diffuse start.
     """
 
     stationary: ClassVar[bool] = False

@@ -102,3 +102,47 @@ def test_a_drifting_season_equals_its_dense_covariance():
 def test_bad_kernels_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+class Decays(sj.StateSpaceKernel):
+    """Independent exponential kernels, read through weights."""
+
+    weights: jax.Array = sj.parameter()
+
+    def transition(self, step):
+        return jax.numpy.diag(jax.numpy.exp(-step / np.array([1.0, 3.0])))
+
+    def initial_covariance(self):
+        return np.eye(2)
+
+    def observation(self, x):
+        return self.weights
+
+
+@pytest.mark.parametrize(
+    ("combine", "expected"),
+    [
+        (lambda own: own, lambda own: own),
+        (lambda own: own * 1.0, lambda own: own),
+        (lambda own: sj.Matern(1) * own + sj.Matern(0), lambda own: matern(1) * own + matern(0)),
+        (lambda own: own * (own + sj.Cosine(3.0)), lambda own: own * (own + wave(3))),
+    ],
+)
+def test_products_keep_the_observation_vector_of_an_own_kernel(combine, expected):
+    found = jax.jit(lambda kernel: kernel(LAGS))(combine(Decays([1.0, 2.0])))
+    assert_allclose(found, expected(matern(0) + matern(0, 4, 3)), atol=1e-10)
+
+
+def test_an_own_kernel_has_the_dense_likelihood_and_its_slips_are_named():
+    t, y = np.array([0, 0.5, 2, 2.2, 7]), np.array([1.0, -1, 0.3, 0.2, 2])
+    covariance = dense.matern(dense.lags(t), 0, 1, 1) + dense.matern(dense.lags(t), 0, 4, 3) + 0.3 * np.eye(5)
+    found = sj.log_likelihood(sj.GaussianProcess(Decays([1.0, 2.0]), 0.3), t, y)
+    assert_allclose(found, dense.log_likelihood(covariance, y), rtol=1e-11)
+    with pytest.raises(ValueError, match=r"Decays.observation gives the shape \(3,\)"):
+        Decays([1.0, 2.0, 3.0])(0.0)
+
+    class Wandering(Decays):
+        stationary = False
+
+    with pytest.raises(NotImplementedError, match="must define process_covariance"):
+        sj.log_likelihood(sj.GaussianProcess(Wandering([1.0, 2.0]), 0.3), t, y)

@@ -61,7 +61,7 @@ class Process(KalmanModel):
             .matrices(jnp.zeros(()), jnp.zeros(self.input_size))
             .initial_covariance.dense()
         )
-        diffuse = None if self.kernel.stationary else self.kernel.layout()[0]
+        diffuse = None if self.kernel.stationary else self.kernel.layout().diffuse
         return AugmentedState.initial(jnp.zeros(len(covariance)), covariance, diffuse)
 
     def _systems(self, previous: Times, t: Times, x: Inputs) -> System:
@@ -94,7 +94,7 @@ class Process(KalmanModel):
     def components(
         self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs
     ) -> dict[str, Prediction]:
-        masks, merged = self.kernel.layout()[1], self._merge(t, y, x, t_new, x_new)
+        masks, merged = self.kernel.layout().components, self._merge(t, y, x, t_new, x_new)
         (mean, covariance), evidence = self._smooth(
             merged, merged.systems.observation * np.array([*masks.values()])
         )

@@ -1,0 +1,117 @@
+"""Kernels as the engine takes them: batches of small systems, joined into one block-diagonal system."""
+
+import itertools
+from collections.abc import Sequence
+from operator import itemgetter
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ssmjax.kalman.blocks import Blocks
+
+
+class Part(NamedTuple):
+    """`count` independent systems with states of one `size`, over one step. The kernel is their sum."""
+
+    transition: Float[Array, "size size count"]
+    process_covariance: Float[Array, "size size count"]
+    initial_covariance: Float[Array, "size size count"]
+    observation: Float[Array, "size count"]
+    diffuse: np.ndarray
+    """Which entries of the first state have a flat prior, as size by count."""
+    stationary: np.ndarray | None = None
+    """In a kernel that wanders, the entries that have the same distribution at all times."""
+    angular_frequency: Float[Array, "size count"] | None = None
+    """How fast each entry rotates, which says how far the rounding of the times blurs its phase."""
+
+    @staticmethod
+    def of(transition: Array, process_covariance: Array, initial_covariance: Array) -> "Part":
+        """The usual part: seen through the first entry of each state, and nowhere diffuse."""
+        size, _, count = transition.shape
+        observation = jnp.asarray(np.eye(size, 1) * np.ones(count), dtype=transition.dtype)
+        return Part(
+            transition, process_covariance, initial_covariance, observation, np.zeros((size, count), bool)
+        )
+
+    def times(self, other: "Part") -> "Part":
+        """The product of two stationary parts, system by system; a count of one is repeated."""
+
+        def kron(left: Array, right: Array) -> Array:
+            product = left[:, None, :, None] * right[None, :, None, :]
+            return product.reshape(len(left) * len(right), len(left) * len(right), -1)
+
+        observation = self.observation[:, None] * other.observation
+        observation = observation.reshape(-1, observation.shape[-1])
+        # Written as a sum, since the usual difference from the stationary covariance cancels on short steps.
+        kept = self.initial_covariance - self.process_covariance
+        return Part(
+            kron(self.transition, other.transition),
+            kron(self.process_covariance, other.initial_covariance) + kron(kept, other.process_covariance),
+            kron(self.initial_covariance, other.initial_covariance),
+            observation,
+            np.zeros(observation.shape, bool),
+        )
+
+    def split(self) -> list["Part"]:
+        return [jax.tree.map(itemgetter(np.s_[..., i : i + 1]), self) for i in range(self.diffuse.shape[1])]
+
+
+def _grouped(arrays: Sequence[Any], library: ModuleType) -> tuple[Any, ...]:
+    """One array for each size of state, smallest first. This alone decides the order of the whole state."""
+    groups = itertools.groupby(sorted(arrays, key=len), len)
+    return tuple(library.concatenate(list(group), axis=-1) for _, group in groups)
+
+
+def in_state_order(arrays: Sequence[Any], library: ModuleType = jnp) -> Any:
+    """One size-by-count array for each part, as a vector over the whole state."""
+    return library.concatenate([group.ravel() for group in _grouped(arrays, library)])
+
+
+class Matrices(NamedTuple):
+    """A kernel's whole system over one step."""
+
+    transition: Blocks
+    process_covariance: Blocks
+    initial_covariance: Blocks
+    observation: Float[Array, " state"]
+
+    @staticmethod
+    def of(parts: Sequence[Part]) -> "Matrices":
+        return Matrices(
+            Blocks(_grouped([part.transition for part in parts], jnp)),
+            Blocks(_grouped([part.process_covariance for part in parts], jnp)),
+            Blocks(_grouped([part.initial_covariance for part in parts], jnp)),
+            in_state_order([part.observation for part in parts]),
+        )
+
+
+class Layout(NamedTuple):
+    """What each entry of a kernel's state is."""
+
+    diffuse: np.ndarray
+    """The mask of the entries that start from a flat prior."""
+    anchored: np.ndarray
+    """The mask of the entries that wander from a given distribution at the first time."""
+    components: dict[str, np.ndarray]
+    """The mask of each component, by name."""
+    written_order: np.ndarray
+    """The entries in the order in which the terms were written, and each system's together."""
+
+    @staticmethod
+    def of(named: Sequence[tuple[str, Part]]) -> "Layout":
+        names, diffuse, stationary, places, start = [], [], [], [], 0
+        for name, part in named:
+            shape = part.diffuse.shape
+            names.append(np.full(shape, name))
+            diffuse.append(part.diffuse)
+            stationary.append(np.zeros(shape, bool) if part.stationary is None else part.stationary)
+            places.append(start + np.arange(part.diffuse.size).reshape(shape, order="F"))
+            start += part.diffuse.size
+        owner, flat, settled, place = (
+            in_state_order(each, np) for each in (names, diffuse, stationary, places)
+        )
+        return Layout(flat, ~flat & ~settled, {name: owner == name for name, _ in named}, np.argsort(place))
