@@ -4,6 +4,7 @@ from .core.distributions.base import Prediction as Prediction
 from .core.distributions.continuous import Gaussian as Gaussian
 from .core.distributions.continuous import MultivariateGaussian as MultivariateGaussian
 from .core.distributions.continuous import StudentT as StudentT
+from .core.distributions.johnson import JohnsonSU as JohnsonSU
 from .core.distributions.mixture import Mixture as Mixture
 from .core.model import FilterResult as FilterResult
 from .core.model import Model as Model

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 
 class Row(NamedTuple):
-    """One figure of ours beside the paper's (or a peer's), and the target that it is judged by."""
+    """One figure of ours beside the paper's (or a peer's), and any criterion for their agreement."""
 
     quantity: str
     reference: str

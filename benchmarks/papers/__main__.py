@@ -1,4 +1,4 @@
-"""`python -m benchmarks.papers [NAME]`: rerun the papers' experiments and judge each figure."""
+"""`python -m benchmarks.papers [NAME]`: rerun the papers' experiments, and print their figures and ours."""
 
 import argparse
 import importlib
@@ -17,10 +17,10 @@ PAPERS = ("p-markov", "student-t", "seasonal", "switching", "gpssm")
 
 def report(paper: str, experiment: Experiment, settings: Settings) -> None:
     title, console = f"{paper}: {experiment.__name__}", Console(width=130)
-    table = Table("", "paper or peer", "ours", "target", "verdict", title=title, title_justify="left")
+    table = Table("", "paper or peer", "ours", "criterion", "holds", title=title, title_justify="left")
     try:
         for row in experiment(settings):
-            verdict = "" if row.met is None or settings.quick else "met" if row.met else "MISSED"
+            verdict = "" if row.met is None or settings.quick else "yes" if row.met else "no"
             table.add_row(*map(Text, (row.quantity, row.reference, row.ours, row.target, verdict)))
     except UnavailableError as error:
         print(f"{title}: skipped, {error}")

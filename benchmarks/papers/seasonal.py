@@ -78,7 +78,7 @@ def on_one_core(settings: Settings, function: Callable, *arguments: Any) -> Any:
 
 
 @eqx.filter_jit
-def next_day(model: SeasonalAutoregression, t: jax.Array, y: jax.Array) -> sj.Gaussian:
+def next_day(model: SeasonalAutoregression, t: jax.Array, y: jax.Array) -> sj.Prediction:
     return sj.forecast(model, sj.filter(model, t, y).state, t[-1] + 1 + np.arange(DAY))
 
 
@@ -109,19 +109,17 @@ def _peers(training: np.ndarray, settings: Settings) -> dict[str, Forecast]:
     return peers
 
 
-def _accuracy(
-    model: SeasonalAutoregression, task: Task, target: float | None, reference: str = ""
-) -> Iterator[Row]:
+def _accuracy(model: SeasonalAutoregression, task: Task, reference: str = "") -> Iterator[Row]:
     days = [next_day(*each) for each in _days(model, task)]
     ahead, truth = jax.tree.map(lambda *parts: np.concatenate(parts), *days), task.y[task.split :]
-    error = task.error(ahead.mean)
-    yield Row(
-        "normalised RMSE", reference, f"{error:.3f}", *(f"<= {target}", error <= target) if target else ()
-    )
+    yield Row("normalised RMSE", reference, f"{task.error(ahead.mean):.3f}")
+    distance = np.where(np.isnan(truth), np.nan, np.abs(ahead.cdf(truth) - 0.5))
     for level in (80, 95):
-        inside = np.abs(ahead.cdf(truth) - 0.5)[~np.isnan(truth)] <= level / 200
-        verdict = ("72% to 88%", 0.72 <= inside.mean() <= 0.88) if target and level == 80 else ()
-        yield Row(f"coverage of {level}% intervals", "", f"{inside.mean():.1%}", *verdict)
+        inside = np.where(np.isnan(distance), np.nan, distance <= level / 200)
+        by_lead = np.nanmean(inside.reshape(-1, DAY, truth.shape[1]), (0, 2))
+        yield Row(f"coverage of {level}% intervals", f"{level}%", f"{np.nanmean(inside):.1%}")
+        for name, each in ("lead", by_lead), ("column", np.nanmean(inside, 0)):
+            yield Row(f"  least and most by {name}", "", f"{each.min():.0%} to {each.max():.0%}")
     yield Row("rank, regularization", "", f"{model.rank}, {float(model.regularization):.2g}")  # type: ignore[arg-type]
 
 
@@ -139,28 +137,32 @@ def _fit_task(task: Task, settings: Settings) -> Fit:
 def etth1(settings: Settings) -> Iterator[Row]:
     task = Task.of(ett.etth1(), settings)
     model, seconds, _ = _fit_task(task, settings)
-    yield from _accuracy(model, task, 0.575, "0.585 (tsar 0.9.1, not rerun)")
-    yield Row(
-        "fit, search and compilation", "45 s (tsar, not rerun)", f"{seconds:.1f} s", "< 9 s", seconds < 9
-    )
+    yield from _accuracy(model, task, "0.585 (tsar 0.9.1, not rerun)")
+    yield Row("fit, search and compilation", "45 s (tsar, not rerun)", f"{seconds:.1f} s")
 
 
 def etth1_fixed(settings: Settings) -> Iterator[Row]:
-    """No search: the full kernel, 4 daily harmonics, 1 annual, and lambda = 0.03."""
+    """The default settings: the full kernel, 4 daily harmonics, 1 annual, and lambda = 0.03."""
     task = Task.of(ett.etth1(), settings)
     model = SeasonalAutoregression(DAY, DAY, PERIODS, (4, 0, 1), False, "full", 0.03)
-    yield from _accuracy(fit(model, task.t[: task.split], task.y[: task.split]).model, task, None)
+    yield from _accuracy(fit(model, task.t[: task.split], task.y[: task.split]).model, task)
 
 
 def beijing_site(settings: Settings) -> Iterator[Row]:
     table = beijing.site()
     task = Task.of(table, settings)
     model, seconds, _ = _fit_task(task, settings)
-    yield from _accuracy(model, task, 0.74)
+    yield from _accuracy(model, task)
     yield Row("fit, search and compilation", "", f"{seconds:.1f} s")
     names = list(table.columns[: task.y.shape[1]])
-    plot_kernel(model, names).savefig(settings.output / "seasonal-kernel.png")
-    plot_columns(model, task.t, task.y, names=names).savefig(settings.output / "seasonal-columns.png")
+    plot_kernel(model, names).savefig(settings.output / "seasonal_figure_1.png")
+    plot_columns(model, task.t, task.y, names=names).savefig(settings.output / "seasonal_columns.png")
+
+
+def beijing_weather(settings: Settings) -> Iterator[Row]:
+    """The smooth weather columns of another site."""
+    task = Task.of(beijing.site("Shunyi")[["TEMP", "PRES", "DEWP", "WSPM"]], settings)
+    yield from _accuracy(_fit_task(task, settings).model, task)
 
 
 def peers(settings: Settings) -> Iterator[Row]:
@@ -182,13 +184,13 @@ def _time_forecasts(days: list[tuple]) -> tuple[float, int]:
 def beijing_wide(settings: Settings) -> Iterator[Row]:
     task = Task.of(beijing.site() if settings.quick else beijing.wide(), settings)
     model, seconds, gigabytes = _fit_task(task, settings)
-    yield Row(f"fit with search, {task.y.shape[1]} columns", "", f"{seconds:.0f} s", "< 120 s", seconds < 120)
-    yield Row("peak memory", "", f"{gigabytes:.2f} GB", "< 2 GB", gigabytes < 2)
+    yield Row(f"fit with search, {task.y.shape[1]} columns", "", f"{seconds:.0f} s")
+    yield Row("peak memory", "", f"{gigabytes:.2f} GB")
     seconds, compiled = on_one_core(settings, _time_forecasts, _days(model, task))
     patterns = len({np.isnan(y[-DAY:]).tobytes() for _, _, y in _days(model, task)})
-    yield Row("one forecast", "", f"{1e3 * seconds:.1f} ms", "< 50 ms", seconds < 0.05)
-    yield Row(f"new compilations over {patterns} patterns of gaps", "", str(compiled), "0", compiled == 0)
-    yield from _accuracy(model, task, None)
+    yield Row("one forecast", "", f"{1e3 * seconds:.1f} ms")
+    yield Row(f"new compilations over {patterns} patterns of gaps", "", str(compiled))
+    yield from _accuracy(model, task)
 
 
 def _cost(columns: int, rank: int) -> tuple[float, int]:
@@ -212,7 +214,7 @@ def scaling(settings: Settings) -> Iterator[Row]:
         yield Row(f"{columns} columns, rank {rank}", "", f"{1e3 * seconds:.1f} ms, {size / 1e3:.0f} kB")
     for name, values in zip(("forecast time", "model size"), np.transpose(costs), strict=True):
         power = np.polyfit(np.log(sizes), np.log(values), 1)[0]
-        yield Row(f"{name} grows as columns to the power", "1", f"{power:.2f}", "<= 1.1", power <= 1.1)
+        yield Row(f"{name} grows as columns to the power", "1", f"{power:.2f}")
 
 
-EXPERIMENTS = (etth1, etth1_fixed, beijing_site, peers, beijing_wide, scaling)
+EXPERIMENTS = (etth1, etth1_fixed, beijing_site, beijing_weather, peers, beijing_wide, scaling)

@@ -40,6 +40,8 @@ SAVED_CLASSES = {
     # The seasonal autoregression
     "Baseline": "models.seasonal.baseline:Baseline",
     "SeasonalWithInputs": "models.seasonal.inputs:SeasonalWithInputs",
+    "ErrorTracker": "models.seasonal.intervals:ErrorTracker",
+    "Intervals": "models.seasonal.intervals:Intervals",
     "FullKernel": "models.seasonal.kernels:FullKernel",
     "LowRankKernel": "models.seasonal.kernels:LowRankKernel",
     "SeasonalAutoregression": "models.seasonal.model:SeasonalAutoregression",
@@ -50,6 +52,7 @@ SAVED_CLASSES = {
     "Gaussian": "core.distributions.continuous:Gaussian",
     "MultivariateGaussian": "core.distributions.continuous:MultivariateGaussian",
     "StudentT": "core.distributions.continuous:StudentT",
+    "JohnsonSU": "core.distributions.johnson:JohnsonSU",
     "Mixture": "core.distributions.mixture:Mixture",
     "Stacked": "core.distributions.stacked:Stacked",
     "Warped": "core.distributions.warped:Warped",

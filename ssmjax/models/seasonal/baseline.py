@@ -94,8 +94,13 @@ def _solve(gram: np.ndarray, moment: np.ndarray) -> np.ndarray:
     return np.linalg.solve(gram + np.diag(RIDGE * (np.arange(len(gram)) > 0)), moment)
 
 
-def choose_terms(design: Design, y: np.ndarray, given: Terms, train_fraction: float, width: int) -> Terms:
-    """Search one column's free terms. Its own values are split, so that it may start late or end early."""
+def choose_terms(
+    design: Design, y: np.ndarray, given: Terms, train_fraction: float, stretches: int, width: int
+) -> Terms:
+    """Search one column's free terms. Its own values are split, so that it may start late or end early.
+
+    Each of the `stretches` after the first `train_fraction` is scored by a fit to all the values before it.
+    """
     rows = np.flatnonzero(~np.isnan(y))
     if len(rows) < FEWEST_VALUES:
         return Terms(False, (0,) * len(design.periods))
@@ -105,18 +110,20 @@ def choose_terms(design: Design, y: np.ndarray, given: Terms, train_fraction: fl
     center, scale = center_and_scale(y)
     y = (y - center) / scale
     train, test = np.split(rows, [max(round(train_fraction * len(rows)), 1)])
-    (gram, moment), (test_gram, test_moment) = (
-        (matrix.T @ matrix, y[part] @ matrix) for part in (train, test) for matrix in [design.matrix[part]]
-    )
+    parts = [train, *np.array_split(test, stretches)]
+    matrices = [design.matrix[part] for part in parts]
+    grams = np.array([matrix.T @ matrix for matrix in matrices])
+    moments = np.array([y[part] @ matrix for part, matrix in zip(parts, matrices, strict=True)])
     simplest = len(design.indices(design.feasible(given, train)))
 
     def loss(trend: bool, **counts: int) -> float:
         used = design.indices(design.feasible(Terms(trend, tuple(counts.values())), train))
         if len(used) > max(len(train) / 2, simplest):
             return np.inf
-        block = np.ix_(used, used)
-        weights = _solve(gram[block], moment[used])
-        error = weights @ test_gram[block] @ weights - 2 * weights @ test_moment[used] + y[test] @ y[test]
+        gram, moment, error = grams[:, used[:, None], used], moments[:, used], y[test] @ y[test]
+        for i in range(1, len(parts)):
+            weights = _solve(gram[:i].sum(0), moment[:i].sum(0))
+            error += weights @ gram[i] @ weights - 2 * weights @ moment[i]
         # Rounded, so that a term which changes nothing is a tie, and loses.
         return round(error / max(len(test), 1), 10)
 
@@ -125,6 +132,31 @@ def choose_terms(design: Design, y: np.ndarray, given: Terms, train_fraction: fl
         grid[f"harmonics_{i}"] = doubling(limit) if count is None else (count,)
     trend, *harmonics = greedy_search(loss, grid, width=width).best.values()
     return Terms(trend, tuple(harmonics))
+
+
+def default_terms(
+    design: Design, y: np.ndarray, given: Terms, searched: Terms, train_fraction: float
+) -> Terms:
+    """Where nothing is given: no trend, four harmonics of the shortest period, and one of the longest.
+
+    A column with too few values for that keeps its `searched` terms.
+    """
+    rows = np.flatnonzero(~np.isnan(y))
+    train = rows[: round(train_fraction * len(rows))]
+    if len(train) < FEWEST_VALUES:
+        return searched
+    counts = {max(design.periods): 1, min(design.periods): 4} if design.periods else {}
+    usual = tuple(
+        min(counts.get(each, 0), limit) for each, limit in zip(design.periods, design.limits, strict=True)
+    )
+    choices = zip(
+        given.harmonics,
+        design.feasible(Terms(False, usual), train).harmonics,
+        searched.harmonics,
+        strict=True,
+    )
+    terms = Terms(bool(given.trend), tuple(free if fixed is None else kept for fixed, free, kept in choices))
+    return terms if len(design.indices(terms)) <= len(train) / 2 else searched
 
 
 def fit_coefficients(design: Design, y: np.ndarray, terms: Sequence[Terms]) -> np.ndarray:

@@ -23,12 +23,18 @@ FEWEST_WINDOWS = 32
 class HeldOut:
     """Windows whose future lies at or after the row `split`. Arrays here are columns by rows by windows.
 
-    Every window counts if that is affordable, and otherwise a fixed random sample does. The future of the
-    columns `known_ahead` is given, not scored.
+    Every window counts if this `share` of the budget affords it, and otherwise a fixed random sample does.
+    The future of the columns `known_ahead` is given, not scored.
     """
 
     def __init__(
-        self, residuals: np.ndarray, split: int, past: int, future: int, known_ahead: Sequence[int] = ()
+        self,
+        residuals: np.ndarray,
+        split: int,
+        past: int,
+        future: int,
+        known_ahead: Sequence[int] = (),
+        share: float = 1.0,
     ) -> None:
         self.rows = np.arange(past + future if known_ahead else past)
         self.future = np.arange(past, past + future)
@@ -40,12 +46,14 @@ class HeldOut:
         known = present[..., : len(self.rows)].sum((1, 2), where=self.given)
         wanted = present[..., past:].any((1, 2), where=~ahead)
         starts = np.random.default_rng(0).permutation(np.flatnonzero((known > 0) & wanted))
-        affordable = np.cumsum((self.given.sum() - known[starts]) ** 2.0) <= MOST_GAP_PAIRS
+        affordable = np.cumsum((self.given.sum() - known[starts]) ** 2.0) <= share * MOST_GAP_PAIRS
         entries = len(ahead) * max(len(self.rows), future)
-        count = max(min(affordable.sum(), MOST_WINDOWS, int(MOST_ENTRIES / entries)), FEWEST_WINDOWS)
-        windows = sliding_window_view(padded, past + future, axis=0)[split + starts[:count]].transpose(
-            1, 2, 0
+        count = max(
+            min(affordable.sum(), int(share * min(MOST_WINDOWS, MOST_ENTRIES / entries))), FEWEST_WINDOWS
         )
+        self.origins = split + starts[:count]
+        """The first row of each window's future."""
+        windows = sliding_window_view(padded, past + future, axis=0)[self.origins].transpose(1, 2, 0)
 
         values, truth = windows[:, : len(self.rows)], windows[:, past:]
         self.seen = ~np.isnan(values) & self.given[..., None]

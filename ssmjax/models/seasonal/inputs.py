@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ssmjax.core.distributions.base import Prediction
-from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
+from ssmjax.core.distributions.continuous import MultivariateGaussian
 from ssmjax.core.linalg import solve
 from ssmjax.core.model import Inputs, Model, Paths, Times, Values
-from ssmjax.models.seasonal.model import SeasonalAutoregression, SeasonalState
+from ssmjax.models.seasonal.model import SeasonalAutoregression
+from ssmjax.models.seasonal.state import SeasonalState, adjustment_after, joint_forecast, update
+from ssmjax.models.seasonal.windows import Observations, marginals, nan_unless_on_grid, posterior_paths
 
 
 class SeasonalWithInputs(Model):
@@ -38,15 +40,15 @@ class SeasonalWithInputs(Model):
     def step(
         self, state: SeasonalState, t: Array, y: Array, x: Any
     ) -> tuple[SeasonalState, Prediction, Array]:
-        state, joint, _ = self.model.step(state, t, jnp.concatenate([y, x]), None)
-        assert isinstance(joint, MultivariateGaussian)
-        ours, given = slice(len(y)), slice(len(y), None)
+        process, ours, given = self.model.process, slice(len(y)), slice(len(y), None)
+        joint = joint_forecast(process, state, t)
         gain = solve(joint.covariance[given, given], joint.covariance[given, ours]).T
-        prediction = MultivariateGaussian(
+        normal = MultivariateGaussian(
             joint.mean[ours] + gain @ (x - joint.mean[given]),
             joint.covariance[ours, ours] - gain @ joint.covariance[given, ours],
         )
-        return state, prediction, prediction.log_prob(y)
+        prediction = self._outputs(adjustment_after(process, state, t)).apply(normal)
+        return update(process, state, t, jnp.concatenate([y, x])), prediction, prediction.log_prob(y)
 
     def _merge(self, t: Times, rows: Array, t_new: Times, x_new: Any) -> tuple[Times, Array]:
         """The rows of the joint model, with a row of inputs alone at each new time."""
@@ -56,20 +58,23 @@ class SeasonalWithInputs(Model):
         repeated = jnp.diff(t[order], prepend=-np.inf) == 0
         return t[order], jnp.where(repeated[:, None], jnp.nan, rows[order])
 
-    def _ahead(self, state: SeasonalState, t: Times, x: Inputs) -> tuple[Times, Array]:
+    def _ahead(self, state: SeasonalState, t: Times, x: Inputs) -> Observations:
         times, values, seen = state.window(t[0] - 1)
-        return self._merge(times, jnp.where(seen, values, jnp.nan), t, x)
+        return Observations.of(*self._merge(times, jnp.where(seen, values, jnp.nan), t, x))
 
     def _outputs(self, result: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[..., : -self.inputs], result)
 
-    def forecast(self, state: SeasonalState, t: Times, x: Inputs) -> Gaussian:
-        return self._outputs(self.model.predict(*self._ahead(state, t, x), None, t, None, False))
+    def forecast(self, state: SeasonalState, t: Times, x: Inputs) -> Prediction:
+        process, known = self.model.process, self._ahead(state, t, x)
+        prediction = adjustment_after(process, state, t).apply(marginals(process, known, t))
+        return self._outputs(nan_unless_on_grid(prediction, t, known))
 
     def sample(self, state: SeasonalState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
-        merged = self._ahead(state, t, x)
-        return self._outputs(self.model.sample_posterior(*merged, None, t, None, False, key, num_samples))
+        process, known = self.model.process, self._ahead(state, t, x)
+        drawn = posterior_paths(process, known, adjustment_after(process, state, t), t, key, num_samples)
+        return self._outputs(nan_unless_on_grid(drawn, t, known))
 
-    def predict(self, t: Times, y: Values, x: Any, t_new: Times, x_new: Inputs, latent: bool) -> Gaussian:
+    def predict(self, t: Times, y: Values, x: Any, t_new: Times, x_new: Inputs, latent: bool) -> Prediction:
         merged = self._merge(t, jnp.hstack([y, x]), t_new, x_new)
         return self._outputs(self.model.predict(*merged, None, t_new, None, latent))

@@ -15,6 +15,7 @@ from ssmjax.models.seasonal.baseline import (
     Design,
     Terms,
     choose_terms,
+    default_terms,
     normalize,
 )
 from ssmjax.models.seasonal.calibrate import calibrate
@@ -26,7 +27,7 @@ from ssmjax.models.seasonal.settings import (
     read_options,
     terms_per_column,
 )
-from ssmjax.models.seasonal.validate import GRID_RATIO, validate
+from ssmjax.models.seasonal.validate import GRID_RATIO, select
 
 MOST_CELLS = 200_000_000
 LARGEST_SEARCHED = 6_000
@@ -44,7 +45,7 @@ def learn(
     t, y, shape = _on_grid(given, t, y, x)
     columns, window = y.shape[1], given.past + given.future
     options = read_options(keywords, columns)
-    terms = terms_per_column(given.trend, given.harmonics, len(given.periods), columns)
+    terms: Sequence[Terms] = terms_per_column(given.trend, given.harmonics, len(given.periods), columns)
     ranks = _ranks(given, columns)
     searching = (
         len(ranks) > 1
@@ -61,15 +62,23 @@ def learn(
             f"{int(np.ceil(needed))}. Lower past or future."
         )
 
-    terms = _choose_baselines(Design(t, given.periods, terms), y, terms, options)
     design = Design(t, given.periods, terms)
+    searched = _choose_baselines(design, y, terms, options)
     if searching:
-        rank, regularization, errors, losses = validate(given, design, y, terms, ranks, split, options)
+        default = [
+            default_terms(design, y[:, i], each, searched[i], options.train_fraction)
+            for i, each in enumerate(terms)
+        ]
+        design = Design(t, given.periods, searched + default)
+        selection = select(given, design, y, searched, default, ranks, split, options)
+        terms, rank, regularization, losses, _ = selection
     else:
-        rank, regularization, losses = ranks[0], float(given.regularization), ()
+        terms, rank, regularization, losses = searched, ranks[0], float(given.regularization), ()
 
+    design = Design(t, given.periods, terms)
     coefficients, scale, residuals = normalize(design, y, terms, len(t))
-    kernel = estimate(lagged_covariance(residuals, window, given.estimator), rank, given.estimator)
+    lags = lagged_covariance(residuals, window, given.estimator)
+    kernel = estimate(lags, rank, given.estimator)
     if given.regularization is None:
         regularization = max(regularization, GRID_RATIO * kernel.least_regularization)
     kernel.check_definite(regularization)
@@ -83,7 +92,10 @@ def learn(
         "scale": scale.reshape(shape),
     }
     if searching:
-        fields["calibration"] = calibrate(errors, kernel, regularization, scale)
+        calibrated = calibrate(
+            selection, kernel, lags, regularization, scale, t, min(given.periods, default=1.0)
+        )
+        fields["calibration"], fields["intervals"] = calibrated
     return fields, losses
 
 
@@ -120,7 +132,14 @@ def _choose_baselines(design: Design, y: np.ndarray, given: Sequence[Terms], opt
         for column, each in enumerate(given):
             display.update(task, description=f"Baseline {column + 1} of {len(given)}")
             terms.append(
-                choose_terms(design, y[:, column], each, options.train_fraction, options.baseline_width)
+                choose_terms(
+                    design,
+                    y[:, column],
+                    each,
+                    options.train_fraction,
+                    options.stretches,
+                    options.baseline_width,
+                )
             )
             if FEWEST_VALUES <= counts[column] <= (size := len(design.indices(terms[-1]))):
                 raise ValueError(

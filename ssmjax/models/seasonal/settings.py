@@ -23,6 +23,7 @@ class Hyperparameters(NamedTuple):
 
 class Options(NamedTuple):
     train_fraction: float = 2 / 3
+    stretches: int = 3
     width: int = 1
     baseline_width: int = 2
     known_ahead: tuple[int, ...] = ()
@@ -37,6 +38,7 @@ def read_options(given: dict[str, Any], columns: int) -> Options:
             f"{', '.join(Options._fields)}. To fix a hyperparameter, give it to the constructor."
         )
     options = Options(**given)
+    check_whole(options.stretches, "stretches", 1)
     check_whole(options.width, "width", 1)
     check_whole(options.baseline_width, "baseline_width", 1)
     if not 0 < options.train_fraction < 1:

@@ -1,22 +1,124 @@
-"""Choosing the kernel's rank and regularisation on the rows that are held out."""
+"""Choosing among baselines and kernels by their forecasts, on several stretches of held-out rows."""
 
 import functools
+import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
+from jaxtyping import Float
 
 from ssmjax.learning.grid_search import greedy_search
 from ssmjax.models.seasonal.baseline import FEWEST_VALUES, Design, Terms, normalize
-from ssmjax.models.seasonal.calibrate import Errors
-from ssmjax.models.seasonal.estimate import LEAST_EIGENVALUE, Estimate, estimate, lagged_covariance
+from ssmjax.models.seasonal.estimate import LEAST_EIGENVALUE, estimate, lagged_covariance
 from ssmjax.models.seasonal.heldout import HeldOut
 from ssmjax.models.seasonal.settings import Hyperparameters, Options
 
 GRID_RATIO = 10 ** (1 / 3)
+DEFAULT_REGULARIZATION = 0.03
+LARGEST_RESTART = 1_500
+"""The most columns times steps for which the search also starts from the full kernel."""
 
 
-def validate(
+class Stretch:
+    """The rows from `start` to `end`, forecast by a model that was fitted on those before them."""
+
+    def __init__(
+        self,
+        given: Hyperparameters,
+        design: Design,
+        y: np.ndarray,
+        terms: Sequence[Terms],
+        bounds: tuple[int, int],
+        options: Options,
+    ) -> None:
+        self.start, end = bounds
+        _, self.scale, residuals = normalize(design, y, terms, self.start)
+        self.residuals = residuals[:end].copy()
+        for column, each in enumerate(terms):
+            # A column that starts late has no baseline yet, so its errors say nothing of the kernel.
+            rows = np.flatnonzero(np.isfinite(y[:, column]))
+            train = rows[rows < self.start]
+            few = len(train) <= max(
+                len(design.indices(each)), FEWEST_VALUES - 1, options.train_fraction * len(rows) / 2
+            )
+            if few or design.feasible(each, train) != each:
+                self.residuals[:, column] = np.nan
+        lags = lagged_covariance(self.residuals[: self.start], given.past + given.future, given.estimator)
+        self.held_out = HeldOut(
+            self.residuals, self.start, given.past, given.future, options.known_ahead, 1 / options.stretches
+        )
+        self.kernel = functools.lru_cache(4)(lambda rank: estimate(lags, rank, given.estimator))
+
+
+class Selection(NamedTuple):
+    """What a search chose, its loss after each move, and the stretches that it scored."""
+
+    terms: Sequence[Terms]
+    rank: int
+    regularization: float
+    losses: tuple[float, ...]
+    stretches: Sequence[Stretch]
+
+    def errors(self) -> Float[np.ndarray, "window future column"]:
+        """The held-out errors in the data's units, with NaN where there was nothing to score."""
+        return np.concatenate(
+            [
+                each.scale * each.held_out.errors(each.kernel(self.rank), self.regularization)
+                for each in self.stretches
+            ]
+        )
+
+    def beats(self, other: "Selection") -> bool:
+        """Whether its squared errors are smaller, in the other's units, where both scored the same values."""
+        ours, theirs = self.errors(), other.errors()
+        if not np.array_equal(np.isnan(ours), np.isnan(theirs)):
+            return False
+        return np.nansum((ours**2 - theirs**2) / other.stretches[-1].scale ** 2) < 0
+
+
+def select(
+    given: Hyperparameters,
+    design: Design,
+    y: np.ndarray,
+    searched: Sequence[Terms],
+    default: Sequence[Terms],
+    ranks: Sequence[int],
+    split: int,
+    options: Options,
+) -> Selection:
+    """Search the kernel over the `searched` baselines, and never end worse than the default settings."""
+    best = _search(given, design, y, searched, ranks, split, options)
+    if given.estimator == "paper":  # Its kernel may be indefinite at the default regularisation.
+        return best
+    small = y.shape[1] * (given.past + given.future) <= LARGEST_RESTART
+    rank = ranks[-1] if small else best.rank
+    regularization = DEFAULT_REGULARIZATION if given.regularization is None else float(given.regularization)
+    stretches = (
+        best.stretches if default == searched else _stretches(given, design, y, default, split, options)
+    )
+    plain = Selection(default, rank, regularization, best.losses, stretches)
+    if not (stretches and plain.beats(best)):
+        return best
+    onward = _search(given, design, y, default, ranks, split, options)
+    return plain if plain.beats(onward) else onward
+
+
+def _stretches(
+    given: Hyperparameters,
+    design: Design,
+    y: np.ndarray,
+    terms: Sequence[Terms],
+    split: int,
+    options: Options,
+) -> list[Stretch]:
+    bounds = np.unique(np.linspace(split, len(y), options.stretches + 1).round().astype(int)).tolist()
+    stretches = (Stretch(given, design, y, terms, each, options) for each in itertools.pairwise(bounds))
+    return [each for each in stretches if each.held_out.scored.any()]
+
+
+def _search(
     given: Hyperparameters,
     design: Design,
     y: np.ndarray,
@@ -24,62 +126,56 @@ def validate(
     ranks: Sequence[int],
     split: int,
     options: Options,
-) -> tuple[int, float, Errors, tuple[float, ...]]:
-    """The rank, the regularisation, the errors and the search's losses, from the rows held out."""
-    window = given.past + given.future
-    _, scale, residuals = normalize(design, y, terms, split)
-    for column, each in enumerate(terms):
-        # A column that starts late has no baseline yet, so its errors say nothing of the kernel.
-        rows = np.flatnonzero(np.isfinite(y[:, column]))
-        train = rows[rows < split]
-        few = len(train) <= max(
-            len(design.indices(each)), FEWEST_VALUES - 1, options.train_fraction * len(rows) / 2
-        )
-        if few or design.feasible(each, train) != each:
-            residuals[:, column] = np.nan
-    lags = lagged_covariance(residuals[:split], window, given.estimator)
-    held_out = HeldOut(residuals, split, given.past, given.future, options.known_ahead)
-    kernel = functools.lru_cache(4)(lambda rank: estimate(lags, rank, given.estimator))
-
-    largest = y.shape[1] * window
-    steps = np.arange(np.log(largest / LEAST_EIGENVALUE) / np.log(GRID_RATIO))
-    grid = {"rank": ranks, "regularization": (largest / GRID_RATIO**steps).tolist()}
-    fixed = {} if given.regularization is None else {"regularization": float(given.regularization)}
-    if not held_out.scored.any():
+) -> Selection:
+    """The rank and the regularisation for these baselines, scored on the rows from `split` on."""
+    stretches = _stretches(given, design, y, terms, split, options)
+    if not stretches:
         raise ValueError(
             f"No column has enough values both before and after step {split} to choose the hyperparameters. "
             "Change train_fraction, or give trend, harmonics, rank and regularization to the constructor."
         )
-    if fixed:
-        kernel(ranks[0]).check_definite(fixed["regularization"])
-    search = greedy_search(
-        lambda rank, regularization: round(held_out.loss(kernel(rank), regularization), 12),
-        grid,
-        width=options.width,
-        fixed=fixed,
-        progress=options.progress,
+    weights = [each.held_out.scored.sum() for each in stretches]
+    fixed = {} if given.regularization is None else {"regularization": float(given.regularization)}
+    for each in stretches if fixed else ():
+        each.kernel(ranks[0]).check_definite(fixed["regularization"])
+
+    @functools.cache
+    def loss(rank: int, regularization: float) -> float:
+        losses = [each.held_out.loss(each.kernel(rank), regularization) for each in stretches]
+        return round(np.average(losses, weights=weights), 12)
+
+    largest = y.shape[1] * (given.past + given.future)
+    steps = np.arange(np.log(largest / LEAST_EIGENVALUE) / np.log(GRID_RATIO))
+    grid = {"rank": ranks, "regularization": (largest / GRID_RATIO**steps).tolist()}
+    search = functools.partial(
+        greedy_search, loss, width=options.width, fixed=fixed, progress=options.progress
     )
-    (rank, regularization), losses = search.best.values(), search.losses
+    found = search(grid)
+    best, losses = found.best, found.losses
+    # A few factors can do worse than none, and hide a full kernel that does better than both.
+    if best["rank"] < ranks[-1] and largest <= LARGEST_RESTART:
+        least = max(each.kernel(ranks[-1]).least_regularization for each in stretches)
+        if least <= fixed.get("regularization", largest):
+            other = search(grid | {"rank": ranks[::-1]}).best
+            if loss(**other) < loss(**best):
+                best, losses = other, (*losses, loss(**other))
+    rank, regularization = best.values()
     if options.refine and not fixed:
-        regularization, loss = _refine(held_out, kernel(rank), regularization)
-        losses += (loss,)
-    errors = Errors(
-        scale * held_out.errors(kernel(rank), regularization),
-        held_out.seen.T,
-        held_out.future,
-        scale * residuals[split:],
-    )
-    return rank, regularization, errors, losses
+        regularization, refined = _refine(stretches, weights, rank, regularization)
+        losses += (refined,)
+    return Selection(terms, rank, regularization, losses, stretches)
 
 
-def _refine(held_out: HeldOut, kernel: Estimate, start: float) -> tuple[float, float]:
+def _refine(stretches: Sequence[Stretch], weights: list, rank: int, start: float) -> tuple[float, float]:
     """Follow the gradient of the held-out loss, between the neighbours of `start` on the grid."""
 
     def objective(logarithm: np.ndarray) -> tuple[float, np.ndarray]:
-        loss, slope = held_out.loss_and_slope(kernel, np.exp(logarithm[0]))
+        pairs = [each.held_out.loss_and_slope(each.kernel(rank), np.exp(logarithm[0])) for each in stretches]
+        loss, slope = np.average(pairs, 0, weights)
         return loss, slope * np.exp(logarithm)
 
-    bounds = np.log([[max(start / GRID_RATIO, kernel.lift, LEAST_EIGENVALUE), start * GRID_RATIO]])
+    lift = max(each.kernel(rank).lift for each in stretches)
+    bounds = np.log([[max(start / GRID_RATIO, lift, LEAST_EIGENVALUE), start * GRID_RATIO]])
     limits = {"maxfun": 8, "gtol": 1e-7}
     found = scipy.optimize.minimize(objective, np.log([start]), jac=True, bounds=bounds, options=limits)
     return float(np.exp(found.x[0])), float(found.fun)

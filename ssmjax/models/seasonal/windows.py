@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.model import Times
 from ssmjax.models.seasonal.baseline import Baseline
+from ssmjax.models.seasonal.intervals import Adjustment, Intervals
 from ssmjax.models.seasonal.kernels import ResidualKernel
 
 
@@ -60,6 +61,7 @@ class SeasonalProcess(NamedTuple):
     scale: Float[Array, " column"]
     error_scale: Float[Array, " column"]
     baseline_scale: Float[Array, " column"]
+    intervals: Intervals | None
 
     def residuals(self, window: Observations) -> Float[Array, "time column"]:
         """Equation 4, and zero in the gaps."""
@@ -74,6 +76,28 @@ class SeasonalProcess(NamedTuple):
         return self.error_size(uninformed) ** 2 * jnp.where(
             uninformed[..., None], 1, jnp.maximum(normalized, 0)
         )
+
+    def adjustment(self, observations: Observations, t: Times) -> Adjustment:
+        """The calibration at the times `t`, from the errors before each."""
+        if self.intervals is None:
+            return Adjustment()
+        residuals = self.residuals(observations)
+        errors, _ = self.intervals.tracker.track(observations.t, residuals, observations.seen, self.future)
+        before = jnp.searchsorted(observations.t, t)
+        return self.intervals.adjustment(jax.tree.map(lambda rows: rows[before], errors), t)
+
+
+def nan_off_grid(t: Array) -> Array:
+    return jnp.where(t == jnp.round(t), 1.0, jnp.nan)
+
+
+def nan_unless_on_grid(result: Any, t: Times, observations: Observations | None) -> Any:
+    """NaN for fractional or repeated times, which traced code could not refuse."""
+    factor = nan_off_grid(t)[:, None]
+    if observations is not None:
+        repeated = ((jnp.diff(observations.t) == 0) & observations.seen[1:].any(1)).any()
+        factor *= nan_off_grid(observations.t).prod() * jnp.where(repeated, jnp.nan, 1)
+    return jax.tree.map(lambda leaf: factor * leaf, result)
 
 
 def _place(
@@ -108,9 +132,9 @@ def _visit(solve: Callable, start: Any, end: Times, needed: Array, t: Times, win
     return jax.tree.map(lambda each: each[jnp.argsort(order)], rows)
 
 
-def marginals(process: SeasonalProcess, observations: Observations, now: Array, t: Times) -> Gaussian:
+def marginals(process: SeasonalProcess, observations: Observations, t: Times) -> Gaussian:
     """The distribution of every column at the times `t`."""
-    rows = np.arange(process.past + process.future)
+    rows, now = np.arange(process.past + process.future), observations.present(process.future)
     known, (end, beyond) = observations.at(t), _place(process, observations, now, t)
 
     def solve(end: Array, *_: Any) -> tuple[Array, Array]:
@@ -170,3 +194,17 @@ def paths(
     start = jnp.zeros((len(rows), num_samples, len(process.scale)))
     drawn = _visit(solve, start, end, ~known.seen.all(1), t, len(rows)).swapaxes(0, 1)
     return jnp.where(known.seen, known.values, process.baseline(t) + drawn)
+
+
+def posterior_paths(
+    process: SeasonalProcess,
+    observations: Observations,
+    adjustment: Adjustment,
+    t: Times,
+    key: PRNGKeyArray,
+    num_samples: int,
+) -> Float[Array, "sample time column"]:
+    """Calibrated draws given values on either side of the times `t`."""
+    now, depth = observations.present(process.future), process.past + process.future
+    drawn = paths(process, observations, now, t, key, num_samples, depth)
+    return adjustment.move(drawn, marginals(process, observations, t))

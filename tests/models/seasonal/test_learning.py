@@ -1,5 +1,7 @@
 """The baseline, the kernel's estimate, the held-out loss and the whole fit."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -132,6 +134,33 @@ def test_the_gradient_improves_on_the_grid():
     assert 0 < abs(np.log10(fine.model.regularization / coarse.model.regularization)) < 1 / 3
 
 
+def test_each_stretch_is_scored_by_a_model_of_all_the_rows_before_it():
+    y = (Y - np.nanmean(Y, 0))[:180]
+    result = learn(T[:180], y, {"refine": False}, periods=(), harmonics=(), regularization=None)
+    losses, counts = [], []
+    for start in (120, 140, 160):
+        residuals = (y[: start + 20] - np.nanmean(y[:start], 0)) / np.nanstd(y[:start], 0)
+        kernel = oracle.kernel(residuals[:start], 7)
+        losses.append(oracle.held_out_loss(kernel, residuals, start, 4, 3, result.model.regularization, ()))
+        counts.append(sum(np.isfinite(residuals[start + lead :]).sum() for lead in range(3)))
+    assert result.losses[-1] == pytest.approx(np.average(losses, weights=counts), rel=1e-6)
+
+
+def test_the_search_finds_a_full_kernel_behind_ranks_that_do_not_help():
+    rng = np.random.default_rng(0)
+    # Two strong factors say nothing of the future, and the last column follows the one before it.
+    common, leader = rng.normal(size=(2, 900, 1)), rng.normal(size=(900, 1))
+    y = np.hstack([*(common + 0.3 * rng.normal(size=(2, 900, 3))), leader, np.roll(leader, 3)])
+    assert learn(y=y, harmonics=0, rank=None, regularization=None).model.rank >= 4
+
+
+def test_the_default_terms_stand_where_the_searched_ones_forecast_worse():
+    # A wandering level drowns the waves in the baselines' own loss, but not in that of the forecasts.
+    rng = np.random.default_rng(1)
+    y = 3 * rng.normal(size=(900, 3)).cumsum(0) + 10 * np.sin(2 * np.pi * 4 * T / 27)[:, None]
+    assert learn(y=y, periods=27, harmonics=None, regularization=None).model.harmonics == ((4,),) * 3
+
+
 def test_nothing_is_held_out_when_everything_is_fixed():
     result = learn(T[:7], Y[:7])
     assert result.losses.size == 0
@@ -153,8 +182,12 @@ def test_the_whole_fit_beats_the_baseline_with_honest_intervals():
 def test_intervals_follow_the_held_out_errors():
     y = np.random.default_rng(0).normal(size=Y.shape) * np.where(T[:, None] < 600, 1, [1, 1, 5])
     model = learn(y=y, regularization=None).model
-    assert_allclose(np.sqrt(forecast(model, y).variance[0, 0]), [1, 1, 5], rtol=0.12)
-    assert_allclose(fit(model, T, y).model.calibration, model.calibration)
+    deviations = np.sqrt(sj.filter(model, T, y).predictions.variance)
+    assert_allclose(deviations[700:].mean(0), [1, 1, 5], rtol=0.12)
+    refitted = fit(model, T, y).model
+    assert_allclose(refitted.calibration, model.calibration)
+    assert_allclose(refitted.intervals.widths, model.intervals.widths)
+    assert fit(dataclasses.replace(model, future=2), T, y).model.intervals is None
 
 
 def test_constant_columns_stay_constant_and_leave_the_others_alone():
@@ -214,6 +247,7 @@ def test_units_do_not_matter_and_a_column_may_start_late():
         ({"estimator": "biased"}, "estimator"),
         ({"options": {"known_ahead": [3]}}, "columns 0 to 2"),
         ({"options": {"max_steps": 5}}, "takes no max_steps"),
+        ({"options": {"stretches": 0}}, "stretches must be"),
         ({"options": {"train_fraction": 1}}, "between 0 and 1"),
     ],
 )
