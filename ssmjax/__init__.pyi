@@ -52,8 +52,12 @@ from .models.process.online import OnlineGP as OnlineGP
 from .models.process.student import StudentTProcess as StudentTProcess
 from .models.seasonal import SeasonalAutoregression as SeasonalAutoregression
 from .models.switching import RandomizedSwitchingRegression as RandomizedSwitchingRegression
+from .models.switching import SwitchingELBO as SwitchingELBO
 from .models.switching import SwitchingRegression as SwitchingRegression
+from .models.switching import VariationalSwitchingRegression as VariationalSwitchingRegression
+from .models.switching import switching_guide as switching_guide
 from .models.switching import switching_history as switching_history
+from .models.switching import switching_joint as switching_joint
 from .models.switching import switching_program as switching_program
 from .models.switching import variational_bayes as variational_bayes
 from .particles.filter import particle_filter as particle_filter

@@ -39,7 +39,8 @@ class Forecaster:
     What it infers goes to the logger `ssmjax` at level `INFO`.
 
     Args:
-        model: "auto", "gp", "student-t", "online-gp", "seasonal", "switching" or "gpssm"; or an
+        model: "auto", "gp", "student-t", "online-gp", "seasonal", "switching", "switching-vb" or "gpssm";
+            or an
             `ssmjax.Model`, which sees the data in its own units, with time counted in steps.
         target: The column or columns to forecast. Like `time` and `id`, it is found if there is one reading.
         inputs: Columns that help to explain the target, and whose future values you know: covariates, or

@@ -48,6 +48,7 @@ SAVED_CLASSES = {
     # Switching regressions
     "RandomizedSwitchingRegression": "models.switching.randomized:RandomizedSwitchingRegression",
     "SwitchingRegression": "models.switching.regression:SwitchingRegression",
+    "VariationalSwitchingRegression": "models.switching.windowed:VariationalSwitchingRegression",
     # What a user's model may keep: a distribution, or the result of a filter to start from
     "Gaussian": "core.distributions.continuous:Gaussian",
     "MultivariateGaussian": "core.distributions.continuous:MultivariateGaussian",

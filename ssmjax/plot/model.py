@@ -13,7 +13,8 @@ from ssmjax.models.process.online import OnlineGP
 from ssmjax.models.scaled import unscaled
 from ssmjax.models.seasonal import SeasonalAutoregression
 from ssmjax.models.seasonal.inputs import SeasonalWithInputs
-from ssmjax.models.switching import RandomizedSwitchingRegression, SwitchingRegression, switching_history
+from ssmjax.models.switching import switching_history
+from ssmjax.models.switching.regimes import RegimeRegression
 from ssmjax.plot.forecast import local_times, plot_components
 from ssmjax.plot.gpssm import plot_transition
 from ssmjax.plot.seasonal import plot_kernel
@@ -55,7 +56,7 @@ def plot_model(forecaster: Forecaster, data: Frame, unique_id: Name | None = Non
             return plot_kernel(inner, [*map(str, fitted.names), *panel.layout.inputs])  # type: ignore[arg-type]
         if isinstance(inner, GPStateSpace):
             return plot_transition(model, t, y, x)  # type: ignore[arg-type]
-        if isinstance(inner, SwitchingRegression | RandomizedSwitchingRegression):
+        if isinstance(inner, RegimeRegression):
             rows = long_table([(track.names, {"ds": track.times}, y)], ["y"], panel.calendar)
             return plot_switching(switching_history(model, t, y, x), local_times(rows), y)
         if isinstance(model, OnlineGP):

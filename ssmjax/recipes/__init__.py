@@ -14,6 +14,7 @@ _MODULES = {
     "seasonal": "seasonal",
     "switching": "switching",
     "gpssm": "gpssm",
+    "switching-vb": "switching_vb",
 }
 """Where each name's `RECIPE` is defined."""
 MODEL_NAMES = tuple(_MODULES)

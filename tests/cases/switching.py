@@ -2,7 +2,11 @@ import jax
 import numpy as np
 
 from ssmjax.models.aggregation import Aggregation
-from ssmjax.models.switching import RandomizedSwitchingRegression, SwitchingRegression
+from ssmjax.models.switching import (
+    RandomizedSwitchingRegression,
+    SwitchingRegression,
+    VariationalSwitchingRegression,
+)
 from tests.cases import Case
 from tests.oracles.switching import fixed_share, simulate
 
@@ -23,6 +27,9 @@ CASES = {
     "switching": lambda: Case(SwitchingRegression(COVARIANCES, window=3), *series()),
     "randomized-switching": lambda: Case(
         RandomizedSwitchingRegression(COVARIANCES, key=jax.random.key(0)), *series()
+    ),
+    "variational-switching": lambda: Case(
+        VariationalSwitchingRegression(COVARIANCES, [0.4, 0.7], window=4, num_iterations=2), *series()
     ),
     "aggregation": lambda: Case(aggregation(), *series()),
 }

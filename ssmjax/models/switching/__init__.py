@@ -1,17 +1,23 @@
 """Regression whose coefficients drift at a rate that switches (Abélès, de Vilmarest and Wintenberger)."""
 
+from ssmjax.models.switching.guide import SwitchingELBO, switching_guide, switching_joint
 from ssmjax.models.switching.history import SwitchingHistory, switching_history
 from ssmjax.models.switching.program import switching_program
 from ssmjax.models.switching.randomized import RandomizedSwitchingRegression
 from ssmjax.models.switching.regression import SwitchingRegression
 from ssmjax.models.switching.variational import RegimePosterior, variational_bayes
+from ssmjax.models.switching.windowed import VariationalSwitchingRegression
 
 __all__ = [
     "RandomizedSwitchingRegression",
     "RegimePosterior",
+    "SwitchingELBO",
     "SwitchingHistory",
     "SwitchingRegression",
+    "VariationalSwitchingRegression",
+    "switching_guide",
     "switching_history",
+    "switching_joint",
     "switching_program",
     "variational_bayes",
 ]

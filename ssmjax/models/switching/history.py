@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.model import Inputs, Model, State, Times, Values
 from ssmjax.core.verbs import Data, check_series, run_compiled
-from ssmjax.models.scaled import Scaled
+from ssmjax.models.scaled import Scaled, unscaled
 from ssmjax.models.switching.regimes import RegimeRegression
 
 
@@ -36,12 +36,12 @@ def switching_history(model: Model, t: Data, y: Data, x: Data = None) -> Switchi
         The `predictions`, and after each row the regimes' `weights`, the noise's standard deviation `sigma`,
         and the `coefficients` (any intercept first) with their `coefficient_covariances`.
     """
-    inner = model.model if isinstance(model, Scaled) else model
+    inner = unscaled(model)
     if not isinstance(inner, RegimeRegression):
         raise ValueError(f"model must be a switching regression, got {type(inner).__name__}.")
     if isinstance(model, Scaled) and not inner.intercept:
         raise ValueError("A Scaled model's coefficients need intercept=True to return to the data's units.")
-    return run_compiled(model, _history if inner is model else _unscaled, *check_series(model, t, y, x))
+    return run_compiled(model, _history if inner is model else _in_data_units, *check_series(model, t, y, x))
 
 
 def _history(model: Model, t: Times, y: Values, x: Inputs) -> SwitchingHistory:
@@ -52,7 +52,7 @@ def _history(model: Model, t: Times, y: Values, x: Inputs) -> SwitchingHistory:
     return jax.lax.scan(step, model.initial_state(), (t, y, x))[1]
 
 
-def _unscaled(model: Scaled, t: Times, y: Values, x: Inputs) -> SwitchingHistory:
+def _in_data_units(model: Scaled, t: Times, y: Values, x: Inputs) -> SwitchingHistory:
     history = _history(model, t, y, x)
     # The standardised regressors are `[1, x] @ change`, so `change` maps their coefficients back.
     change = jnp.eye(model.input_size + 1)

@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from jaxtyping import Array
 
 from ssmjax.core.linalg import outer
-from ssmjax.core.parameters import with_parameters
+from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.core.verbs import Data, check_series, run_compiled
 from ssmjax.models.switching.marginal import marginal_log_likelihood
-from ssmjax.models.switching.regimes import RegimeRegression, check_definite
+from ssmjax.models.switching.regimes import RegimeRegression, Regimes, check_definite
 
 _LOG_DEVIATION = 2.0
 _PRIOR_TRANSITIONS = 10.0
@@ -48,5 +49,9 @@ def switching_program(model: RegimeRegression, t: Data, y: Data, x: Data = None)
     stretch = jnp.sqrt(variances / start)
     covariances = model.process_covariances * outer(stretch, stretch)
     numpyro.deterministic("process_covariances", covariances)
-    drawn = with_parameters(model, {"process_covariances": covariances})
-    numpyro.factor("y", run_compiled(drawn, marginal_log_likelihood, t, y, x, noise_variances, transition))
+    regimes = Regimes(covariances, noise_variances, transition)
+    numpyro.factor("y", run_compiled(model, _log_likelihood, t, y, x, regimes))
+
+
+def _log_likelihood(model: RegimeRegression, t: Times, y: Values, x: Inputs, regimes: Regimes) -> Array:
+    return marginal_log_likelihood(regimes, model.rows(t, y, x))

@@ -1,18 +1,47 @@
 """What the switching filters share: a random walk of coefficients with one covariance for each regime."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+import optax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from ssmjax.core.checks import is_concrete
 from ssmjax.core.distributions.continuous import Gaussian
-from ssmjax.core.model import Model
+from ssmjax.core.linalg import matvec, safe_sqrt, square_root
+from ssmjax.core.model import Inputs, Model, Times, Values
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.step import GaussianState, predict, project, update
-from ssmjax.models.aggregation import Hedge
+from ssmjax.models.aggregation import Hedge, equal_log_weights
+
+
+class Regimes(NamedTuple):
+    """The parameters of the Markov switching model (the paper's equations 3 to 5)."""
+
+    covariances: Float[Array, "regime state state"]
+    noise_variances: Float[Array, " regime"]
+    transition: Float[Array, "regime regime"]
+
+
+class Rows(NamedTuple):
+    """Consecutive rows of a series, and the coefficients and the regime at the first, before its value."""
+
+    prior: GaussianState
+    log_weights: Float[Array, " regime"]
+    elapsed: Float[Array, " time"]
+    """The time since the row before, which is zero for the first."""
+    regressors: Float[Array, "time state"]
+    y: Values
+
+
+def log_probabilities(probabilities: Array) -> Array:
+    """The logarithm, kept finite at zero."""
+    return jnp.log(jnp.maximum(probabilities, jnp.finfo(probabilities.dtype).tiny))
 
 
 def elapsed_since(time: Float[Array, "*time"], t: Float[Array, "*time"]) -> Float[Array, "*time"]:
@@ -86,6 +115,40 @@ class RegimeRegression(Hedge, Model):
 
     def blend(self, weights: Float[Array, " regime"]) -> Float[Array, "state state"]:
         return (weights[:, None, None] * self.process_covariances).sum(0)
+
+    def regimes(self) -> Regimes:
+        noise_variances = jnp.broadcast_to(self.noise_variance, self.num_regimes)
+        return Regimes(self.process_covariances, noise_variances, self.transition_matrix(self.num_regimes))
+
+    def rows(self, t: Times, y: Values, x: Inputs) -> Rows:
+        log_weights = equal_log_weights(self.num_regimes)
+        return Rows(self.prior(), log_weights, jnp.diff(t, prepend=t[0]), self.regressors(t, x), y)
+
+    def simulate(
+        self,
+        coefficients: GaussianState,
+        time: Array,
+        t: Times,
+        x: Inputs,
+        regimes: Int[Array, " time"],
+        sigma: Array,
+        keys: Sequence[PRNGKeyArray],
+    ) -> Values:
+        # One path onward from `time`, where `regimes` set the steps into the rows.
+        regressors, (start_key, drift_key, noise_key) = self.regressors(t, x), keys
+        standard = jax.random.normal(start_key, coefficients.mean.shape)
+        start = coefficients.mean + matvec(square_root(coefficients.covariance), standard)
+        roots = jax.vmap(square_root)(self.process_covariances)
+        steps = matvec(roots[regimes], jax.random.normal(drift_key, regressors.shape))
+        steps *= safe_sqrt(elapsed_since(jnp.append(time, t[:-1]), t))[:, None]
+        return ((start + steps.cumsum(0)) * regressors).sum(-1) + sigma * jax.random.normal(
+            noise_key, t.shape
+        )
+
+
+def check_optimizer(optimizer: object) -> None:
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise ValueError(f"optimizer must be one from optax, as in optax.sgd(0.01); got {optimizer}.")
 
 
 def check_definite(model: RegimeRegression, purpose: str) -> None:

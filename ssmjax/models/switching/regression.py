@@ -11,13 +11,13 @@ from numpyro.distributions import constraints
 
 from ssmjax.core.checks import check_whole
 from ssmjax.core.distributions.continuous import Gaussian, gaussian_log_density
-from ssmjax.core.linalg import matvec, safe_sqrt, square_root
 from ssmjax.core.model import Inputs, Paths, Times
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.step import GaussianState
 from ssmjax.models.aggregation import equal_log_weights
 from ssmjax.models.switching.regimes import (
     RegimeRegression,
+    check_optimizer,
     copies,
     drift_and_update,
     drift_and_update_each,
@@ -89,10 +89,7 @@ class SwitchingRegression(RegimeRegression):
 
     def __check_init__(self) -> None:
         check_whole(self.window, "window", 0)
-        if not isinstance(self.optimizer, optax.GradientTransformation | None):
-            raise ValueError(
-                f"optimizer must be one from optax, as in optax.sgd(0.01); got {self.optimizer}."
-            )
+        check_optimizer(self.optimizer)
 
     def _optimizer(self) -> optax.GradientTransformationExtraArgs:
         # eps_root keeps Adam's own derivative finite where the gradient in sigma is exactly zero.
@@ -119,7 +116,7 @@ class SwitchingRegression(RegimeRegression):
         covariance = row.elapsed * self.blend(jnp.exp(state.log_weights))
         belief, prediction = drift_and_update(state.belief, covariance, row.regressors, y, state.sigma**2)
         # A gradient is quicker if it computes the replay again than if it stores it.
-        experts = jax.checkpoint(type(self)._replay, prevent_cse=False)(self, state, row)
+        experts = jax.checkpoint(lambda *given: self._replay(*given), prevent_cse=False)(state, row)
         log_weights = self.reweigh(state.log_weights, self.losses(experts, y))
         sigma, optimizer_state = self._learn_noise(state, prediction, y)
         rows, earlier = _push((state.rows, state.earlier), (row, state.belief))
@@ -161,19 +158,10 @@ class SwitchingRegression(RegimeRegression):
         self, state: SwitchingState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int
     ) -> Paths:
         """Paths of the Markov switching model itself. They have the mean and variance of the forecast."""
-        regressors = self.regressors(t, x)
-        root_elapsed = safe_sqrt(elapsed_since(jnp.append(state.time, t[:-1]), t))
-        roots = jax.vmap(square_root)(self.process_covariances)
 
         def path(key: PRNGKeyArray) -> Array:
-            regime_key, start_key, drift_key, noise_key = jax.random.split(key, 4)
+            regime_key, *keys = jax.random.split(key, 4)
             regimes = self.sample_experts(state.log_weights, len(t), regime_key)
-            standard = jax.random.normal(start_key, state.belief.mean.shape)
-            start = state.belief.mean + matvec(square_root(state.belief.covariance), standard)
-            steps = root_elapsed[:, None] * matvec(
-                roots[regimes], jax.random.normal(drift_key, regressors.shape)
-            )
-            signal = ((start + steps.cumsum(0)) * regressors).sum(-1)
-            return signal + state.sigma * jax.random.normal(noise_key, t.shape)
+            return self.simulate(state.belief, state.time, t, x, regimes, state.sigma, keys)
 
         return jax.vmap(path)(jax.random.split(key, num_samples))

@@ -1,0 +1,106 @@
+"""The two factors of the mean-field family as NumPyro distributions, which include the model's priors."""
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.distributions import constraints
+
+from ssmjax.core.linalg import matvec, safe_sqrt, square_root
+from ssmjax.models.switching.meanfield import Blend, forward, smooth_path
+from ssmjax.models.switching.regimes import Rows, log_probabilities
+
+
+class _WholeSeries(dist.Distribution):
+    """A distribution whose event is a whole series, with no batch. A subclass handles one at a time."""
+
+    def draw(self, key: PRNGKeyArray) -> Array:
+        raise NotImplementedError
+
+    def log_density(self, value: Array) -> Array:
+        raise NotImplementedError
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+        draws = jax.vmap(self.draw)(jax.random.split(key, sample_shape).ravel())
+        return draws.reshape(*sample_shape, *self.event_shape)
+
+    def log_prob(self, value: Array) -> Array:  # type: ignore[override]
+        densities = jax.vmap(self.log_density)(jnp.reshape(value, (-1, *self.event_shape)))
+        return densities.reshape(jnp.shape(value)[: -len(self.event_shape)])
+
+
+class MarkovChain(_WholeSeries):
+    """A Markov chain whose probability is multiplied by `exp(tilts[t, k])` for being in k at t."""
+
+    pytree_data_fields = ("log_weights", "transition", "tilts")
+
+    def __init__(self, log_weights: Array, transition: Array, tilts: Float[Array, "time regime"]) -> None:
+        self.log_weights, self.transition, self.tilts = log_weights, transition, tilts
+        super().__init__(event_shape=tilts.shape[:1])
+
+    @constraints.dependent_property(is_discrete=True, event_dim=1)
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(constraints.integer_interval(0, len(self.transition) - 1), 1)
+
+    def draw(self, key: PRNGKeyArray) -> Array:
+        """Filter forwards, and sample backwards."""
+        log_transition = log_probabilities(self.transition)
+
+        def step(log_onward: Array, logits: Array) -> tuple[Array, Array]:
+            regime = jnp.argmax(logits + log_onward)
+            return log_transition[:, regime], regime
+
+        logits = forward(self.tilts, self.transition, self.log_weights)[1]
+        logits += jax.random.gumbel(key, logits.shape)
+        return jax.lax.scan(step, jnp.zeros_like(self.log_weights), logits, reverse=True)[1]
+
+    def log_density(self, value: Array) -> Array:
+        prior = self.log_weights[value[0]] + jnp.log(self.transition[value[:-1], value[1:]]).sum()
+        tilt = jnp.take_along_axis(self.tilts, value[:, None], 1).sum()
+        return prior + tilt - forward(self.tilts, self.transition, self.log_weights)[0]
+
+    def probabilities_and_divergence(self, prior: "MarkovChain") -> tuple[Array, Array]:
+        """Each row's regime probabilities, and the Kullback-Leibler divergence from an untilted chain."""
+        (normalizer, _), (probabilities, slopes) = jax.value_and_grad(forward, (0, 1), has_aux=True)(
+            self.tilts, self.transition, self.log_weights
+        )
+        log_ratio = log_probabilities(self.transition) - log_probabilities(prior.transition)
+        # A transition's probability times the slope in it is how often it is expected.
+        moves = (self.transition * slopes * log_ratio).sum()
+        start = probabilities[0] @ (self.log_weights - prior.log_weights)
+        return probabilities, start + moves + (probabilities * self.tilts).sum() - normalizer
+
+
+class RandomWalk(_WholeSeries):
+    """The path of the coefficients with the variances of `blend`, given the values that `rows` hold."""
+
+    pytree_data_fields = ("rows", "blend")
+    support = constraints.real_matrix
+    reparametrized_params = ["rows", "blend"]  # noqa: RUF012
+
+    def __init__(self, rows: Rows, blend: Blend) -> None:
+        self.rows, self.blend = rows, blend
+        super().__init__(event_shape=rows.regressors.shape)
+
+    def draw(self, key: PRNGKeyArray) -> Array:
+        """A path from the prior, plus the smoothed difference (Durbin and Koopman, 2002)."""
+        rows, (path_key, noise_key) = self.rows, jax.random.split(key)
+        roots = jax.vmap(square_root)(jnp.concatenate([rows.prior.covariance[None], self.blend.steps(rows)]))
+        path = matvec(roots, jax.random.normal(path_key, self.event_shape)).cumsum(0)
+        noise = safe_sqrt(self.blend.noise_variances) * jax.random.normal(noise_key, rows.y.shape)
+        difference = rows.y - (rows.regressors * path).sum(-1) - noise
+        return path + smooth_path(rows._replace(y=difference), self.blend).mean
+
+    def log_density(self, value: Array) -> Array:
+        rows, blend, moves = self.rows, self.blend, self.rows.elapsed[1:] > 0
+        steps = blend.steps(rows._replace(elapsed=jnp.where(rows.elapsed > 0, rows.elapsed, 1)))
+        walk = dist.MultivariateNormal(value[:-1], steps).log_prob(value[1:]).sum(where=moves)
+        start = dist.MultivariateNormal(*rows.prior).log_prob(value[0])
+        observed = observations(rows, value, blend.noise_variances).log_prob(jnp.nan_to_num(rows.y)).sum()
+        return start + walk + observed - smooth_path(rows, blend).log_likelihood
+
+
+def observations(rows: Rows, coefficients: Array, noise_variances: Array) -> dist.Distribution:
+    """The distribution of `y`, in which the gaps count for nothing."""
+    normal = dist.Normal((rows.regressors * coefficients).sum(-1), jnp.sqrt(noise_variances))
+    return normal.mask(~jnp.isnan(rows.y))

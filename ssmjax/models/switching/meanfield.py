@@ -1,0 +1,132 @@
+"""The structured mean-field family, a Markov chain of regimes times a Gaussian path, and coordinate ascent.
+
+A row's regime sets its noise, and the step of the coefficients from that row to the next.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+
+from ssmjax.core.linalg import outer
+from ssmjax.kalman.blocks import Blocks
+from ssmjax.kalman.filter import AugmentedState
+from ssmjax.kalman.smoother import smooth
+from ssmjax.kalman.system import System
+from ssmjax.models.aggregation import log_vecmat
+from ssmjax.models.switching.regimes import Regimes, Rows
+
+
+class Path(NamedTuple):
+    """The moments of the coefficients given all the rows, and the rows' log likelihood."""
+
+    mean: Float[Array, "time state"]
+    covariance: Float[Array, "time state state"]
+    cross_covariance: Float[Array, "time-1 state state"]
+    log_likelihood: Float[Array, ""]
+
+
+class Blend(NamedTuple):
+    """The variances of each row, as harmonic means over the regimes (the paper's Proposition 4)."""
+
+    precisions: Float[Array, "time-1 state state"]
+    noise_variances: Float[Array, " time"]
+
+    @staticmethod
+    def of(regimes: Regimes, weights: Float[Array, "time regime"]) -> "Blend":
+        precisions = jnp.tensordot(weights[:-1], jnp.linalg.inv(regimes.covariances), 1)
+        return Blend(precisions, 1 / (weights @ (1 / regimes.noise_variances)))
+
+    def steps(self, rows: Rows) -> Float[Array, "time-1 state state"]:
+        return rows.elapsed[1:, None, None] * jnp.linalg.inv(self.precisions)
+
+
+def smooth_path(rows: Rows, blend: Blend) -> Path:
+    """The Kalman smoother of the random walk with these variances."""
+    steps = blend.steps(rows)
+    into_row = jnp.concatenate([jnp.zeros((1, *steps.shape[1:])), steps])
+    identity = jnp.broadcast_to(jnp.eye(steps.shape[-1]), into_row.shape)
+    systems = System(
+        Blocks.whole(identity),
+        Blocks.whole(into_row),
+        rows.regressors[:, None],
+        blend.noise_variances[:, None, None],
+        jnp.zeros((len(rows.y), 1)),
+    )
+    smoothed = smooth(AugmentedState.initial(*rows.prior), systems, rows.y[:, None])
+    log_likelihood = smoothed.evidence.gaussian_log_density()
+    return Path(smoothed.mean, smoothed.covariance, smoothed.cross_covariance, log_likelihood)
+
+
+def _expected_log_densities(
+    rows: Rows, path: Path, precisions: Array, noise: Array
+) -> Float[Array, "time regime"]:
+    """The expected log density of each row's `y` and of its step to the next, for each choice of variances.
+
+    `precisions` and `noise` have the axes time and regime. A step's factors of 2 pi and of the elapsed time
+    are left out: they are the same for every choice.
+    """
+    (mean, covariance, cross, _), (_, _, elapsed, regressors, y) = path, rows
+    errors = jnp.nan_to_num(y) - (regressors * mean).sum(-1)
+    squares = errors**2 + (outer(regressors, regressors) * covariance).sum((1, 2))
+    observed = jnp.where(jnp.isnan(y)[:, None], 0, jnp.log(noise) + squares[:, None] / noise)
+    change, elapsed = jnp.diff(mean, axis=0), elapsed[1:]
+    moment = outer(change, change) + covariance[1:] + covariance[:-1] - cross - cross.mT
+    moment = moment / jnp.where(elapsed > 0, elapsed, 1)[:, None, None]
+    moved = (precisions * moment[:, None]).sum((2, 3)) - jnp.linalg.slogdet(precisions)[1]
+    return -0.5 * observed.at[:-1].add(jnp.where(elapsed[:, None] > 0, moved, 0))
+
+
+def regime_gains(regimes: Regimes, rows: Rows, blend: Blend, path: Path) -> Float[Array, "time regime"]:
+    """The expected log density of each row under each regime, less that under the blend.
+
+    The path's log likelihood holds its entropy and the blended densities. So the ELBO is that likelihood,
+    plus the expected gains, less the divergence of the regimes from their prior.
+    """
+    precisions = jnp.linalg.inv(regimes.covariances)
+    each = _expected_log_densities(rows, path, precisions[None], regimes.noise_variances[None])
+    return each - _expected_log_densities(
+        rows, path, blend.precisions[:, None], blend.noise_variances[:, None]
+    )
+
+
+def forward(
+    tilts: Float[Array, "time regime"], transition: Array, log_weights: Array
+) -> tuple[Float[Array, ""], Float[Array, "time regime"]]:
+    """A hidden Markov model's log normaliser, and each row's log weights given the rows up to it.
+
+    The normaliser's gradient in the `tilts` is each row's regime probabilities given all the rows.
+    """
+
+    def step(log_weights: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
+        filtered = jax.nn.log_softmax(log_weights + row)
+        return log_vecmat(filtered, transition), (logsumexp(log_weights + row), filtered)
+
+    normalizers, filtered = jax.lax.scan(step, log_weights, tilts)[1]
+    return normalizers.sum(), filtered
+
+
+class Ascent(NamedTuple):
+    probabilities: Float[Array, "time regime"]
+    filtered: Float[Array, "time regime"]
+    path: Path
+
+
+def ascend(
+    regimes: Regimes, rows: Rows, probabilities: Array, num_iterations: int
+) -> tuple[Ascent, Float[Array, " iteration"]]:
+    """The paper's Algorithm 5 from these regime probabilities, and the ELBO after each iteration."""
+
+    def iterate(last: Ascent, _: None) -> tuple[Ascent, Array]:
+        blend = Blend.of(regimes, last.probabilities)
+        path = smooth_path(rows, blend)
+        (gain, filtered), probabilities = jax.value_and_grad(forward, has_aux=True)(
+            regime_gains(regimes, rows, blend, path), regimes.transition, rows.log_weights
+        )
+        return Ascent(probabilities, filtered, path), gain + path.log_likelihood
+
+    squares = jnp.zeros_like(outer(rows.regressors, rows.regressors))
+    path = Path(jnp.zeros_like(rows.regressors), squares, squares[1:], jnp.zeros(()))
+    return jax.lax.scan(iterate, Ascent(probabilities, probabilities, path), length=num_iterations)
