@@ -29,7 +29,8 @@ CASES = {
         RandomizedSwitchingRegression(COVARIANCES, key=jax.random.key(0)), *series()
     ),
     "variational-switching": lambda: Case(
-        VariationalSwitchingRegression(COVARIANCES, [0.4, 0.7], window=4, num_iterations=2), *series()
+        VariationalSwitchingRegression(COVARIANCES, [0.4, 0.7], window=4, num_iterations=2, start="equal"),
+        *series(),
     ),
     "aggregation": lambda: Case(aggregation(), *series()),
 }

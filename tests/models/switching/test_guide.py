@@ -30,7 +30,7 @@ def test_svi_reaches_the_elbo_and_the_posterior_of_coordinate_ascent():
             for each in (None, adam)
         )
         assert svi.elbo[0] < ascent.elbo[-1] - 1
-        assert svi.elbo[-1] == pytest.approx(ascent.elbo[-1], abs=0.02)
+        assert_allclose(svi.elbo[-1], ascent.elbo[-1], atol=0.02)
         assert_allclose(svi.probabilities, ascent.probabilities, atol=0.05)
         assert_allclose(svi.coefficients, ascent.coefficients, atol=0.05)
 
@@ -54,7 +54,7 @@ def test_the_exact_elbo_is_numpyros_estimate_with_other_sites_too():
         jax.jit(lambda key, loss=loss: loss.loss(key, values, joint, guide))(jax.random.key(0))
         for loss in (sj.SwitchingELBO(50_000), Trace_ELBO(50_000))
     )
-    assert exact == pytest.approx(sampled, abs=0.05)
+    assert_allclose(exact, sampled, atol=0.05)
     assert -exact < Enumeration(covariances, noise_variances, transition, x, y).log_evidence()
 
 
