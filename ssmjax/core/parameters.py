@@ -58,6 +58,8 @@ def _check_parameter(value: Array, name: str, constraint: constraints.Constraint
             wanted = next((text for known, text in _DESCRIPTIONS if known is constraint), None)
             if wanted is None and isinstance(constraint, constraints.greater_than):
                 wanted = f"finite and greater than {constraint.lower_bound:g}"
+            if wanted is None and isinstance(constraint, constraints.interval):
+                wanted = f"between {constraint.lower_bound:g} and {constraint.upper_bound:g}"
             raise ValueError(f"{name} must be {wanted or f'in {constraint}'}, got {concrete}.")
 
 

@@ -26,6 +26,16 @@ SAVED_CLASSES = {
     "OnlineGP": "models.process.online:OnlineGP",
     "PMarkovFilter": "models.process.p_markov:PMarkovFilter",
     "StudentTProcess": "models.process.student:StudentTProcess",
+    # OnlineGP's own update rules
+    "OnlineRule": "learning.online:OnlineRule",
+    "GaussNewton": "learning.online:GaussNewton",
+    "NoInformation": "learning.online:NoInformation",
+    "NoState": "learning.online:NoState",
+    "PassiveAggressive": "learning.online:PassiveAggressive",
+    # What a user's model may keep from its training
+    "CRPSLoss": "learning.losses:CRPSLoss",
+    "PinballLoss": "learning.losses:PinballLoss",
+    "PerTrial": "learning.trials:PerTrial",
     # Models around other models, and the fallback
     "Averaged": "learning.averaged:Averaged",
     "Aggregation": "models.aggregation:Aggregation",

@@ -21,7 +21,8 @@ from ssmjax.core.parameters import named_leaves, parameters, with_parameters
 from ssmjax.core.verbs import Data
 from ssmjax.learning.averaged import Averaged
 from ssmjax.learning.diagnostics import diagnose
-from ssmjax.learning.unconstrained import FreeParameters, Priors
+from ssmjax.learning.patterns import Priors
+from ssmjax.learning.unconstrained import FreeParameters
 
 
 class _RealOrMissing(constraints.Constraint):
@@ -131,12 +132,12 @@ def infer(
         check_whole(count, name, 1)
     t, y, x = verbs.check_series(model, t, y, x)
     space = FreeParameters.of(model, priors=priors)
-    space = FreeParameters(model, space.priors, tuple(space.priors))
+    space = FreeParameters(model, space.priors, {name: space.held[name] for name in space.priors})
     _check_supports(space)
     space.check_start()
 
     def program(t: Array, y: Array, x: Array | None) -> None:
-        values = {name: numpyro.sample(name, prior) for name, prior in space.priors.items()}
+        values = {name: numpyro.sample(name, prior.to_event()) for name, prior in space.priors.items()}
         numpyro.sample("y", SeriesDistribution(with_parameters(model, values), t, x), obs=y)
 
     start = init_to_value(values=parameters(model))

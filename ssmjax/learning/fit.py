@@ -1,203 +1,138 @@
 """Learning a model's parameters by gradient."""
 
-import enum
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Iterable
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, PRNGKeyArray
 
-from ssmjax.core.checks import check_whole, is_concrete
-from ssmjax.core.model import Inputs, Model, Times, Values
-from ssmjax.core.parameters import in_working_precision
-from ssmjax.core.verbs import Data, check_series, nan_unless_ordered
-from ssmjax.learning.linesearch import scale_by_wolfe_search
-from ssmjax.learning.unconstrained import FreeParameters, Priors
-
-_PATIENCE = 3
-
-
-class Status(enum.IntEnum):
-    """Why a fit stopped."""
-
-    CONVERGED = 0
-    MAX_STEPS = 1
-    DIVERGED = 2
-    """The loss or its gradient stopped being finite."""
-    NOT_FINITE_AT_START = 3
-    STALLED = 4
-    """The loss stopped falling where its gradient is not small, as when it has no minimum."""
+from ssmjax.core.checks import is_concrete
+from ssmjax.core.model import Model, Values
+from ssmjax.core.verbs import Data, check_series
+from ssmjax.learning.minimize import minimize_free
+from ssmjax.learning.patterns import Fixed, Priors
+from ssmjax.learning.problem import Loss, Problem
+from ssmjax.learning.result import FitResult
+from ssmjax.learning.standard_errors import errors_of
+from ssmjax.learning.stochastic import minimize_noisy
+from ssmjax.learning.trials import PerTrial
+from ssmjax.particles.seeded import is_noisy
 
 
-class FitResult(NamedTuple):
-    """The best model that a fit met, the loss at each step, and why it stopped.
+def fit(model: Model | PerTrial, t: Data, y: Data, x: Data = None, **options: Any) -> FitResult:
+    """Learn the parameters by maximum likelihood, or with `priors`, by the maximum of the posterior density.
 
-    Under jit or vmap `status` is the `Status` as a number, and `losses` is filled to `max_steps` with its
-    last value.
+    The data may be in any units. `fit` works under `jit` and `vmap`, and has derivatives in the data, the
+    fixed parameters and the priors, by the implicit function theorem. They are NaN unless it converged.
+
+    Args:
+        model: The model to start from. A variance that is exactly zero stays zero.
+        t: The times, in order. With `trials`, one vector for all series or a row for each.
+        y: The observations, with NaN where one is missing.
+        x: The inputs, times by inputs, if the model takes any. With `trials`, shared or trials first.
+        **options: Those below. A model that is learned another way, such as `GPStateSpace`, has its own.
+
+    Keyword Args:
+        fixed (list[str] | dict): The parameters to leave alone, by the names in `ssmjax.parameters(model)`.
+            Any run of a name's parts will do, so `"period"` holds every period and `"kernel"` the whole
+            kernel. `"transition[0, 1]"` holds one entry, and `{"transition": mask}` those that are True.
+        priors (dict): NumPyro distributions over the natural values, by the same names.
+        loss (Callable): `loss(model, t, y, x)`, in place of the negative log likelihood. See `PinballLoss`
+            and `CRPSLoss`.
+        trials (bool): Whether the first axis of `y` is independent series, whose losses are added up. Pad
+            the shorter ones with NaN.
+        per_trial (list[str]): The parameters that each series has for itself. The fitted model is then a
+            `PerTrial`.
+        batch_size (int): How many series each step draws. By default it uses them all.
+        optimizer (optax.GradientTransformation): Any optax optimiser. The default is L-BFGS, or for
+            minibatches and particle models, Adam with a decaying rate.
+        key (PRNGKeyArray): The randomness of minibatches and particle models.
+        max_steps (int): 500 by default. Minibatches and particle models take them all.
+        tolerance (float): A descent stops when three steps in a row each gain less than this: for each
+            observation in a likelihood, and relatively in any other loss.
+
+    Returns:
+        The best model that the fit met, the loss at each step, and the `Status`.
+
+    Example:
+        ```python
+        fitted = sj.fit(sj.GaussianProcess(sj.LocalLevel(1.0), 1.0), t, y)
+        print(fitted)  # the estimates, their standard errors and the status
+        ```
     """
-
-    model: Any
-    losses: Float[Array, " step"]
-    status: Status | Int[Array, ""]
-
-    @property
-    def converged(self) -> bool | Bool[Array, ""]:
-        return self.status == Status.CONVERGED
-
-
-class _Search(NamedTuple):
-    position: Float[Array, " free"]
-    optimizer_state: optax.OptState
-    best_position: Float[Array, " free"]
-    best_loss: Float[Array, ""]
-    losses: Float[Array, " step"]
-    first_slope: Float[Array, ""]
-    steps: Int[Array, ""]
-    quiet_steps: Int[Array, ""]
-    waited: Bool[Array, ""]
-    """Whether the optimiser stood still on a slope, as one that accumulates gradients does."""
-    status: Int[Array, ""]
+    if not isinstance(model, Model) or model.learns_by_gradient:
+        return _fit_by_gradient(model, t, y, x, **options)
+    if unknown := [name for name in ("loss", "trials", "per_trial", "batch_size") if options.get(name)]:
+        raise ValueError(f"{type(model).__name__} is not learned by gradient, so it takes no {unknown[0]}.")
+    if not model.takes_shape_from_data:
+        t, y, x = check_series(model, t, y, x)
+        _check_observed(y)
+    return model.learn(t, y, x, **options)
 
 
-def _lbfgs() -> optax.GradientTransformationExtraArgs:
-    # The cap keeps one step from throwing a log-variance so far that its gradient vanishes.
-    return optax.chain(
-        optax.scale_by_lbfgs(memory_size=20),
-        optax.scale(-1.0),
-        optax.clip_by_global_norm(3.0),
-        scale_by_wolfe_search(),
-    )
+def _check_observed(y: Values) -> None:
+    if is_concrete(y) and np.isnan(y).all():
+        raise ValueError("Every value of y is NaN, so there is nothing to fit to.")
 
 
-@eqx.filter_jit
-def _search(
-    loss: Callable[..., Array],
-    space: FreeParameters,
-    data: tuple,
-    optimizer: optax.GradientTransformation | None,
-    max_steps: int,
-    tolerance: float,
-) -> tuple[PyTree, Array, Array, Array]:
-    rule = optax.with_extra_args_support(optimizer or _lbfgs())
-
-    def objective(position: Array) -> Array:
-        model = space.model_at(position)
-        return loss(model, *data) - space.log_prior(model)
-
-    def move(search: _Search) -> tuple[Array, optax.OptState, Array, Array]:
-        """The next position and optimiser state, with the loss and gradient at the position to judge."""
-        position, state = search.position, search.optimizer_state
-        if optimizer is None:
-            # L-BFGS's line search keeps these. It starts with a zero gradient, so that its first step only
-            # evaluates the start, and the gradient is compiled once.
-            value, gradient = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
-        else:
-            value, gradient = jax.value_and_grad(objective)(position)
-        updates, state = rule.update(
-            gradient, state, position, value=value, grad=gradient, value_fn=objective
-        )
-        if optimizer is None:
-            value, gradient = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
-        return position + updates, state, value, gradient
-
-    def advance(search: _Search) -> _Search:
-        position, state, value, gradient = move(search)
-        first, slope, size = search.steps == 0, jnp.abs(gradient).max(), 1 + jnp.abs(value)
-        finite = jnp.isfinite(value) & jnp.isfinite(slope)
-        quiet = jnp.abs(value - search.losses[search.steps]) <= tolerance * size
-        if optimizer is None:
-            # Before it gives up, it forgets its curvature and tries plain descent.
-            fresh = optax.tree.set(rule.init(position), value=value, grad=gradient)
-            state = optax.tree.where(first | (quiet & (search.quiet_steps == 0)), fresh, state)
-        quiet_steps = jnp.where(
-            search.waited, search.quiet_steps, jnp.where(quiet, search.quiet_steps + 1, 0)
-        )
-        first_slope = jnp.where(first, slope, search.first_slope)
-        stopped, steep = (
-            quiet_steps >= _PATIENCE,
-            (slope > first_slope / 100) & (slope > tolerance ** (1 / 3) * size),
-        )
-        status = jnp.select(
-            [~finite & first, ~finite, stopped & steep, stopped],
-            [Status.NOT_FINITE_AT_START, Status.DIVERGED, Status.STALLED, Status.CONVERGED],
-            Status.MAX_STEPS,
-        )
-        better = jnp.isfinite(value) & (value < search.best_loss)
-        return _Search(
-            position,
-            state,
-            jnp.where(better, position if optimizer is None else search.position, search.best_position),
-            jnp.where(better, value, search.best_loss),
-            jnp.where(jnp.arange(max_steps) >= search.steps, value, search.losses),
-            first_slope,
-            search.steps + 1,
-            quiet_steps,
-            (position == search.position).all() & (slope > 0) & (optimizer is not None),
-            status.astype(int),
-        )
-
-    start, zero, infinity = space.start(), jnp.zeros((), int), jnp.array(jnp.inf, float)
-    losses, running = jnp.full(max_steps, infinity), zero + Status.MAX_STEPS
-    search = jax.lax.while_loop(
-        lambda search: (search.status == running) & (search.steps < max_steps),
-        advance,
-        _Search(
-            start, rule.init(start), start, infinity, losses, infinity, zero, zero, jnp.array(False), running
-        ),
-    )
-    return space.model_at(search.best_position), search.losses, search.status, search.steps
+def _size(y: Data, is_likelihood: bool) -> tuple[Array, float]:
+    """The loss's size, as `Tolerances` has it. It is zero where there is no data."""
+    xp: Any = np if is_concrete(y) else jnp
+    y = np.asarray(y, float) if xp is np else jax.lax.stop_gradient(y)
+    count = (~xp.isnan(y)).sum().astype(y.dtype)
+    if is_likelihood:
+        return count, 0.0
+    # Another loss is judged against itself, unless it is small even for the data's units.
+    variance = xp.nansum((y - xp.nansum(y) / xp.maximum(count, 1)) ** 2) / xp.maximum(count, 1)
+    return xp.where(variance > 0, xp.minimum(variance, 1), xp.minimum(count, 1)), 1.0
 
 
-def minimize(
-    loss: Callable[..., Float[Array, ""]],
-    model: PyTree,
-    *data: Any,
-    optimizer: optax.GradientTransformation | None = None,
-    fixed: Iterable[str] | str = (),
+def _fit_by_gradient(
+    model: Model | PerTrial,
+    t: Data,
+    y: Data,
+    x: Data,
+    *,
+    fixed: Fixed = (),
     priors: Priors | None = None,
+    loss: Loss | None = None,
+    trials: bool = False,
+    per_trial: Iterable[str] | str = (),
+    batch_size: int | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    key: PRNGKeyArray | None = None,
     max_steps: int = 500,
     tolerance: float | None = None,
 ) -> FitResult:
-    """Minimise `loss(model, *data)` less the log prior, within the parameters' constraints. See `fit`."""
-    check_whole(max_steps, "max_steps", 1)
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.01); got {optimizer!r}.")
-    space = FreeParameters.of(in_working_precision(model), fixed, priors)
-    space.check_start()
-    if tolerance is None:
-        tolerance = float(np.finfo(jnp.result_type(float)).eps ** 0.7)
-    model, losses, status, steps = _search(loss, space, data, optimizer, max_steps, tolerance)
-    if is_concrete(status, losses):
-        return FitResult(model, jnp.asarray(np.asarray(losses)[: int(steps)]), Status(int(status)))
-    return FitResult(model, losses, status)
+    problem = Problem.of(
+        model,
+        t,
+        y,
+        x,
+        fixed=fixed,
+        priors=priors,
+        loss=loss,
+        trials=trials,
+        per_trial=per_trial,
+        batch_size=batch_size,
+    )
+    free, objective, series = problem
+    _check_observed(series[1])
+    size = _size(series[1], loss is None)
+    if batch_size is not None or is_noisy(model):
+        if tolerance is not None:
+            raise ValueError("Minibatches and particle models take all of max_steps. Leave tolerance out.")
+        result = minimize_noisy(objective, free, series, optimizer, max_steps, key, size[0] > 0)
+    else:
+        result = minimize_free(objective, free, series, optimizer, max_steps, tolerance, size)
+    fitted = problem._replace(free=free.at(result.model))
+    result = result._replace(model=problem.as_returned(result.model))
+    has_errors = loss is None and not is_noisy(model) and is_concrete(fitted)
+    return result.with_errors(functools.partial(errors_of, fitted)) if has_errors else result
 
 
-def _negative_log_likelihood(model: Model, t: Times, y: Values, x: Inputs) -> Array:
-    return -nan_unless_ordered(model.log_likelihood(t, y, x), t)
-
-
-def fit(model: Model, t: Data, y: Data, x: Data = None, **options: Any) -> FitResult:
-    """Learn the parameters by maximum likelihood, or with `priors`, by the maximum of the posterior density.
-
-    Options:
-        optimizer: any optax optimiser. The default is L-BFGS.
-        fixed: the parameters to leave alone, by the names in `ssmjax.parameters(model)`. Any run of a name's
-            parts will do, so `"period"` holds every period and `"kernel"` the whole kernel.
-        priors: NumPyro distributions over the natural values, by the same names.
-        max_steps: 500 by default.
-        tolerance: stop when the loss has changed by less than this, relatively, three times in a row.
-
-    A model that is learned another way has a method `learn`, which takes its own options.
-    """
-    if isinstance(model, Model) and model.takes_shape_from_data:
-        return model.learn(t, y, x, **options)
-    t, y, x = check_series(model, t, y, x)
-    if is_concrete(y) and np.isnan(y).all():
-        raise ValueError("Every value of y is NaN, so there is nothing to fit to.")
-    if not model.learns_by_gradient:
-        return model.learn(t, y, x, **options)
-    return minimize(_negative_log_likelihood, model, t, y, x, **options)
+_fit_by_gradient.__qualname__ = "fit"  # which Python names when it refuses an unknown option

@@ -1,66 +1,146 @@
-"""A line search that names the loss once. optax's zoom names it twice, which doubles a fit's compilation."""
+"""Searches along one line. Each names a `trial` and is told what was found there.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+They never call the loss themselves, so a fit compiles it in one place however many searches it makes.
+"""
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
 _MOST_TRIALS = 20
 _DECREASE, _CURVATURE = 1e-4, 0.9
+# A variance has one plateau, so a scan may leap. A lengthscale has two, with the valley between them.
+WIDEST_LEAP, _WIDEST_WALK = 64, 20
+MOST_PROBES = 8
 
 
-class Evaluation(NamedTuple):
+class Point(NamedTuple):
+    """A position, with the loss and its gradient there."""
+
+    position: Float[Array, " free"]
     value: Float[Array, ""]
-    grad: Float[Array, " free"]
+    gradient: Float[Array, " free"]
+
+    @property
+    def finite(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
 
 
-class _Bracket(NamedTuple):
-    """`low` is the longest step known to descend enough, and `high` the shortest known not to."""
+class WolfeSearch(NamedTuple):
+    """Looks for a step that meets the weak Wolfe conditions. If no step descends, `end` is the start."""
 
-    low: Float[Array, ""]
-    at_low: Evaluation
-    high: Float[Array, ""]
+    start: Point
+    direction: Float[Array, " free"]
     size: Float[Array, ""]
+    low: Float[Array, ""]
+    """The longest step known to descend enough, which leads to `end`."""
+    end: Point
+    high: Float[Array, ""]
+    """The shortest step known not to."""
+    turns: Bool[Array, ""]
+    """Whether the loss is rising at `high`, so that a minimum lies before it."""
     trials: Int[Array, ""]
     done: Bool[Array, ""]
 
+    @property
+    def trial(self) -> Float[Array, " free"]:
+        return self.start.position + self.size * self.direction
 
-def scale_by_wolfe_search() -> optax.GradientTransformationExtraArgs:
-    """Scale a direction until it meets the weak Wolfe conditions, or to zero if no step descends.
+    @staticmethod
+    def begin(start: Point, direction: Float[Array, " free"]) -> "WolfeSearch":
+        zero, no = jnp.zeros_like(start.value), jnp.array(False)
+        return WolfeSearch(
+            start, direction, zero + 1, zero, start, zero + jnp.inf, no, jnp.zeros((), int), no
+        )
 
-    The state is the loss and its gradient where the step ends.
-    """
+    def tell(self, found: Point) -> "WolfeSearch":
+        slope, found_slope = self.start.gradient @ self.direction, found.gradient @ self.direction
+        rounding = 10 * jnp.finfo(slope.dtype).eps * jnp.abs(self.start.value)
+        descends = found.finite & (found.value <= self.start.value + _DECREASE * self.size * slope + rounding)
+        low, end = optax.tree.where(descends, (self.size, found), (self.low, self.end))
+        high = jnp.where(descends, self.high, self.size)
+        # After an overshoot, the lowest point of the parabola through both ends of the bracket.
+        fall = -(end.gradient @ self.direction) * (high - low)
+        share = jnp.clip(fall / (2 * (found.value - end.value + fall)), 0.1, 0.5)
+        share = jnp.where(descends | jnp.isnan(share), 0.5, share)
+        size = jnp.where(jnp.isinf(high), 2 * self.size, low + share * (high - low))
+        flat = descends & (found_slope >= _CURVATURE * slope)
+        done = flat | ~(-size * slope > rounding) | (self.trials + 1 >= _MOST_TRIALS)
+        turns = jnp.where(descends, self.turns, found.finite & (found_slope > 0))
+        return WolfeSearch(self.start, self.direction, size, low, end, high, turns, self.trials + 1, done)
 
-    def init(position: Array) -> Evaluation:
-        return Evaluation(jnp.array(jnp.inf, position.dtype), jnp.zeros_like(position))
 
-    def update(
-        direction: Array, state: Evaluation, position: Array, *, value_fn: Callable, **_: Any
-    ) -> tuple[Array, Evaluation]:
-        slope = state.grad @ direction
-        rounding = 10 * jnp.finfo(slope.dtype).eps * jnp.abs(state.value)
+class Scan(NamedTuple):
+    """Looks for the lowest of the whole steps along a line, across plateaus that hide it from a gradient."""
 
-        def attempt(bracket: _Bracket) -> _Bracket:
-            size = bracket.size
-            found = Evaluation(*jax.value_and_grad(value_fn)(position + size * direction))
-            finite = jnp.isfinite(found.value) & jnp.isfinite(found.grad).all()
-            descends = finite & (found.value <= state.value + _DECREASE * size * slope + rounding)
-            low, at_low = optax.tree.where(descends, (size, found), (bracket.low, bracket.at_low))
-            high = jnp.where(descends, bracket.high, size)
-            # After an overshoot, the lowest point of the parabola through both ends of the bracket.
-            fall = -(at_low.grad @ direction) * (high - low)
-            share = jnp.clip(fall / (2 * (found.value - at_low.value + fall)), 0.1, 0.5)
-            share = jnp.where(descends | jnp.isnan(share), 0.5, share)
-            trial = jnp.where(jnp.isinf(high), 2 * size, low + share * (high - low))
-            flat = descends & (found.grad @ direction >= _CURVATURE * slope)
-            return _Bracket(low, at_low, high, trial, bracket.trials + 1, flat | ~(-trial * slope > rounding))
+    start: Point
+    direction: Float[Array, " free"]
+    size: Float[Array, ""]
+    low: Float[Array, ""]
+    """The longest step known to come before the loss rises, which leads to `edge`."""
+    edge: Point
+    high: Float[Array, ""]
+    rises: Bool[Array, ""]
+    """Whether the loss is finite at `high`, where it has risen."""
+    best: Point
+    done: Bool[Array, ""]
 
-        zero = jnp.zeros_like(slope)
-        first = _Bracket(zero, state, zero + jnp.inf, zero + 1, jnp.zeros((), int), jnp.array(False))
-        last = jax.lax.while_loop(lambda each: ~each.done & (each.trials < _MOST_TRIALS), attempt, first)
-        return jnp.where(last.low > 0, last.low * direction, 0), last.at_low
+    @property
+    def trial(self) -> Float[Array, " free"]:
+        return self.start.position + self.size * self.direction
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    @staticmethod
+    def begin(start: Point, direction: Float[Array, " free"]) -> "Scan":
+        zero, no = jnp.zeros_like(start.value), jnp.array(False)
+        return Scan(start, direction, zero + 1, zero, start, zero + jnp.inf, no, start, no)
+
+    def tell(
+        self, found: Point, least_gain: Float[Array, ""], least_rise: Float[Array, ""], leaps: Bool[Array, ""]
+    ) -> "Scan":
+        rise = jnp.maximum(found.value - self.best.value, found.gradient @ self.direction)
+        onward = found.finite & (rise <= least_rise)
+        low, edge = optax.tree.where(onward, (self.size, found), (self.low, self.edge))
+        high = jnp.where(onward, self.high, self.size)
+        best = optax.tree.where(found.finite & (found.value < self.best.value - least_gain), found, self.best)
+        further = jnp.where(leaps, 4 * self.size, self.size + 1 + (self.size >= 8))
+        size = jnp.where(jnp.isinf(high), further, jnp.floor((low + high) / 2))
+        done = (high - low <= 1) | (size > jnp.where(leaps, WIDEST_LEAP, _WIDEST_WALK))
+        rises = jnp.where(onward, self.rises, found.finite)
+        return Scan(self.start, self.direction, size, low, edge, high, rises, best, done)
+
+
+class CurvatureProbe(NamedTuple):
+    """Looks for the step over which the loss bends by a given amount, whatever the units of the line."""
+
+    start: Point
+    direction: Float[Array, " free"]
+    size: Float[Array, ""]
+    high: Float[Array, ""]
+    trials: Int[Array, ""]
+    measured: Bool[Array, ""]
+    """Whether the last trial was such a step, and the loss is near enough a parabola over it."""
+    done: Bool[Array, ""]
+
+    @property
+    def trial(self) -> Float[Array, " free"]:
+        return self.start.position + self.size * self.direction
+
+    @staticmethod
+    def begin(start: Point, direction: Float[Array, " free"]) -> "CurvatureProbe":
+        one, no = jnp.ones_like(start.value), jnp.array(False)
+        return CurvatureProbe(start, direction, one, one * jnp.inf, jnp.zeros((), int), no, no)
+
+    def tell(self, found: Point, wanted: Float[Array, ""]) -> "CurvatureProbe":
+        step = found.position - self.start.position
+        by_slopes = (found.gradient - self.start.gradient) @ step
+        by_values = 2 * (found.value - self.start.value - self.start.gradient @ step)
+        ratio = jnp.where(found.finite, jnp.maximum(jnp.abs(by_slopes), jnp.abs(by_values)) / wanted, 1e4)
+        near = (ratio > 0.1) & (ratio < 10)
+        # Along a line that the loss ignores, rounding alone bends it, and the two estimates disagree.
+        measured = near & (jnp.abs(by_values - by_slopes) < 0.3 * jnp.abs(by_slopes))
+        high = jnp.where((ratio > 1) | near, self.size, self.high)
+        size = jnp.minimum(self.size * jnp.clip(ratio**-0.5, 1e-3, 1e3), high / 2)
+        done = measured | (self.trials + 1 >= MOST_PROBES)
+        return CurvatureProbe(self.start, self.direction, size, high, self.trials + 1, measured, done)

@@ -8,24 +8,43 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from ssmjax.core.checks import as_floats, check_finite, check_values, is_concrete
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian
+from ssmjax.core.distributions.improper import made_finite
 from ssmjax.core.distributions.mixture import Mixture
 from ssmjax.core.distributions.stacked import Stacked
-from ssmjax.core.model import FilterResult, Inputs, Model, Paths, State, Times, Values
+from ssmjax.core.model import Inputs, Model, Paths, State, Times, Values
 from ssmjax.core.parameters import Parameterized, parameter
 from ssmjax.core.verbs import Data
 
 Loss: TypeAlias = Literal["log", "squared"]
 LogWeights: TypeAlias = Float[Array, " expert"]
+Abstentions: TypeAlias = Bool[Array, "*time expert"]
 
 
 def equal_log_weights(count: int) -> LogWeights:
     return jnp.full(count, -np.log(count), dtype=float)
+
+
+def _among(log_weights: Float[Array, "*time expert"], chosen: Abstentions) -> Float[Array, "*time expert"]:
+    """The weights of the chosen experts alone, or of all if none that has any weight is chosen."""
+    chosen = chosen & (log_weights > -jnp.inf)
+    return jax.nn.log_softmax(jnp.where(chosen | ~chosen.any(-1, keepdims=True), log_weights, -jnp.inf))
+
+
+def _is_usable(experts: Prediction) -> Abstentions:
+    return jnp.isfinite(experts.mean) & jnp.isfinite(experts.variance)
+
+
+def _mix(experts: Stacked, log_weights: Float[Array, "*time expert"]) -> Mixture:
+    """The mixture of those that have a prediction. One that is still diffuse, or has diverged, has none."""
+    usable = _is_usable(experts)
+    members = (made_finite(each, where=usable.any(-1)) for each in experts.members)
+    return Mixture(Stacked(tuple(members)), _among(log_weights, usable))
 
 
 def _check_transition(transition: Array) -> None:
@@ -80,18 +99,30 @@ class Hedge(Parameterized):
             return -experts.log_prob(y)
         return jnp.where(jnp.isnan(y), 0, y - experts.mean) ** 2
 
-    def reweigh(self, log_weights: LogWeights, losses: Float[Array, " expert"]) -> LogWeights:
+    def reweigh(
+        self, log_weights: LogWeights, losses: Float[Array, " expert"], abstains: Abstentions | None = None
+    ) -> LogWeights:
+        """An expert that abstains keeps its weight, and the others share out the rest."""
         # Only differences count, and taking them first keeps a huge loss from rounding the weights away.
         losses = jnp.minimum(losses, jnp.finfo(losses.dtype).max ** 0.5)
-        excess = losses - jax.lax.stop_gradient(losses.min())
-        posterior = jax.nn.log_softmax(log_weights - self.learning_rate * excess)
+        if abstains is not None:
+            losses = jnp.where(abstains, jax.lax.stop_gradient(losses.max()), losses)
+        gains = -self.learning_rate * (losses - jax.lax.stop_gradient(losses.min()))
+        if abstains is not None:
+            gains = jnp.where(abstains, jax.nn.logsumexp(_among(log_weights, ~abstains) + gains), gains)
+        posterior = jax.nn.log_softmax(log_weights + gains)
         return log_vecmat(posterior, self.transition_matrix(len(losses)))
 
     def reweigh_series(
-        self, log_weights: LogWeights, losses: Float[Array, "time expert"]
+        self,
+        log_weights: LogWeights,
+        losses: Float[Array, "time expert"],
+        abstains: Abstentions | None = None,
     ) -> tuple[LogWeights, Float[Array, "time expert"]]:
         """The weights after the last row, and those held before each."""
-        return jax.lax.scan(lambda held, row: (self.reweigh(held, row), held), log_weights, losses)
+        return jax.lax.scan(
+            lambda held, row: (self.reweigh(held, *row), held), log_weights, (losses, abstains)
+        )
 
     def sample_experts(self, log_weights: LogWeights, length: int, key: PRNGKeyArray) -> Int[Array, " time"]:
         """A path of the Markov chain, whose first expert is drawn from the weights."""
@@ -120,9 +151,27 @@ class AggregationState(NamedTuple):
 
 
 class Aggregation(Hedge, Model):
-    """Runs any `models` side by side, and predicts their `Mixture` with Markov-Hedge's weights.
+    r"""Runs any `models` side by side, and predicts their `Mixture` with Markov-Hedge's weights.
 
-    `switch_probability=0` gives exponential weights. A model that takes no inputs is given none.
+    After each observation, with $\eta$ the learning rate and $M$ the transition matrix,
+
+    $$p \leftarrow M^\top \operatorname{softmax}(\log p - \eta \cdot \text{losses}).$$
+
+    A model that is still spending values on a diffuse start sits those rows out and keeps its weight. One
+    that has diverged is left out of the mixture. A model that takes no inputs is given none.
+
+    Attributes:
+        models: Models that each predict one number at a time.
+        learning_rate: With the log loss, 1 is Bayes' rule.
+        switch_probability: The chance of leaving an expert at each row. Zero gives exponential weights.
+        transition: The whole matrix, in place of `switch_probability`. Row i is where expert i leads.
+        loss: `"log"` or `"squared"`.
+
+    Example:
+        ```python
+        levels = [sj.GaussianProcess(sj.LocalLevel(variance), 1.0) for variance in (0.01, 1.0)]
+        run = sj.filter(sj.Aggregation(levels), t, y)
+        ```
     """
 
     models: tuple[Model, ...] = eqx.field(converter=tuple)
@@ -157,22 +206,22 @@ class Aggregation(Hedge, Model):
         self, state: AggregationState, t: Array, y: Array, x: Array | None
     ) -> tuple[AggregationState, Mixture, Array]:
         steps = [model.step(own, t, y, inputs) for model, own, inputs in self._members(state, x)]
-        members, predictions, _ = zip(*steps, strict=True)
-        mixture = Mixture(Stacked(predictions), state.log_weights)
-        log_weights = self.reweigh(state.log_weights, self.losses(mixture.components, y))
-        return AggregationState(t, log_weights, members), mixture, mixture.log_prob(y)
-
-    def filter(self, state: AggregationState, t: Times, y: Values, x: Inputs) -> FilterResult:
-        runs = [model.filter(own, t, y, inputs) for model, own, inputs in self._members(state, x)]
-        experts = Stacked(tuple(run.predictions for run in runs))
-        last, held = self.reweigh_series(state.log_weights, self.losses(experts, y))
-        mixture, state = Mixture(experts, held), AggregationState(t[-1], last, tuple(r.state for r in runs))
-        return FilterResult(mixture, state, mixture.log_prob(y).sum())
+        members, predictions, own_densities = zip(*steps, strict=True)
+        experts, densities = Stacked(predictions), jnp.stack(own_densities)
+        usable, mixture = _is_usable(experts), _mix(experts, state.log_weights)
+        # A diffuse start and an overflow both leave no prediction, but only the first has a density.
+        abstains = ~usable & jnp.isfinite(densities)
+        finite = made_finite(experts)
+        losses = jnp.where(usable | abstains, self.losses(finite, y), jnp.inf)
+        scores = jnp.where(usable.any(), finite.log_prob(jnp.asarray(y)[None]), densities)
+        log_density = jax.nn.logsumexp(mixture.log_weights + jnp.where(jnp.isnan(scores), -jnp.inf, scores))
+        after = AggregationState(t, self.reweigh(state.log_weights, losses, abstains), members)
+        return after, mixture, jnp.where(jnp.isnan(y), 0, log_density)
 
     def forecast(self, state: AggregationState, t: Times, x: Inputs) -> Mixture:
         experts = tuple(model.forecast(own, t, inputs) for model, own, inputs in self._members(state, x))
         _, held = self.reweigh_series(state.log_weights, jnp.zeros((len(t), len(experts))))
-        return Mixture(Stacked(experts), held)
+        return _mix(Stacked(experts), held)
 
     def sample(
         self, state: AggregationState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int
@@ -206,8 +255,19 @@ def aggregate(
 ) -> Aggregated:
     """Combine one-step-ahead predictions of `y` from any source by Markov-Hedge.
 
-    `predictions` is a times-by-experts array of point forecasts, or a list of the `.predictions` of
-    `ssmjax.filter`, which the log loss needs. `switch_probability=0` gives exponential weights.
+    The rule is that of `Aggregation`. An expert whose variance is infinite sits that row out.
+
+    Args:
+        predictions: A times-by-experts array of point forecasts, or a list of the `.predictions` of
+            `ssmjax.filter`, which the log loss needs.
+        y: The values that came, with NaN where one is missing.
+        learning_rate: How strongly a loss moves the weights.
+        switch_probability: The chance of leaving an expert at each row. Zero gives exponential weights.
+        transition: The whole matrix, in place of `switch_probability`.
+        loss: `"squared"` or `"log"`.
+
+    Returns:
+        The weighted forecasts as `mean`, and the `weights`, times by experts.
     """
     hedge = Hedge(
         learning_rate=learning_rate, switch_probability=switch_probability, transition=transition, loss=loss
@@ -239,5 +299,9 @@ def _as_experts(predictions: Sequence[Prediction] | Data, loss: Loss) -> Predict
 
 @jax.jit
 def _aggregate(hedge: Hedge, experts: Prediction, y: Values) -> Aggregated:
-    _, held = hedge.reweigh_series(equal_log_weights(experts.mean.shape[1]), hedge.losses(experts, y))
+    usable = _is_usable(experts)
+    abstains = experts.variance == jnp.inf
+    losses = jnp.where(usable | abstains, hedge.losses(made_finite(experts), y), jnp.inf)
+    _, held = hedge.reweigh_series(equal_log_weights(experts.mean.shape[1]), losses, abstains)
+    held = _among(held, usable)
     return Aggregated(Mixture(experts, held).mean, jnp.exp(held))

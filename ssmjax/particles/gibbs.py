@@ -24,8 +24,19 @@ def draw_trajectory(
 ) -> Trajectory:
     """One step of a Markov chain whose stationary distribution is that of the states given all of `y`.
 
-    A trajectory begins one step before the first observation. Two particles are enough to be exact, and
-    more mix faster. A `reference` of NaN starts a chain, with a draw from an unconditional filter.
+    This is particle Gibbs with ancestor sampling (Lindsten, Jordan and Schön 2014).
+
+    Args:
+        model: The model.
+        reference: The chain's last trajectory, which begins one step before the first observation. One
+            that is all NaN starts a chain, with a draw from an unconditional filter.
+        y: The observations, one row for each step, with NaN where one is missing.
+        x: Any pytree with a leading time axis, whose rows `model.advance` receives; or None.
+        key: The randomness.
+        num_particles: Two are enough to be exact, and more mix faster.
+
+    Returns:
+        The next trajectory, in the shape of `reference`.
     """
     pinned = (jnp.arange(num_particles) == num_particles - 1) & ~jnp.isnan(reference[0, 0])
 

@@ -23,7 +23,13 @@ def normalize(log_weights: LogWeights) -> tuple[LogWeights, Float[Array, ""]]:
     return relative - log_total, log_total + jax.lax.stop_gradient(log_weights.max())
 
 
-def resample(log_weights: LogWeights, uniforms: Float[Array, " resample"]) -> Int[Array, " resample"]:
+def only_derivative(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Zero, with the derivative of `value`."""
+    value = jnp.where(jnp.isfinite(value), value, 0)
+    return value - jax.lax.stop_gradient(value)
+
+
+def resample(log_weights: LogWeights, uniforms: Float[Array, " draw"]) -> Int[Array, " draw"]:
     """The particles at which the cumulative weight passes each uniform. Any total weight will do."""
     weights = jnp.exp(_relative(log_weights))
     index = jnp.arange(len(weights))

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 from ssmjax.core import verbs
 from ssmjax.core.model import Inputs, Model, Times, Values
 from ssmjax.core.parameters import with_parameters
-from ssmjax.learning.fit import FitResult, Status, minimize
+from ssmjax.learning.minimize import minimize
+from ssmjax.learning.result import FitResult, Status
 from ssmjax.models.switching import SwitchingRegression
 from ssmjax.recipes.base import Choice, Context, Recipe
 from ssmjax.recipes.units import Units

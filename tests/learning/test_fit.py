@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import ssmjax as sj
-from ssmjax.learning.fit import minimize
+from ssmjax.learning.minimize import minimize
 from tests.oracles import dense
 from tests.white_noise import WhiteNoise
 
@@ -81,8 +81,8 @@ def test_mistakes_are_named():
     model = sj.GaussianProcess(sj.LocalLevel(0.0) + sj.Cosine(3.0), 1.0)
     with pytest.raises(ValueError, match=r"No parameter is named 'perod'.*kernel.terms.1.period"):
         sj.fit(model, T, Y, fixed=["perod"])
-    with pytest.raises(ValueError, match=r"kernel.terms.0.variance starts at 0.0"):
-        sj.fit(model, T, Y)
+    with pytest.raises(ValueError, match=r"period starts at 3.0, on or past the edge"):
+        sj.fit(model, T, Y, priors={"period": dist.Uniform(1.0, 3.0)})
     with pytest.raises(ValueError, match="Every parameter is fixed"):
         sj.fit(model, T, Y, fixed=["kernel", "noise_*"])
     with pytest.raises(ValueError, match="Every value of y is NaN"):

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from ssmjax.learning.fit import minimize
-from ssmjax.learning.linesearch import Evaluation, scale_by_wolfe_search
+from ssmjax.learning.linesearch import Point, WolfeSearch
+from ssmjax.learning.minimize import minimize
 
 
 def rosenbrock(point):
@@ -16,8 +16,12 @@ def rosenbrock(point):
 
 @jax.jit
 def search(point, direction):
-    start = Evaluation(*jax.value_and_grad(rosenbrock)(point))
-    return scale_by_wolfe_search().update(direction, start, point, value_fn=rosenbrock)
+    def evaluate(position):
+        return Point(position, *jax.value_and_grad(rosenbrock)(position))
+
+    line = WolfeSearch.begin(evaluate(point), direction)
+    line = jax.lax.while_loop(lambda line: ~line.done, lambda line: line.tell(evaluate(line.trial)), line)
+    return line.end.position - point, line.end
 
 
 @given(st.integers(0, 1000), st.floats(-4, 4))

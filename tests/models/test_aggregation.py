@@ -141,3 +141,28 @@ def test_models_of_different_kinds_make_one_mixture():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+LEVELS = [sj.GaussianProcess(sj.LocalLevel(variance), 0.5) for variance in (0.01, 0.5)]
+T = np.arange(float(LENGTH))
+
+
+def test_bayes_rule_over_diffuse_models_gives_their_mean_likelihood_with_a_finite_gradient():
+    own = [sj.log_likelihood(model, T, 1000 + Y) for model in LEVELS]
+    value, gradient = jax.value_and_grad(sj.log_likelihood)(
+        Aggregation(LEVELS, switch_probability=0), T, 1000 + Y
+    )
+    assert_allclose(value, np.logaddexp(*own) - np.log(2))
+    assert np.isfinite(jax.tree.leaves(gradient)).all()
+
+
+def test_a_model_that_is_still_diffuse_keeps_its_weight_and_one_that_has_failed_loses_it():
+    normal, failed = unlike_models()[0], Constant(sj.Gaussian(0.0, np.inf))
+    run = sj.filter(Aggregation([normal, LEVELS[0], failed], switch_probability=0), T, Y)
+    assert_allclose(np.exp(run.predictions.log_weights[:2]), [[1, 0, 0], [2 / 3, 1 / 3, 0]])
+    assert np.isfinite(run.predictions.variance).all()
+    assert run.state.log_weights[2] < -1e100
+
+    predictions = [sj.filter(model, T, Y).predictions for model in (normal, LEVELS[0])]
+    weights = aggregate(predictions, Y, loss="log", switch_probability=0).weights
+    assert_allclose(weights[:2], [[1, 0], [0.5, 0.5]])

@@ -2,6 +2,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -101,3 +102,49 @@ def test_bad_settings_are_named():
         sj.OnlineGP(period=1.0)
     with pytest.raises(TypeError, match="process must be a GaussianProcess"):
         sj.OnlineGP(sj.Matern(0))
+
+
+SMALL = sj.GaussianProcess(sj.Matern(0, 1.0, 5.0), 1.0)
+WAVE = np.sin(T / 3) + 0.2 * np.random.default_rng(0).normal(size=150)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lbfgs(), optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(10))],
+    ids=["lbfgs", "backtracking"],
+)
+def test_a_line_search_learns(optimizer):
+    learner, idle = (sj.OnlineGP(SMALL, optimizer=each) for each in (optimizer, optax.set_to_zero()))
+    assert sj.filter(learner, T, WAVE).log_likelihood > sj.filter(idle, T, WAVE).log_likelihood + 20
+
+
+@pytest.mark.parametrize("rule", [sj.gauss_newton, sj.passive_aggressive])
+def test_injected_hyperparameters_change_nothing(rule):
+    plain, injected = (
+        sj.OnlineGP(SMALL, optimizer=each()) for each in (rule, optax.inject_hyperparams(rule))
+    )
+    assert_allclose(*(sj.filter(each, RAGGED, SHORT).state.position for each in (plain, injected)))
+
+
+def test_an_optimiser_that_needs_more_is_refused_by_name():
+    with pytest.raises(ValueError, match="cannot use optimizer=lookahead"):
+        sj.OnlineGP(SMALL, optimizer=optax.lookahead(optax.sgd(0.1), 5, 0.5))
+
+
+def test_a_learner_that_has_diverged_scores_worst(float32):
+    assert sj.filter(sj.OnlineGP(SMALL, optimizer=optax.sgd(1e3)), T, WAVE).log_likelihood == -np.inf
+
+
+def test_equal_presets_share_a_compilation_and_can_be_saved(tmp_path):
+    traces = []
+    count = jax.jit(lambda model: traces.append(model))
+    for aggressiveness in 1.0, 1, 2.0:
+        count(sj.OnlineGP.paper(1, aggressiveness=aggressiveness))
+    assert len(traces) == 2
+
+    forecaster = sj.Forecaster(sj.OnlineGP.paper(1), learn=False).fit(pd.DataFrame({"y": WAVE[:20]}))
+    forecaster.save(tmp_path / "paper.ssmjax")
+    more = pd.DataFrame({"y": WAVE[20:25]})
+    pd.testing.assert_frame_equal(
+        *(each.update(more).predict(2) for each in (sj.load(tmp_path / "paper.ssmjax"), forecaster))
+    )

@@ -14,7 +14,7 @@ from numpyro.infer import MCMC
 from ssmjax.core.checks import check_whole, is_concrete
 from ssmjax.core.verbs import Data
 from ssmjax.learning.diagnostics import diagnose
-from ssmjax.learning.fit import Status
+from ssmjax.learning.result import Status
 from ssmjax.models.gpssm.sampler import ParticleGibbs, prepare
 from ssmjax.models.gpssm.structure import Structure
 

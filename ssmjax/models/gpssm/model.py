@@ -14,7 +14,7 @@ from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.distributions.mixture import Mixture
 from ssmjax.core.model import Inputs, Paths, Times, Values
 from ssmjax.core.verbs import Data, check_series, run_compiled
-from ssmjax.learning.fit import FitResult
+from ssmjax.learning.result import FitResult
 from ssmjax.models.gpssm import filtering, learning, paths
 from ssmjax.models.gpssm.checks import check_steps, check_whole_steps, warn_if_outside
 from ssmjax.models.gpssm.dynamics import Draw, advance

@@ -1,6 +1,6 @@
 """A Gaussian process that learns its parameters one observation at a time."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ssmjax.core.checks import check_whole
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, StudentT, gaussian_log_density
+from ssmjax.core.distributions.improper import made_finite
 from ssmjax.core.model import Inputs, Model, Paths, Times
 from ssmjax.core.parameters import parameters
 from ssmjax.kalman.diffuse import LikelihoodTerms
@@ -20,7 +21,10 @@ from ssmjax.kalman.filter import AugmentedState
 from ssmjax.kernels.base import Kernel, Sum
 from ssmjax.kernels.matern import Matern, SpectralMatern
 from ssmjax.kernels.structural import LocalLevel, LocalSeason, LocalTrend, Regression
+from ssmjax.learning.descent import check_optimizer, optax_update
+from ssmjax.learning.linesearch import Point
 from ssmjax.learning.online import gauss_newton, passive_aggressive
+from ssmjax.learning.patterns import Fixed, as_patterns
 from ssmjax.learning.unconstrained import FreeParameters
 from ssmjax.models.kalman_model import KalmanState
 from ssmjax.models.process.base import Polynomial
@@ -29,6 +33,8 @@ from ssmjax.models.process.p_markov import PMarkovFilter
 
 _MOST_HARMONICS = 8
 _SCALE_DISCOUNT = 0.97
+# One observation's loss has no minimum, so a line search also pays this, as if for that many earlier ones.
+_STEP_PENALTY = 20.0
 
 
 class OnlineState(NamedTuple):
@@ -61,6 +67,39 @@ def held_in(start: GaussianProcess) -> tuple[str, ...]:
     return tuple(name for name in parameters(start) if name.endswith(("period", "initial_variance")))
 
 
+def _check_optimizer(optimizer: optax.GradientTransformation, like: jax.ShapeDtypeStruct) -> None:
+    """Trace one update, so that an optimiser that needs more than a step can give is refused at once."""
+    check_optimizer(optimizer)
+    rule = optax.with_extra_args_support(optimizer)
+
+    def loss(position: Array, jacobian: Array | None = None) -> Array:
+        return position.sum()
+
+    def attempt(position: Array) -> tuple:
+        here = Point(position, position.sum(), position)
+        return optax_update(rule, rule.init(position), here, loss, jacobian=jnp.stack([position] * 2))
+
+    try:
+        jax.eval_shape(attempt, like)
+    except (AttributeError, TypeError, ValueError) as error:
+        name = getattr(optimizer.update, "__qualname__", "this optimiser").partition(".<locals>")[0]
+        raise ValueError(
+            f"OnlineGP cannot use optimizer={name}: {error}. An update is given the gradient, the parameters "
+            "as one vector, and value, grad, value_fn and jacobian. Choose an optimiser that needs no more."
+        ) from error
+
+
+def _without_secants(state: optax.OptState) -> optax.OptState:
+    """Clear any L-BFGS memory: gradients of different observations' losses say nothing of curvature."""
+
+    def is_memory(node: object) -> bool:
+        return isinstance(node, optax.ScaleByLBFGSState)
+
+    return jax.tree.map(
+        lambda node: optax.tree.zeros_like(node) if is_memory(node) else node, state, is_leaf=is_memory
+    )
+
+
 class OnlineGP(Model):
     """A Gaussian process whose parameters take one optimiser step after each observation.
 
@@ -69,12 +108,22 @@ class OnlineGP(Model):
     Args:
         process: The `GaussianProcess` to start from. By default, a level, a damped trend, short-term noise
             and a season for each `period`, for observations about `time_step` apart.
-        optimizer: Any optax optimiser; `gauss_newton()` by default.
+        period: The length of each season of the default start, in the units of `t`.
+        time_step: The usual time between observations, for the default start.
+        optimizer: Any optax optimiser; `gauss_newton()` by default. Only that and `passive_aggressive()`
+            can be saved, since the others are code.
         fixed: Parameters to leave alone, as in `fit`. The default start holds its periods.
         recursive: Whether the gradient follows the parameters through the filter's whole past. If not, the
             previous state is held still, which is cheaper and learns far less.
         rescale: Whether the process is known only up to a scale, which a running average of the errors
             supplies. The data's units then make no difference, and predictions are Student-t.
+
+    Example:
+        ```python
+        model = sj.OnlineGP(period=12)
+        run = sj.filter(model, t, y)
+        learned = model.current(run.state)
+        ```
     """
 
     process: GaussianProcess | PMarkovFilter
@@ -90,14 +139,14 @@ class OnlineGP(Model):
         period: float | Sequence[float] = (),
         time_step: float = 1.0,
         optimizer: optax.GradientTransformation | None = None,
-        fixed: Iterable[str] = (),
+        fixed: Fixed = (),
         recursive: bool = True,
         rescale: bool = True,
     ) -> None:
-        fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed)
+        held: tuple[str, ...] = ()
         if process is None:
             process = wide_start(np.ravel(period).tolist(), time_step)
-            fixed += held_in(process)
+            held = held_in(process)
         elif np.size(period):
             raise ValueError("period shapes the default start. Give either it or a process, not both.")
         if (
@@ -107,7 +156,11 @@ class OnlineGP(Model):
             raise TypeError(
                 f"process must be a GaussianProcess with Gaussian noise, got {type(process).__name__}."
             )
-        FreeParameters.of(process, fixed).check_start()
+        fixed = as_patterns(process, fixed) + held
+        free = FreeParameters.of(process, fixed)
+        free.check_start()
+        if optimizer is not None:
+            _check_optimizer(optimizer, eqx.filter_eval_shape(FreeParameters.start, free))
         self.process, self.optimizer, self.fixed = process, optimizer, fixed
         self.recursive, self.rescale = recursive, rescale
 
@@ -122,7 +175,16 @@ class OnlineGP(Model):
         tolerance: float = 0.0,
         trend_degree: int = 1,
     ) -> "OnlineGP":
-        """Algorithm 1 of Kom Samo and Roberts (2015), exactly. It is chaotic: use it to study the paper."""
+        """Algorithm 1 of Kom Samo and Roberts (2015), exactly. It is chaotic: use it to study the paper.
+
+        Args:
+            components: The number of terms in the spectral Matérn kernel.
+            sampling_frequency: Observations per unit of time, which spreads the first frequencies.
+            order: Each term's smoothness, less 1/2.
+            aggressiveness: As in `passive_aggressive`.
+            tolerance: As in `passive_aggressive`.
+            trend_degree: The degree of the polynomial trend.
+        """
         check_whole(components, "components", 1)
         check_whole(trend_degree, "trend_degree", 0)
         ones = np.ones(components)
@@ -209,12 +271,19 @@ class OnlineGP(Model):
             *(jnp.where(teaches, _SCALE_DISCOUNT, 1) * each for each in state.evidence)
         ).plus(new)
         variance, error = jnp.where(teaches, variance, 1), jnp.where(teaches, y - mean, 0)
-        spread = variance * self._scale(evidence, mean)
-        jacobian = jnp.stack([mean_slope / jnp.sqrt(spread), variance_slope / (variance * 2**0.5)])
-        gradient = -error / spread * mean_slope + (1 - error**2 / spread) / (2 * variance) * variance_slope
-        loss = -gaussian_log_density(error, spread)
-        updates, optimizer = self._rule.update(
-            gradient, state.optimizer, state.position, value=loss, jacobian=jacobian
+        scaled = variance * self._scale(evidence, mean)
+        jacobian = jnp.stack([mean_slope / jnp.sqrt(scaled), variance_slope / (variance * 2**0.5)])
+        gradient = -error / scaled * mean_slope + (1 - error**2 / scaled) / (2 * variance) * variance_slope
+
+        def loss_at(position: Array, jacobian: Array | None = None) -> Array:
+            """With the mean and log variance linear in the position. A line search passes on `jacobian`."""
+            shift = position - state.position
+            moved = error - mean_slope @ shift, scaled * jnp.exp(variance_slope @ shift / variance)
+            return _STEP_PENALTY / 2 * shift @ shift - gaussian_log_density(*moved)
+
+        here = Point(state.position, -gaussian_log_density(error, scaled), gradient)
+        updates, optimizer = optax_update(
+            self._rule, _without_secants(state.optimizer), here, loss_at, jacobian=jacobian
         )
         position, optimizer = optax.tree.where(
             teaches & jnp.isfinite(updates).all(),
@@ -231,11 +300,12 @@ class OnlineGP(Model):
             evidence,
             jnp.asarray(t, dtype=float),
         )
-        scored = jnp.isfinite(prediction.variance)
-        finite = eqx.tree_at(
-            lambda each: each.variance, prediction, jnp.where(scored, prediction.variance, 1)
-        )
-        return after, prediction, jnp.where(jnp.isinf(prediction.variance), 0, finite.log_prob(y))
+        # The first values, which set the level and the scale, have no density. Any other lack is a failure.
+        starting = ~teaches | (self.rescale & (state.evidence.count == 0))
+        log_density = jnp.where(starting, 0, made_finite(prediction).log_prob(y))
+        sound = jnp.isfinite(new.gaussian_log_density() + mean + log_density)
+        sound &= starting | jnp.isfinite(prediction.variance)
+        return after, prediction, jnp.where(sound | jnp.isnan(y), log_density, -jnp.inf)
 
     def forecast(self, state: OnlineState, t: Times, x: Inputs) -> Prediction:
         process, own = self._resume(state)

@@ -15,7 +15,7 @@ from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, Times, Values
 from ssmjax.core.parameters import parameter
-from ssmjax.learning.fit import FitResult, Status
+from ssmjax.learning.result import FitResult, Status
 from ssmjax.models.seasonal import windows
 from ssmjax.models.seasonal.baseline import Baseline
 from ssmjax.models.seasonal.intervals import Intervals

@@ -15,7 +15,8 @@ from ssmjax.kernels.base import Sum
 from ssmjax.kernels.base import terms as terms_of
 from ssmjax.kernels.matern import Matern, SpectralMatern
 from ssmjax.kernels.structural import LocalLevel, LocalSeason, LocalTrend, Regression
-from ssmjax.learning.fit import Status, minimize
+from ssmjax.learning.minimize import minimize
+from ssmjax.learning.result import Status
 from ssmjax.models.process.ensemble import Ensemble
 from ssmjax.models.process.student import StudentTProcess
 from ssmjax.recipes.auto.members import DF, stack

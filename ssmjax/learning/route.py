@@ -1,0 +1,152 @@
+"""Which lines a survey follows, in order, and the basis that it measures on the way."""
+
+import enum
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ssmjax.learning.linesearch import Point
+from ssmjax.learning.transforms import Transform
+
+# A parameter with more entries than this is rescaled as a whole.
+_MOST_SCANNED = 32
+# Past this many real numbers, the largest parameters (a network's weights, say) keep their own units.
+_MOST_MEASURED = 64
+# Keeps one step from throwing a log variance so far that its gradient vanishes.
+_LONGEST_STEP = 3.0
+ALL_VARIANCES = -2
+"""The group of a leg that rescales every variance at once."""
+
+
+class Kind(enum.IntEnum):
+    SCAN = 0
+    CURVATURE = 1
+    NEWTON = 2
+    OWN_SCANS = 3
+    OWN_CURVATURES = 4
+
+
+class Route(eqx.Module):
+    """The legs of a survey, and what they need to know of each coordinate."""
+
+    legs: Int[Array, "leg 3"]
+    """A kind, the group or axis that it follows, and a sign."""
+    groups: Int[Array, " free"]
+    """Which coordinates move together, or -1 for one that no leg moves alone."""
+    variances: Bool[Array, " free"]
+    reals: Int[Array, " real"]
+    """The real parameters that all series share."""
+    linear: Bool[Array, " free"]
+    """Those, and the real parameters that each series has for itself."""
+    owners: Int[Array, " free"]
+    """The series that has each coordinate for itself, or -1."""
+    series: int = eqx.field(static=True)
+    """How many series have parameters of their own."""
+    kinds: frozenset[Kind] = eqx.field(static=True)
+    solving: tuple[int, int] = eqx.field(static=True)
+    """The first and last of the legs that solve for the real parameters and then shrink the variances."""
+
+    @staticmethod
+    def of(transforms: Mapping[str, Transform], per_trial: Collection[str], measure: bool) -> "Route":
+        ends = np.cumsum([each.logarithmic.size for each in transforms.values()])
+        places = dict(zip(transforms, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+        groups, owners = np.full((2, ends[-1]), -1)
+        variances, linear = np.zeros((2, ends[-1]), bool)
+        scans: list[tuple] = []
+        probes: list[tuple] = []
+        reals: list[int] = []
+        # Variances go first: a lengthscale shows only once its term is large enough to matter.
+        is_variance = {name: "variance" in name.rpartition(".")[2] for name in transforms}
+        for name in sorted(transforms, key=lambda name: (not is_variance[name], len(places[name]))):
+            transform, own = transforms[name], name in per_trial
+            rows = places[name].reshape(len(transform.logarithmic) if own else 1, -1)
+            if own:
+                owners[rows] = np.arange(len(rows))[:, None]
+            if not transform.linear:
+                rows = rows[:, transform.logarithmic.reshape(rows.shape)[0]]
+                variances[rows] = is_variance[name]
+                for column in rows.T if rows.shape[1] <= _MOST_SCANNED else [rows]:
+                    groups[column] = group = groups.max() + 1
+                    scans += [(Kind.SCAN, group, 1), (Kind.SCAN, group, -1)] + [
+                        (Kind.OWN_SCANS, group, 1)
+                    ] * own
+            elif measure and len(probes) + rows.shape[1] <= _MOST_MEASURED:
+                linear[rows] = True
+                for column in rows.T:
+                    groups[column] = group = groups.max() + 1
+                    probes.append((Kind.OWN_CURVATURES, group, 1) if own else (Kind.CURVATURE, len(reals), 1))
+                    reals += [] if own else [*column]
+
+        own_scale = [(Kind.OWN_SCANS, ALL_VARIANCES, 1)] * int((variances & (owners >= 0)).any())
+        scale = [(Kind.SCAN, ALL_VARIANCES, 1), (Kind.SCAN, ALL_VARIANCES, -1), *own_scale]
+        solve = [*probes, (Kind.NEWTON, 0, 1), *scale[1:]] if probes else []
+        legs, moves = (
+            scale + solve + scans,
+            jnp.concatenate([each.moves.ravel() for each in transforms.values()]),
+        )
+        return Route(
+            jnp.array(np.array(legs)),
+            jnp.where(moves, groups, -1),
+            moves & variances,
+            jnp.array(reals, int),
+            moves & linear,
+            jnp.array(owners),
+            int(owners.max()) + 1,
+            frozenset(kind for kind, _, _ in legs),
+            (len(scale), len(scale + solve) - 1),
+        )
+
+    def moved(self, legs: Int[Array, "*leg 3"]) -> Bool[Array, "*leg free"]:
+        """The coordinates that a leg is for."""
+        kind, group = legs[..., :1], legs[..., 1:2]
+        moved = jnp.where(group == ALL_VARIANCES, self.variances, self.groups == group)
+        if Kind.NEWTON in self.kinds:
+            moved = jnp.where(kind == Kind.NEWTON, self.linear, moved)
+        if Kind.CURVATURE in self.kinds:
+            is_axis = jnp.arange(len(self.groups)) == self.reals[jnp.maximum(group, 0)]
+            moved = jnp.where(kind == Kind.CURVATURE, self.linear & is_axis, moved)
+        return moved & ((kind != Kind.OWN_SCANS) | (self.owners >= 0))
+
+
+class Basis(eqx.Module):
+    """Axes along which the loss has about the same curvature, which is its size."""
+
+    where: Int[Array, " real"]
+    columns: Float[Array, "real real"]
+    """The axes among the real parameters that all series share, which lie at `where`."""
+    lengths: Float[Array, " free"]
+    """The length of each other axis."""
+    reach: Float[Array, " free"]
+    """How far one step may go along each."""
+
+    @staticmethod
+    def first(route: Route) -> "Basis":
+        # A series' own parameter bends only its share of the loss.
+        lengths = jnp.where(route.owners >= 0, route.series**0.5, 1).astype(float)
+        return Basis(route.reals, jnp.eye(route.reals.size), lengths, _LONGEST_STEP / lengths)
+
+    def step(self, components: Float[Array, " free"]) -> Float[Array, " free"]:
+        return (self.lengths * components).at[self.where].set(self.columns @ components[self.where])
+
+    def slopes(self, gradient: Float[Array, " free"]) -> Float[Array, " free"]:
+        return (self.lengths * gradient).at[self.where].set(gradient[self.where] @ self.columns)
+
+    def within_reach(self, components: Float[Array, " free"]) -> Float[Array, " free"]:
+        return components / jnp.maximum(1, (jnp.abs(components) / self.reach).max())
+
+    def calibrated(self, axis: Int[Array, ""], start: Point, found: Point, size: Float[Array, ""]) -> "Basis":
+        """Give one of the columns the curvature `size`, and make the later ones conjugate to it."""
+        step, change = (
+            (found.position - start.position)[self.where],
+            (found.gradient - start.gradient)[self.where],
+        )
+        bend, index = change @ step, jnp.arange(len(step))
+        shares = jnp.where((index > axis) & (bend > 0), change @ self.columns / bend, 0)
+        column = step * jnp.sqrt(size / jnp.abs(bend))
+        return replace(
+            self, columns=jnp.where(index == axis, column[:, None], self.columns - jnp.outer(step, shares))
+        )

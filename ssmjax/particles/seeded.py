@@ -1,0 +1,45 @@
+"""Models whose likelihood is a random estimate, and how to draw another."""
+
+import itertools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+
+from ssmjax.core.model import Model
+
+
+class Seeded(Model):
+    """A model that draws its random numbers from `seed`, so that the same call gives the same answer."""
+
+    seed: Int[Array, ""] | int = eqx.field(default=0, kw_only=True)
+
+
+def _is_seeded(node: object) -> bool:
+    return isinstance(node, Seeded)
+
+
+def is_noisy(tree: PyTree) -> bool:
+    """Whether the tree holds a `Seeded` model."""
+    return any(map(_is_seeded, jax.tree.leaves(tree, is_leaf=_is_seeded)))
+
+
+def _with_seeds(tree: PyTree, key_of: Callable[[Seeded], PRNGKeyArray]) -> PyTree:
+    def reseed(node: PyTree) -> PyTree:
+        if not _is_seeded(node):
+            return node
+        return eqx.tree_at(lambda model: model.seed, node, jax.random.bits(key_of(node), dtype="uint32"))
+
+    return jax.tree.map(reseed, tree, is_leaf=_is_seeded) if is_noisy(tree) else tree
+
+
+def reseeded(tree: PyTree, key: PRNGKeyArray) -> PyTree:
+    """The tree with a seed from `key` in each `Seeded` model."""
+    count = itertools.count()
+    return _with_seeds(tree, lambda _: jax.random.fold_in(key, next(count)))
+
+
+def independent_copy(tree: PyTree, index: Int[Array, ""]) -> PyTree:
+    """The tree with random numbers that are independent of those for any other `index`."""
+    return _with_seeds(tree, lambda model: jax.random.fold_in(jax.random.key(model.seed), index))
