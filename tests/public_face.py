@@ -54,9 +54,10 @@ def _flags(command):
         positional
         + ["*"]
         + [
-            flag + " (repeats)" * each.multiple + ("" if each.required else f"={each.default}")
+            flag + ending
             for each in command.params
             for flag in each.opts
+            for ending in ["" if each.required else f"={each.default}", *[" again=None"] * each.multiple]
             if each.name not in positional
         ]
     )

@@ -19,7 +19,19 @@ if TYPE_CHECKING:
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _LEVELS = [80.0, 95.0]
-_SETTINGS = ("model", "target", "inputs", "time", "id", "season_length", "date_format", "timezone")
+_SETTINGS = (
+    "model",
+    "target",
+    "inputs",
+    "time",
+    "id",
+    "season_length",
+    "date_format",
+    "timezone",
+    "freq",
+    "aggregate",
+    "missing",
+)
 
 
 def _show_version(wanted: bool) -> None:
@@ -115,6 +127,9 @@ def forecast(
     inputs: options.Inputs = None,
     time: options.Time = None,
     id: options.Id = None,
+    freq: options.Freq = None,
+    aggregate: options.Aggregate = None,
+    missing: options.Missing = None,
     date_format: options.DateFormat = None,
     timezone: options.Timezone = None,
     decimal: options.Decimal = None,
@@ -176,6 +191,9 @@ def backtest(
     inputs: options.Inputs = None,
     time: options.Time = None,
     id: options.Id = None,
+    freq: options.Freq = None,
+    aggregate: options.Aggregate = None,
+    missing: options.Missing = None,
     date_format: options.DateFormat = None,
     timezone: options.Timezone = None,
     decimal: options.Decimal = None,
@@ -217,6 +235,9 @@ def fit(
     inputs: options.Inputs = None,
     time: options.Time = None,
     id: options.Id = None,
+    freq: options.Freq = None,
+    aggregate: options.Aggregate = None,
+    missing: options.Missing = None,
     date_format: options.DateFormat = None,
     timezone: options.Timezone = None,
     decimal: options.Decimal = None,

@@ -35,10 +35,17 @@ def reporting(quiet: bool) -> Iterator[None]:
     cache_compiled_programs()
     said: set[str] = set()
 
+    def is_new(message: object) -> bool:
+        """A table that is read twice, as for a backtest and its scores, would say everything twice."""
+        new = str(message) not in said
+        said.add(str(message))
+        return new
+
     def show_once(message: object, *_: Any, **__: Any) -> None:
-        if str(message) not in said:
-            said.add(str(message))
+        if is_new(message):
             say("Warning", message)
+
+    handler.addFilter(lambda record: is_new(record.getMessage()))
 
     try:
         with warnings.catch_warnings(), options_as_flags():
@@ -89,7 +96,7 @@ def check_destinations(
 
 
 def emit(table: "pd.DataFrame", path: Path | None) -> None:
-    from ssmjax.tables.files import to_csv, write_table
+    from ssmjax.tables.writing import to_csv, write_table
 
     if path is None:
         sys.stdout.buffer.write(to_csv(table).encode())
@@ -104,7 +111,7 @@ def draw(path: Path | None, function: str, *arguments: Any) -> None:
     if path is None:
         return
     from ssmjax import plot
-    from ssmjax.tables.files import replacing
+    from ssmjax.tables.writing import replacing
 
     with replacing(path) as stream:
         getattr(plot, function)(*arguments).savefig(stream, format=path.suffix[1:].lower())

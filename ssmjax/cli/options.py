@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from ssmjax.recipes import MODEL_NAMES
 
-_COLUMNS, _FILES, _OUTPUT = "Columns", "Reading files", "Output"
+_COLUMNS, _PERIODS, _FILES, _OUTPUT = "Columns", "Periods", "Reading files", "Output"
 
 Data = Annotated[
     str, Argument(metavar="DATA", help="A CSV, TSV, Parquet or xlsx file, or - for standard input.")
@@ -32,10 +32,38 @@ Inputs = Annotated[
     ),
 ]
 Time = Annotated[
-    str | None, Option(metavar="COLUMN", help="The dates or step numbers.", rich_help_panel=_COLUMNS)
+    list[str] | None,
+    Option(
+        metavar="COLUMN",
+        help="The dates or steps; repeatable, as for a year and a month.",
+        rich_help_panel=_COLUMNS,
+    ),
 ]
 Id = Annotated[
-    str | None, Option(metavar="COLUMN", help="The series' names, in a long table.", rich_help_panel=_COLUMNS)
+    list[str] | None,
+    Option(
+        metavar="COLUMN", help="The series' names, in a long table; repeatable.", rich_help_panel=_COLUMNS
+    ),
+]
+
+Freq = Annotated[
+    str | None,
+    Option(
+        metavar="PERIOD",
+        help="Such as h, D, W or MS.",
+        show_default="from the dates",
+        rich_help_panel=_PERIODS,
+    ),
+]
+Aggregate = Annotated[
+    str | None,
+    Option(
+        metavar="HOW", help="Make one value of a period's rows: sum, mean or last.", rich_help_panel=_PERIODS
+    ),
+]
+Missing = Annotated[
+    str | None,
+    Option(metavar="WHAT", help="What a period with no row is: gap or zero.", rich_help_panel=_PERIODS),
 ]
 
 DateFormat = Annotated[str | None, Option(metavar="FORMAT", help="Such as %d/%m/%Y.", rich_help_panel=_FILES)]

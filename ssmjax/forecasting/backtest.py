@@ -8,9 +8,12 @@ import numpy as np
 from ssmjax.core.checks import check_whole
 from ssmjax.forecasting.fitted import FittedSeries
 from ssmjax.forecasting.fitting import fit_tracks
+from ssmjax.forecasting.messages import warn_of_still_inputs
 from ssmjax.forecasting.runner import NOT_FINITE, Program, run
 from ssmjax.forecasting.runtime import programs
+from ssmjax.forecasting.unseen import input_range, warn_of_unseen_inputs
 from ssmjax.recipes.base import Context, Recipe
+from ssmjax.tables.layout import Layout
 from ssmjax.tables.limits import check_horizon, check_rows
 from ssmjax.tables.output import Block
 from ssmjax.tables.series import Track
@@ -51,6 +54,19 @@ def _until(track: Track, stop: int) -> Track:
     times, series = track.times[:stop], track.series.rows(slice(stop))
     end = track.end._replace(time=times[-1], step=series.t[-1], x=None if series.x is None else series.x[-1])
     return Track(track.names, times, series, end)
+
+
+def warn_of_inputs(tracks: list[Track], windows: Windows, layout: Layout, by_recipe: bool) -> None:
+    """Warn as `fit` would at the first cutoff, and as `predict` would after it."""
+    if not layout.inputs:
+        return
+    early = [_until(track, -windows.rows) for track in tracks]
+    if by_recipe:
+        warn_of_still_inputs(early, layout)
+    later = (track.series.rows(slice(-windows.rows, None)).x for track in tracks)
+    warn_of_unseen_inputs(
+        ((track.names, input_range(track.series), x) for track, x in zip(early, later, strict=True)), layout
+    )
 
 
 def _fit_once(

@@ -33,6 +33,8 @@ class FittedSeries(NamedTuple):
     description: str = ""
     message: str = ""
     calendar_inputs: CalendarInputs | None = None
+    input_range: np.ndarray | None = None
+    """The least and the greatest value of each of the table's inputs in training."""
 
     def model_rows(self, series: Series) -> Series:
         """The rows with the inputs that the model takes: the table's, then the calendar's; or none."""

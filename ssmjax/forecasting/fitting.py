@@ -13,6 +13,7 @@ from ssmjax.core.progress import progress_bar
 from ssmjax.forecasting.fitted import FittedSeries, count_values, latest
 from ssmjax.forecasting.runner import LONG, advance, checked_rows
 from ssmjax.forecasting.runtime.batching import Pool
+from ssmjax.forecasting.unseen import input_range
 from ssmjax.models.naive import Naive
 from ssmjax.recipes.base import Choice, Context, Recipe
 from ssmjax.tables.series import Series, Track, bucket, observed, pad
@@ -67,7 +68,15 @@ def _context_of(track: Track, context: Context) -> Context:
 def _choose(track: Track, recipe: Recipe, context: Context, pool: Pool) -> FittedSeries:
     """The series with the recipe's model, or with the fallback and the reason for that."""
     series = track.series
-    fitted = FittedSeries(track.names, Naive(), None, track.end, latest(series), count_values(series))
+    fitted = FittedSeries(
+        track.names,
+        Naive(),
+        None,
+        track.end,
+        latest(series),
+        count_values(series),
+        input_range=input_range(series),
+    )
     values, least = series.y[observed(series.y)], recipe.minimum_length
     if len(values) < least:
         has = {0: "no values, so its forecast is zero", 1: "1 value"}.get(

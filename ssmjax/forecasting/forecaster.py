@@ -13,7 +13,7 @@ from ssmjax.core.checks import check_whole
 from ssmjax.core.model import Model, State
 from ssmjax.core.progress import on_terminal
 from ssmjax.forecasting import messages, saving
-from ssmjax.forecasting.backtest import Windows, backtest_tracks, long_enough
+from ssmjax.forecasting.backtest import Windows, backtest_tracks, long_enough, warn_of_inputs
 from ssmjax.forecasting.components import components_table, fitted_tracks
 from ssmjax.forecasting.fitted import FittedPanel
 from ssmjax.forecasting.fitting import fit_tracks
@@ -44,14 +44,18 @@ class Forecaster:
             `ssmjax.Model`, which sees the data in its own units, with time counted in steps.
         target: The column or columns to forecast. Like `time` and `id`, it is found if there is one reading.
         inputs: Columns that help to explain the target, and whose future values you know: covariates, or
-            exogenous variables.
-        time: The column of dates or numbers.
-        id: The column that names the series of a long table.
+            exogenous variables. They may be numbers, categories or text.
+        time: The column of dates or numbers, or several that make up the time, such as a year and a month.
+        id: The column that names the series of a long table, or several, whose labels are joined by "/".
         season_length: One period or several, in steps, in place of those that the dates imply. 1 means none.
         horizon: How far ahead you will forecast, for models that learn with that in mind.
         learn: Whether to fit the parameters of a `Model` to each series, or to use them as they are.
         date_format: How dates in text are written, such as "%d/%m/%Y".
         timezone: The zone whose clock the series follow, such as "Europe/Berlin".
+        freq: The periods to put the rows in, as pandas names them, such as "h", "D", "W" or "MS".
+        aggregate: How the rows of one period become its value: "sum", "mean" or "last".
+        missing: What a period with no row is: a "gap" or a "zero". By default it is a gap, unless it is a sum
+            over periods of `freq`.
         client: A `dask.distributed.Client` to spread the series over.
         progress: Whether a terminal shows progress bars.
 
@@ -68,13 +72,16 @@ class Forecaster:
         *,
         target: str | Sequence[str] | None = None,
         inputs: str | Sequence[str] | None = None,
-        time: str | None = None,
-        id: str | None = None,
+        time: str | Sequence[str] | None = None,
+        id: str | Sequence[str] | None = None,
         season_length: float | Sequence[float] | None = None,
         horizon: int | None = None,
         learn: bool = True,
         date_format: str | None = None,
         timezone: str | None = None,
+        freq: str | None = None,
+        aggregate: str | None = None,
+        missing: str | None = None,
         client: Any = None,
         progress: bool = True,
     ) -> None:
@@ -83,13 +90,16 @@ class Forecaster:
             model=model,
             target=as_names(target),
             inputs=as_names(inputs),
-            time=None if time is None else str(time),
-            id=None if id is None else str(id),
+            time=as_names(time),
+            id=as_names(id),
             season_length=as_seasons(season_length),
             horizon=horizon.item() if isinstance(horizon, np.integer) else horizon,
             learn=learn,
             date_format=date_format,
             timezone=timezone,
+            freq=freq,
+            aggregate=aggregate,
+            missing=missing,
         )
         self._panel: FittedPanel | None = None
 
@@ -104,7 +114,7 @@ class Forecaster:
 
     def _read(self, table: Table, horizon: int | None) -> tuple[Panel, Context]:
         panel = self._settings.read(table)
-        messages.report_panel(panel, table, self._settings)
+        messages.report_panel(panel, self._settings)
         alone = self.progress and self.client is None and len(panel.tracks) == 1 and on_terminal()
         return panel, self._settings.context(horizon, alone)
 
@@ -228,8 +238,7 @@ class Forecaster:
         )
         panel, context = self._read(table, plan.horizon)
         tracks, recipe = long_enough(panel.tracks, plan), self._settings.recipe
-        if isinstance(self._settings.model, str):
-            messages.warn_of_still_inputs(panel.tracks, panel.layout)
+        warn_of_inputs(tracks, plan, panel.layout, isinstance(self._settings.model, str))
         results = self._distribute(
             backtest_tracks, tracks, recipe, context, plan, refit, probabilities_of(columns)
         )

@@ -12,28 +12,31 @@ from ssmjax.forecasting.settings import Settings
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.panel import Panel
 from ssmjax.tables.series import Track, describe, still_inputs
-from ssmjax.tables.table import Table
 from ssmjax.tables.wording import listing
 
 logger = logging.getLogger("ssmjax")
 _MOST_LISTED = 5
 
 
-def report_panel(panel: Panel, table: Table, settings: Settings) -> None:
+def report_panel(panel: Panel, settings: Settings) -> None:
     layout, count = panel.layout, sum(len(track.names) for track in panel.tracks)
     first = panel.calendar.label(min(track.end.origin for track in panel.tracks))
     last = panel.calendar.label(max(track.end.time for track in panel.tracks))
-    time = "the order of the rows" if layout.time is None else repr(layout.time)
+    time = listing(layout.time_columns) or "the order of the rows"
     logger.info(f"Time: {time}, {panel.calendar}, from {first} to {last}.")
     logger.info(
-        f"Series: {count:,}, in {listing(layout.targets)}" + (f" by {layout.id!r}." if layout.id else ".")
+        f"Series: {count:,}, in {listing(layout.targets)}"
+        + (f" by {listing(layout.ids)}." if layout.ids else ".")
     )
     if layout.inputs:
         logger.info(f"Inputs: {listing(layout.inputs)}.")
-    if unused := [
-        name for name in table.frame if name not in (layout.time, layout.id, *layout.targets, *layout.inputs)
-    ]:
-        logger.info(f"Not used: {listing(unused)}.")
+    if layout.aggregate:
+        logger.info(f"The value of each period is the {layout.aggregate} of its rows.")
+    if layout.absent_is_zero:
+        carried = ", where the inputs keep their last values" * bool(layout.inputs)
+        logger.info(f"A period with no row is a zero{carried}.")
+    if panel.unused:
+        logger.info(f"Not used: {listing(panel.unused)}.")
     if settings.recipe.uses_seasons:
         seasons = panel.calendar.seasons_given(settings.season_length)
         logger.info(f"Seasons, in steps: {', '.join(f'{season:.6g}' for season in seasons) or 'none known'}.")
@@ -43,7 +46,7 @@ def report_panel(panel: Panel, table: Table, settings: Settings) -> None:
 
 def warn_of_still_inputs(tracks: list[Track], layout: Layout) -> None:
     stills = [still_inputs(track.series) for track in tracks] if layout.inputs else []
-    for i, name in enumerate(layout.inputs):
+    for i, name in enumerate(layout.input_names):
         if names := [track.names[0] for track, still in zip(tracks, stills, strict=True) if still[i]]:
             warnings.warn(
                 f"Input {name!r} never varies in {listing(names)}, so its effect there cannot be learned. "

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ssmjax.tables.dates import read_times
+from ssmjax.tables.layout import Layout
 from ssmjax.tables.levels import levels_in, probabilities_of, quantile_columns
 from ssmjax.tables.panel import Panel
 from ssmjax.tables.table import Table, require_columns
@@ -50,7 +51,7 @@ def score_backtest(source: Table, panel: Panel, stated_seasons: tuple[float, ...
     probabilities, forecasts = probabilities_of(columns), backtest[list(columns)].to_numpy(dtype=float)
     codes, names = pd.factorize(backtest["unique_id"])
     times, cutoff_times = (
-        read_times(backtest[name], codes, None, None, None, source.notation).values
+        read_times(backtest[name], codes, Layout(), source.notation, panel.calendar).values
         for name in ("ds", "cutoff")
     )
     observations = backtest["y"].to_numpy(dtype=float)

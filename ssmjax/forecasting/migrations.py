@@ -119,9 +119,12 @@ class RewrittenHeader(Change):
 
 
 def _header_2(header: Fields) -> Fields:
-    series = [{"calendar": None, "calendar_inputs": None} | each for each in header["series"]]
-    joint = len(header["arrays"][series[0]["recent_values"]["array"]]["shape"]) > 1
-    return header | {"series": series, "layout": header["layout"] | {"joint": joint}}
+    added = dict.fromkeys(["calendar", "calendar_inputs", "input_range"])
+    series, layout = [added | each for each in header["series"]], dict(header["layout"])
+    name = layout.pop("id", None)
+    layout["ids"] = [] if name is None else [name]
+    layout["joint"] = len(header["arrays"][series[0]["recent_values"]["array"]]["shape"]) > 1
+    return header | {"series": series, "layout": layout}
 
 
 CHANGES: dict[int, Collection[Change]] = {

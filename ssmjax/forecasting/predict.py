@@ -11,6 +11,7 @@ from ssmjax.forecasting import messages
 from ssmjax.forecasting.fitted import Distribute, FittedPanel
 from ssmjax.forecasting.runner import Job, Outcome, Program, run
 from ssmjax.forecasting.runtime import programs
+from ssmjax.forecasting.unseen import warn_of_unseen_inputs
 from ssmjax.tables.frames import Frame, as_table
 from ssmjax.tables.known import future_tracks
 from ssmjax.tables.levels import probabilities_of
@@ -54,7 +55,9 @@ def _look_ahead(
     ahead = future_tracks(
         None if future is None else as_table(future), panel.layout, panel.ends, int(horizon)
     )
-    results = work([(fitted, track.series) for fitted, (track, _) in zip(panel.series, ahead, strict=True)])
+    jobs = [(fitted, track.series) for fitted, (track, _) in zip(panel.series, ahead, strict=True)]
+    warn_of_unseen_inputs(((fitted.names, fitted.input_range, rows.x) for fitted, rows in jobs), panel.layout)
+    results = work(jobs)
     messages.warn_of([fallback for _, fallback in results if fallback], stacklevel=5)
     return [
         (track.names, {"ds": track.times}, values[places])

@@ -21,10 +21,10 @@ from ssmjax.forecasting.migrations import FORMAT, Change, changes_since
 from ssmjax.forecasting.runtime.batching import signature
 from ssmjax.forecasting.serialize import IncompatibleError, Reader, Writer
 from ssmjax.tables.calendars import Calendar
-from ssmjax.tables.files import replacing
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.limits import MOST_FILE_BYTES
 from ssmjax.tables.series import Position, Series
+from ssmjax.tables.writing import replacing
 
 _HEADER, _ARRAYS = "forecaster.json", "arrays.bin"
 
@@ -51,6 +51,7 @@ def _encode_series(fitted: FittedSeries, usual: Calendar, writer: Writer) -> dic
         "recent_values": writer.encode(fitted.recent.y, "values"),
         "model": writer.encode(fitted.model, "model"),
         "calendar_inputs": writer.encode(fitted.calendar_inputs, "calendar_inputs"),
+        "input_range": writer.encode(fitted.input_range, "input_range"),
         "state": {name: writer.encode(leaf, name) for name, leaf in _named_leaves(fitted.state).items()},
     }
 
@@ -182,6 +183,7 @@ def _decode_series(
         saved["description"],
         saved["message"],
         reader.decode(saved["calendar_inputs"]),
+        reader.decode(saved["input_range"]),
     )
 
 

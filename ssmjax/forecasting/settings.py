@@ -11,11 +11,12 @@ from ssmjax.core.model import Model
 from ssmjax.forecasting.fitting import recipe_for, series_taken
 from ssmjax.recipes import check_model_name, find_recipe
 from ssmjax.recipes.base import Context, Recipe
-from ssmjax.tables.layout import Layout
+from ssmjax.tables.layout import AGGREGATES, MISSING_ROWS, Layout
 from ssmjax.tables.limits import check_horizon
 from ssmjax.tables.panel import Panel, read_panel
+from ssmjax.tables.resample import read_frequency
 from ssmjax.tables.table import Table
-from ssmjax.tables.wording import option
+from ssmjax.tables.wording import listing, option
 
 
 def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
@@ -44,13 +45,16 @@ class Settings:
     model: str | Model
     target: tuple[str, ...]
     inputs: tuple[str, ...]
-    time: str | None
-    id: str | None
+    time: tuple[str, ...]
+    id: tuple[str, ...]
     season_length: tuple[float, ...] | None
     horizon: int | None
     learn: bool
     date_format: str | None
     timezone: str | None
+    freq: str | None
+    aggregate: str | None
+    missing: str | None
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, str | Model):
@@ -63,6 +67,14 @@ class Settings:
             check_model_name(self.model)
         if self.horizon is not None:
             check_horizon(self.horizon)
+        if self.freq is not None:
+            read_frequency(self.freq)
+        for name, value, choices in (
+            ("aggregate", self.aggregate, AGGREGATES),
+            ("missing", self.missing, MISSING_ROWS),
+        ):
+            if value not in (None, *choices):
+                raise ValueError(f"{option(name)} must be one of {listing(choices)}; got {value!r}.")
         if self.timezone is not None:
             try:
                 zoneinfo.ZoneInfo(self.timezone)
@@ -84,12 +96,16 @@ class Settings:
     def layout(self) -> Layout:
         """As far as it is stated."""
         return Layout(
-            time=self.time,
-            id=self.id,
+            time=next(iter(self.time), None),
+            time_parts=tuple(("", name) for name in self.time) if len(self.time) > 1 else (),
+            ids=self.id,
             targets=self.target,
             inputs=self.inputs,
             date_format=self.date_format,
             timezone=self.timezone,
+            freq=self.freq,
+            aggregate=self.aggregate,
+            missing=self.missing,
             joint=self.recipe.joint,
         )
 
@@ -108,17 +124,20 @@ class Settings:
                 f"The model {name} takes no inputs. Leave {option('inputs')} out, or choose another model."
             )
         panel = read_panel(table, self.layout)
-        if recipe.needs_regular_times and not panel.calendar.regular:
+        if recipe.needs_regular_times and not all(track.end.calendar.regular for track in panel.tracks):
             raise ValueError(
                 f"The model {name} moves in equal steps, but column {panel.layout.time!r} is irregular. "
-                f"Resample the series, or use a model in continuous time, such as {option('model', 'gp')}."
+                f"Give it periods with {option('freq')}, or use a model in continuous time, such as "
+                f"{option('model', 'gp')}."
             )
         if isinstance(self.model, Model):
-            count, inputs = len(panel.tracks[0].names), len(self.inputs)
+            count, inputs = len(panel.tracks[0].names), len(panel.layout.input_names)
             needs = (series_taken(self.model, self.learn) or count, self.model.input_size)
             if needs != (count, inputs):
                 raise ValueError(
                     f"This {name} takes {needs[0]} series and {needs[1]} inputs, "
                     f"but the table gives {count} and {inputs}."
+                    + " A category counts as one input for each level but its first."
+                    * bool(panel.layout.levels)
                 )
         return panel

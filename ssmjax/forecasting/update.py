@@ -2,6 +2,7 @@
 
 from ssmjax.forecasting.fitted import Distribute, FittedPanel, FittedSeries, count_values, latest
 from ssmjax.forecasting.runner import advance
+from ssmjax.forecasting.unseen import input_range, warn_of_unseen_inputs
 from ssmjax.tables.known import later_tracks
 from ssmjax.tables.series import Track
 from ssmjax.tables.table import Table
@@ -11,7 +12,9 @@ def _update(pairs: list[tuple[FittedSeries, Track]], *, progress: bool) -> list[
     jobs = []
     for fitted, track in pairs:
         recent, count = latest(fitted.recent, track.series), count_values(track.series, fitted.observations)
-        jobs.append((fitted._replace(end=track.end, recent=recent, observations=count), track.series))
+        bounds = None if fitted.input_range is None else input_range(track.series, fitted.input_range)
+        fitted = fitted._replace(end=track.end, recent=recent, observations=count, input_range=bounds)
+        jobs.append((fitted, track.series))
     return advance(jobs, progress)
 
 
@@ -22,5 +25,6 @@ def updated(panel: FittedPanel, table: Table, distribute: Distribute) -> FittedP
             pairs.append((series[track.names], track))
         else:  # The second pass through an hour, when the clocks go back, has no steps.
             series[track.names] = series[track.names]._replace(end=track.end)
+    warn_of_unseen_inputs(((f.names, f.input_range, track.series.x) for f, track in pairs), panel.layout)
     series |= {fitted.names: fitted for fitted in distribute(_update, pairs)}
     return panel._replace(series=list(series.values()))

@@ -53,7 +53,7 @@ def plot_model(forecaster: Forecaster, data: Frame, unique_id: Name | None = Non
     inner = unscaled(model)
     with jax.enable_x64(True):
         if isinstance(inner, SeasonalAutoregression | SeasonalWithInputs):
-            return plot_kernel(inner, [*map(str, fitted.names), *panel.layout.inputs])  # type: ignore[arg-type]
+            return plot_kernel(inner, [*map(str, fitted.names), *panel.layout.input_names])  # type: ignore[arg-type]
         if isinstance(inner, GPStateSpace):
             return plot_transition(model, t, y, x)  # type: ignore[arg-type]
         if isinstance(inner, RegimeRegression):

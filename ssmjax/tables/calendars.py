@@ -1,24 +1,23 @@
-"""The rhythm of a table's times: from times to step counts and back, and the seasons that it implies."""
+"""The rhythm of a series' times: from times to step counts and back, and the seasons that it implies."""
 
 import datetime
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from ssmjax.tables.dates import Stamps
+from ssmjax.tables import cycles
+from ssmjax.tables.cycles import CYCLES, DAY, HOUR, SECOND, WEEK, YEAR
 
-_SECOND, _HOUR, _DAY = 10**6, 3600 * 10**6, 86400 * 10**6
-_YEAR = 365.25 * _DAY
-_MONTHLY = ("month end", "month", "first weekday of month", "last weekday of month")
-_SPANS = {"week": 7 * _DAY, "day": _DAY, "hour": _HOUR, "minute": 60 * _SECOND, "second": _SECOND}
-_FEWEST_WEEKDAYS = 15
-"""With fewer dates than this, missing weekends may be chance."""
-
-
-def _days(times: np.ndarray) -> np.ndarray:
-    return (times // _DAY).astype("M8[D]")
+_MONTHLY = (
+    "month end",
+    "month",
+    "first weekday of month",
+    "last weekday of month",
+    "weekday of month",
+    "any day of month",
+)
+_SPANS = {"week": WEEK, "day": DAY, "hour": HOUR, "minute": 60 * SECOND, "second": SECOND}
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,9 @@ class Calendar:
     regular: bool
     dtype: str
     zone: str | None
+    marks: tuple[int, ...] = ()
+    """For the units of `cycles`, the places in a cycle. For a "weekday of month", its week (from 0, or -1 for
+    the last) and its day (from Monday). For "any day of month", the day to forecast on."""
 
     @property
     def has_dates(self) -> bool:
@@ -41,25 +43,54 @@ class Calendar:
     @property
     def repeats_an_hour(self) -> bool:
         """Whether a step of the local clock comes twice when the clocks go back."""
-        return self.zone is not None and self.unit == "clock" and _HOUR % self.size == 0
+        return self.zone is not None and self.unit == "clock" and HOUR % self.size == 0
+
+    @property
+    def span(self) -> float:
+        """The mean length of a step, in microseconds if it has dates."""
+        if self.unit in CYCLES:
+            return CYCLES[self.unit] / len(self.marks)
+        return self.size * (
+            YEAR / 12 if self.unit in _MONTHLY else 1.4 * DAY if self.unit == "weekday" else 1
+        )
 
     @property
     def seasons(self) -> tuple[float, ...]:
+        if self.unit in CYCLES:
+            return tuple(cycles.seasons(self.unit, self.marks).values())
         if self.unit in _MONTHLY:
             periods = [12.0]
         elif self.unit == "weekday":
             periods = [5.0, 365.25 * 5 / 7]
         else:
-            periods = [_DAY, 7 * _DAY, _YEAR] if self.has_dates else []
+            periods = [DAY, 7 * DAY, YEAR] if self.has_dates else []
         return tuple(period / self.size for period in periods if period >= 2 * self.size)
 
     def seasons_given(self, stated: tuple[float, ...] | None) -> tuple[float, ...]:
-        """The seasons in steps: the user's if there are any, and otherwise the calendar's own."""
-        return self.seasons if stated is None else stated
+        """The seasons in steps: the user's if there are any, and otherwise the calendar's own.
+
+        Where closed times are no steps, a season that counts them, such as 7 days, is taken without them.
+        """
+        if stated is None or self.unit not in ("times of week", "dates of year"):
+            return self.seasons if stated is None else stated
+        own = cycles.seasons(self.unit, self.marks)
+        gap = (
+            np.gcd.reduce(np.diff(self.marks, append=self.marks[0] + WEEK))
+            if "week" in self.unit
+            else YEAR / 12
+        )
+
+        def without_closed(season: float) -> float:
+            lengths = [each for each in (DAY, WEEK, YEAR) if abs(season * gap / each - 1) < 0.005]
+            return own.get(lengths[0], len(self.marks)) if lengths and season not in own.values() else season
+
+        return tuple(sorted(set(map(without_closed, stated))))
 
     def __str__(self) -> str:
         if not self.has_dates:
             step = f"steps of {self.size:g}"
+        elif self.unit in CYCLES:
+            step = cycles.describe(self.unit, self.marks)
         else:
             unit, count = self.unit, self.size
             if unit in ("clock", "elapsed"):
@@ -71,8 +102,8 @@ class Calendar:
                 unit = next(whole, "second")
                 count /= _SPANS[unit]
             step = f"every {unit}" if count == 1 else f"every {count:.4g} {unit}s"
-            if " " in unit and count != 1:
-                step = f"every {count:g} months ({unit})"
+            if " " in unit and (count != 1 or self.marks):
+                step = f"every {'month' if count == 1 else f'{count:g} months'} ({unit})"
         return (
             step + (f" in {self.zone}" if self.zone else "") + ("" if self.regular else " or so (irregular)")
         )
@@ -87,29 +118,35 @@ class Calendar:
     def label(self, time: float) -> str:
         return str(self.index(np.array([time]))[0]).removesuffix(" 00:00:00")
 
-    def _local(self, times: np.ndarray) -> np.ndarray:
+    def local(self, times: np.ndarray) -> np.ndarray:
+        """Times on the clock that steps are counted by."""
         if self.zone is None or self.unit == "elapsed":
             return times
         return self.index(times).tz_localize(None).asi8
 
     def count(self, times: np.ndarray) -> np.ndarray:
         """Units since a fixed time."""
-        local = self._local(times)
+        local = self.local(times)
+        if self.unit in CYCLES:
+            return cycles.count(self.unit, self.marks, local)
         if self.unit in _MONTHLY:
-            return _days(local).astype("M8[M]").astype(np.int64)
-        return np.busday_count("1970-01-01", _days(local)) if self.unit == "weekday" else local
+            return cycles.months_of(local)
+        return np.busday_count("1970-01-01", cycles.days_of(local)) if self.unit == "weekday" else local
 
     def steps(self, origins: np.ndarray, times: np.ndarray) -> np.ndarray:
         steps = (self.count(times) - self.count(origins)) / self.size
         return np.round(steps) if self.regular else steps
 
     def times(self, origins: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """The inverse of `steps`. A repeated clock time is the first; a skipped one is an hour later."""
+        """The inverse of `steps`."""
         if self.dtype == "float":
             return np.round(origins + steps * self.size, 9 - int(np.floor(np.log10(self.size))))
-        start = self._local(origins)
+        start = self.local(origins)
         units = steps.astype(np.int64) * int(self.size) if self.regular else np.round(steps * self.size)
-        local = self._advance(start, units.astype(np.int64))
+        return self.from_local(self._advance(start, units.astype(np.int64)))
+
+    def from_local(self, local: np.ndarray) -> np.ndarray:
+        """The inverse of `local`. A repeated clock time is the first; a skipped one is an hour later."""
         if self.zone is None or self.unit == "elapsed":
             return local
         index = pd.DatetimeIndex(local.astype("M8[us]"))
@@ -118,36 +155,42 @@ class Calendar:
 
     def _advance(self, start: np.ndarray, units: np.ndarray) -> np.ndarray:
         if self.unit == "weekday":
-            days = np.busday_offset(_days(start), units, roll="forward")
+            days = np.busday_offset(cycles.days_of(start), units, roll="forward")
         elif self.unit in _MONTHLY:
-            month = _days(start).astype("M8[M]")
-            first, after = ((month + each.astype("m8[M]")).astype("M8[D]") for each in (units, units + 1))
-            last = after - np.timedelta64(1, "D")
-            days = {
-                "month end": last,
-                "month": np.minimum(first + (_days(start) - month), last),
-                "first weekday of month": np.busday_offset(first, 0, roll="forward"),
-                "last weekday of month": np.busday_offset(last, 0, roll="backward"),
-            }[self.unit]
+            days = self._day_in(cycles.months_of(start) + units, start)
+        elif self.unit in CYCLES:
+            return cycles.advance(self.unit, self.marks, start, units)
         else:
             return start + units
-        return days.astype(np.int64) * _DAY + start % _DAY
+        return days.astype(np.int64) * DAY + start % DAY
+
+    def _day_in(self, months: np.ndarray, start: np.ndarray) -> np.ndarray:
+        if self.unit == "month":
+            return cycles.day_in_month(months, cycles.split("days of month", start)[1])
+        if self.unit in ("month end", "any day of month"):
+            return cycles.day_in_month(months, self.marks[0] if self.marks else 31)
+        week = self.marks[0] if self.marks else -self.unit.startswith("last")
+        mask = [day == self.marks[1] if self.marks else day < 5 for day in range(7)]
+        if week < 0:
+            return np.busday_offset(cycles.day_in_month(months, 31), 0, roll="backward", weekmask=mask)
+        return np.busday_offset(cycles.day_in_month(months, 1), week, roll="forward", weekmask=mask)
 
     def fits(self, origins: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Whether each time falls on a step."""
         if not self.regular:
             return np.ones(len(times), dtype=bool)
+        if self.unit == "any day of month" or (self.unit in ("clock", "elapsed") and self.zone is None):
+            return (self.count(times) - self.count(origins)) % self.size == 0
         nearest = self.times(origins, self.steps(origins, times))
         if self.dtype == "float":
             return np.abs(nearest - times) <= 1e-4 * self.size
-        return self._local(nearest) == self._local(times)
+        return self.local(nearest) == self.local(times)
 
     def following(self, origins: np.ndarray, last_times: np.ndarray, horizon: int) -> np.ndarray:
         """The next `horizon` times of each series, as series by horizon."""
         ahead = np.arange(1, horizon + 1)
         if self.has_dates:
-            span = _YEAR / 12 if self.unit in _MONTHLY else 1.4 * _DAY if self.unit == "weekday" else 1
-            year = 1970 + (float(last_times.max()) + horizon * float(self.size) * span) / _YEAR
+            year = 1970 + (float(last_times.max()) + horizon * float(self.span)) / YEAR
             if year > 9999:
                 raise ValueError(f"A horizon of {horizon:,} reaches the year {year:.0f}; the limit is 9999.")
         if self.repeats_an_hour:
@@ -156,50 +199,3 @@ class Calendar:
             return last_times[:, None] + ahead * int(self.size)
         steps = self.steps(origins, last_times)[:, None] + ahead
         return self.times(np.repeat(origins, horizon), steps.ravel()).reshape(steps.shape)
-
-
-def _step_size(gaps: np.ndarray) -> float | None:
-    """The least gap, if it is common enough to be the rhythm and not a stray time."""
-    gaps = gaps[gaps > 0]
-    if not gaps.size:
-        return None
-    least = gaps[gaps <= gaps.min() * (1 + 1e-4)] if gaps.dtype.kind == "f" else gaps[gaps == gaps.min()]
-    if 5 * len(least) < len(gaps):
-        return None
-    return float(f"{least.mean():.12g}") if gaps.dtype.kind == "f" else int(least[0])
-
-
-def infer_calendar(stamps: Stamps, series: np.ndarray) -> Calendar:
-    """The coarsest calendar that every series keeps to. Rows are in order of series, then of time."""
-    times, within = stamps.values, series[1:] == series[:-1]
-    origins = times[np.searchsorted(series, series)]
-    gaps = np.diff(times)[within]
-    gaps = gaps[gaps > 0]
-    if stamps.dtype in ("int", "float"):
-        units = ["number"]
-        gaps = gaps if gaps.size else np.ones(1, dtype=times.dtype)
-    elif not gaps.size:
-        raise ValueError("One date does not show a frequency. A series needs at least 2 rows.")
-    else:
-        units = [*_MONTHLY] if gaps.min() > 25 * _DAY else []
-        if 0.9 * _DAY < gaps.min() < 1.1 * _DAY and len(np.unique(times)) >= _FEWEST_WEEKDAYS:
-            units.append("weekday")
-        units += ["clock", "elapsed"]
-    for unit in units:
-        calendar = Calendar(unit, 1, True, stamps.dtype, stamps.zone)
-        size = _step_size(gaps if unit == "number" else np.diff(calendar.count(times))[within])
-        if size is not None and (calendar := replace(calendar, size=size)).fits(origins, times).all():
-            return calendar
-    for unit in units:
-        calendar = Calendar(unit, 1, True, stamps.dtype, stamps.zone)
-        counts = np.sort(np.diff(calendar.count(times))[within])
-        calendar = replace(calendar, size=counts[len(counts) // 2].item() or 1)
-        if 0.9 <= (fits := calendar.fits(origins, times)).mean() < 1:
-            warnings.warn(
-                f"The times come {calendar}, except for a few such as {calendar.label(times[~fits][0])}, "
-                "so they are taken as irregular. If those are slips, correct them.",
-                stacklevel=2,
-            )
-            break
-    typical = np.sort(gaps)[(len(gaps) - 1) // 2].item()
-    return Calendar(units[-1], typical, False, stamps.dtype, stamps.zone)

@@ -1,14 +1,30 @@
 """Numbers as people and spreadsheets write them."""
 
+import contextlib
 import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ssmjax.tables.wording import warn
+
 MISSING = frozenset(
     ["", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "nat", "null", "none", "-", "--", ".", "..", "?", "\\n"]
 ) | {"\N{EN DASH}", "\N{EM DASH}"}
+_MARK = re.compile(
+    r":( ?[a-z]{1,3})?|\*+|\.{2,}|…|-{2,}|x|/|n[./]?d\.?|n\.a|\[[a-z]{1,3}\]"
+    r"|-?\((na|[a-z])\)|#n/a n/a|#nv|missing",
+    re.I,
+)
+"""What statistical agencies write for a value that is unknown, confidential or not applicable."""
+_FLAG = re.compile(r"(?<=\d)( [bdefprsu]{1,3}| ?\([pre]\)| ?\[[a-z]{1,2}\]| ?\*{1,2})$", re.I)
+"""What they add to one that is provisional, revised or estimated."""
+_ERROR = re.compile(r"#[¡¿]?[A-Z/0]+[!?]|#{3,}|Err:\d+|=[^\"].*", re.DOTALL)
+"""A spreadsheet's error, or a formula that it never computed."""
+_TOTAL = (
+    r"(grand |sub-?)?totals?|totale|totaal|sum|summe|gesamt|gesamtergebnis|insgesamt|average|mean|合计|合計"
+)
 _PLAIN = {0x2212: "-"} | {0xFEE0 + code: chr(code) for code in range(33, 127)}
 """The minus sign and the full-width forms of East Asian keyboards."""
 _ORNAMENT = re.compile(r"[$€£¥]|%$|(?<=\d)['\N{RIGHT SINGLE QUOTATION MARK}\s](?=\d{3}(?!\d))")
@@ -37,16 +53,42 @@ def locate(column: pd.Series, position: int, notation: Notation) -> str:
     return f"column {column.name!r}, {kind} {column.index[position]}"
 
 
+def factorize(column: pd.Series) -> tuple[np.ndarray, list]:
+    """Each cell's place in a list of the column's distinct cells, where None stands for any that is null."""
+    try:
+        codes, cells = pd.factorize(column, use_na_sentinel=False)
+    except (TypeError, NotImplementedError):  # Lists and the like have no hash.
+        codes, cells = pd.factorize(np.array([str(cell) for cell in column], dtype=object))
+    cells = np.array(pd.Series(cells).astype(object))
+    cells[pd.isna(cells)] = None
+    return codes, cells.tolist()
+
+
 def distinct_text(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Each cell's place in a list of the column's distinct cells, which are trimmed, and empty if missing."""
-    codes, cells = pd.factorize(column.to_numpy(dtype=object), use_na_sentinel=False)
-    trimmed = (str(cell).strip() for cell in cells)
-    return codes, ["" if cell.lower() in MISSING else cell for cell in trimmed]
+    codes, cells = factorize(column)
+    texts = ["" if (text := str(cell).strip()).lower() in MISSING else text for cell in cells]
+    if texts.count("") > 1:
+        places, distinct = pd.factorize(np.array(texts, dtype=object))
+        return places[codes], distinct.tolist()
+    return codes, texts
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell stands for a number that is not there."""
+    return cell.lower() in MISSING or bool(_MARK.fullmatch(cell) or _ERROR.fullmatch(cell))
+
+
+def is_total(cell: str, *, alone: bool = False) -> bool:
+    """Whether the cell labels a total. Unless the word must be `alone`, "2023 Total" does too."""
+    if alone:
+        return bool(re.fullmatch(rf"({_TOTAL}):?", cell.strip(), re.I))
+    return bool(re.search(rf"\b({_TOTAL})\b", cell, re.I))
 
 
 def _bare(cell: str) -> str:
-    """A number without its currency, percent sign, digit spacing or accountant's brackets."""
-    cell = _ORNAMENT.sub("", cell.translate(_PLAIN)).strip()
+    """A number without its flag, currency, percent sign, digit spacing or accountant's brackets."""
+    cell = _ORNAMENT.sub("", _FLAG.sub("", cell.translate(_PLAIN))).strip()
     if cell.endswith("-"):
         return f"-{cell[:-1]}"
     if cell.startswith("(") and cell.endswith(")"):
@@ -70,7 +112,10 @@ def holds_numbers(column: pd.Series) -> bool:
     if column.dtype.kind != "O" and column.dtype.kind not in "UT":
         return column.dtype.kind in "biuf"
     cells = sample_text(column)
-    return 2 * sum(map(is_number, cells)) >= len(cells)
+    filled = [cell for cell in cells if not is_missing(cell)]
+    if cells and not filled:
+        return any(map(_ERROR.fullmatch, cells)) or all(cell[0] in ":.*" for cell in cells)
+    return 2 * sum(map(is_number, filled)) >= len(filled)
 
 
 def _decimal_mark(column: pd.Series, codes: np.ndarray, cells: list[str], notation: Notation) -> str:
@@ -100,7 +145,23 @@ def evident_decimal_mark(cells: list[str]) -> str | None:
 
 def _from_text(column: pd.Series, notation: Notation) -> np.ndarray:
     codes, written = distinct_text(column)
-    cells = [cell if cell.replace(".", "", 1).isdigit() else _bare(cell) for cell in written]
+    marks = "" if notation.decimal == "," or notation.semicolons else "."
+    if re.fullmatch(rf"[-+0-9eE{marks}]*", "".join(written)):
+        with contextlib.suppress(ValueError):
+            return np.array([float(cell or "nan") for cell in written])[codes]
+    cells = [
+        cell if cell.replace(".", "", 1).isdigit() else "" if is_missing(cell) else _bare(cell)
+        for cell in written
+    ]
+    if errors := [i for i, cell in enumerate(written) if not cells[i] and _ERROR.fullmatch(cell)]:
+        rows = np.flatnonzero(np.isin(codes, errors))
+        first = written[codes[rows[0]]]
+        fault = "a formula that was never computed" if first[0] == "=" else "a spreadsheet's error"
+        others = f", as are {len(rows) - 1:,} more such cells" if len(rows) > 1 else ""
+        warn(
+            f"In {locate(column, rows[0], notation)}, {first!r} is {fault}, so it is a gap{others}. "
+            "Open the file in a spreadsheet, correct any errors, and save it again."
+        )
     mark = _decimal_mark(column, codes, cells, notation)
     thousands = "," if mark == "." else "."
     numbers = np.full(len(cells), np.nan)

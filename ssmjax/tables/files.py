@@ -1,4 +1,4 @@
-"""Reading and writing tables. Text stays text until its column's role is known, so that 007 can be a name."""
+"""Reading a file of any kind. Text stays text until its column's role is known, so that 007 can be a name."""
 
 import bz2
 import codecs
@@ -7,25 +7,28 @@ import gzip
 import io
 import lzma
 import os
-import secrets
-import shutil
+import re
 import sys
-import warnings
 import zipfile
-import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
-from ssmjax.tables.cells import Notation, evident_decimal_mark, is_number
+from ssmjax.tables.cells import Notation, evident_decimal_mark
 from ssmjax.tables.extras import require
 from ssmjax.tables.limits import MOST_FILE_BYTES
-from ssmjax.tables.sheets import assemble, find_delimiter, split_text, split_workbook
+from ssmjax.tables.sheets import assemble, find_delimiter, read_text
 from ssmjax.tables.table import Table
+from ssmjax.tables.wording import listing, note, warn
+from ssmjax.tables.workbooks import split_workbook
 
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSIONS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip,
+    **{b"BZh%d1AY" % level: bz2 for level in range(1, 10)},
+    b"\xfd7zXZ": lzma,
+}
+_ABOUT_THE_DATA = re.compile(r"metadata|read_?me|licen[cs]e|\.(pdf|json|md|html?)$", re.I)
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -35,13 +38,43 @@ _BYTE_ORDER_MARKS = {
 }
 
 
+class _Unsuitable(ValueError):
+    """The file is whole, but it is not one table."""
+
+
+def _check_size(size: int) -> None:
+    if size > MOST_FILE_BYTES:
+        raise _Unsuitable(f"The file is larger than the limit of {MOST_FILE_BYTES // 2**30} GiB. Split it.")
+
+
 def _read_bounded(stream: IO[bytes]) -> bytes:
-    content = bytearray()
+    blocks, size = [], 0
     while block := stream.read(2**24):
-        content += block
-        if len(content) > MOST_FILE_BYTES:
-            raise ValueError(f"The file is larger than the limit of {MOST_FILE_BYTES // 2**30} GiB.")
-    return bytes(content)
+        blocks.append(block)
+        _check_size(size := size + len(block))
+    return b"".join(blocks)
+
+
+def _from_zip(content: bytes) -> bytes:
+    """The one table in an archive, which may come with files about it. A workbook stays as it is."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    members = [each for each in archive.infolist() if not each.is_dir() and "__MACOSX" not in each.filename]
+    names = [each.filename for each in members]
+    if any(each.flag_bits & 1 for each in members):
+        raise _Unsuitable("The archive has a password, or is damaged. Unpack it first.")
+    if "xl/workbook.xml" in names:
+        _check_size(sum(each.file_size for each in members))
+        return content
+    if "content.xml" in names or "xl/workbook.bin" in names:
+        raise _Unsuitable("The workbook is of a kind that cannot be read. Save it as xlsx or CSV.")
+    tables = [name for name in names if not _ABOUT_THE_DATA.search(name)] if len(names) > 1 else names
+    if len(tables) != 1:
+        raise _Unsuitable(
+            f"The file is an archive of several files, {listing(names)}. Unpack the one to read."
+        )
+    if len(names) > 1:
+        note(f"Reading {tables[0]!r} from the archive.")
+    return _read_bounded(archive.open(tables[0]))
 
 
 def _decompress(content: bytes) -> bytes:
@@ -49,18 +82,26 @@ def _decompress(content: bytes) -> bytes:
         for magic, module in _COMPRESSIONS.items():
             if content.startswith(magic):
                 return _read_bounded(module.open(io.BytesIO(content)))
-        if content.startswith(b"PK\x03\x04"):
-            archive = zipfile.ZipFile(io.BytesIO(content))
-            names = [
-                name for name in archive.namelist() if not name.startswith("__MACOSX") and name[-1] != "/"
-            ]
-            if len(names) == 1:
-                return _read_bounded(archive.open(names[0]))
-            if "xl/workbook.xml" not in names:
-                raise ValueError("The file is an archive of several files, not a table.")
-    except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise ValueError(f"The compressed file is damaged or cut short ({error}).") from error
-    return content
+        return _from_zip(content) if content.startswith(b"PK\x03\x04") else content
+    except _Unsuitable:
+        raise
+    # Damage can surface as almost any error.
+    except Exception as error:
+        raise ValueError(
+            f"The compressed file is damaged, cut short or packed in an unusual way ({error}). "
+            "Unpack it with another program, or fetch it again."
+        ) from error
+
+
+def _read_parquet(content: bytes) -> pd.DataFrame:
+    parquet = require("pyarrow.parquet", "files", "Reading Parquet")
+    try:
+        table = parquet.read_table(io.BytesIO(content), use_threads=False)
+        table.validate(full=True)
+        return table.to_pandas()
+    except Exception as error:
+        reason = " ".join(str(error).split())
+        raise ValueError(f"The Parquet file is damaged or cut short ({reason}). Write it again.") from error
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -82,10 +123,9 @@ def _decode(content: bytes, encoding: str | None) -> str:
             raise ValueError(
                 f"Line {line} is not valid {encoding or marked or 'UTF-8'}. Correct it, or give --encoding."
             ) from error
-        warnings.warn(
+        warn(
             f"Line {line} is not UTF-8, so the file is read as Windows-1252. "
-            "If names look wrong, give --encoding.",
-            stacklevel=2,
+            "If names look wrong, give --encoding."
         )
         text = content.decode("cp1252", errors="backslashreplace")
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
@@ -108,65 +148,17 @@ def read_table(
     with contextlib.nullcontext(sys.stdin.buffer) if str(path) == "-" else Path(path).open("rb") as stream:
         content = _decompress(_read_bounded(stream))
     if content.startswith(b"PAR1"):
-        return Table(
-            require("pyarrow.parquet", "files", "Reading Parquet").read_table(io.BytesIO(content)).to_pandas()
-        )
+        return Table(_read_parquet(content))
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("The file is an old or password-protected Excel workbook. Save it as xlsx or CSV.")
     if content.startswith(b"PK\x03\x04"):
-        rows, delimiter = split_workbook(content, sheet), None
+        frame, delimiter = assemble(split_workbook(content, sheet)), None
     else:
         text = _decode(content, encoding)
         if text.lower().startswith("sep=") and text[5:6] in ("\r", "\n"):
             delimiter, text = text[4], text[5:]
         else:
             delimiter = find_delimiter(text)
-        rows = split_text(text, delimiter)
-    table = assemble(rows)
-    evident = evident_decimal_mark([cell.strip() for cell in table.to_numpy()[:100, :50].flat])
-    return Table(table, Notation(True, decimal, evident, delimiter == ";"))
-
-
-@contextlib.contextmanager
-def replacing(path: str | os.PathLike) -> Iterator[IO[bytes]]:
-    """A stream whose content takes the file's place only once all of it is on the disk."""
-    if Path(path).exists() and not Path(path).is_file():
-        with Path(path).open("wb") as stream:  # A pipe or a device cannot be replaced.
-            yield stream
-        return
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise ValueError(f"Cannot write {path}: the folder {Path(path).parent} does not exist.")
-    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with partial.open("xb") as stream:
-            if target.exists():
-                shutil.copymode(target, partial)
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def _as_text(cell: Any) -> Any:
-    """A cell that a spreadsheet will not take for a formula."""
-    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r\n")) and not is_number(cell)
-    return f"'{cell}" if risky else cell
-
-
-def to_csv(table: pd.DataFrame, delimiter: str = ",") -> str:
-    text = {name: table[name].map(_as_text) for name in table if table[name].dtype.kind == "O"}
-    return table.assign(**text).to_csv(index=False, sep=delimiter, lineterminator="\n")
-
-
-def write_table(table: pd.DataFrame, path: str | os.PathLike) -> None:
-    """Write Parquet, TSV or CSV, by the path's ending."""
-    suffix = Path(path).suffix.lower()
-    with replacing(path) as stream:
-        if suffix == ".parquet":
-            require("pyarrow", "files", "Writing Parquet")
-            table.to_parquet(stream, index=False)
-        else:
-            stream.write(to_csv(table, "\t" if suffix == ".tsv" else ",").encode())
+        frame = read_text(text, delimiter, decimal)
+    evident = evident_decimal_mark([str(cell).strip() for cell in frame.iloc[:100, :50].to_numpy().flat])
+    return Table(frame, Notation(True, decimal, evident, delimiter == ";"))

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.tables.cells import Notation
+from ssmjax.tables.dates import TIME_NAME, holds_dates
 from ssmjax.tables.files import read_table
+from ssmjax.tables.header import join_levels
 from ssmjax.tables.table import Table
 
 Frame: TypeAlias = Any
-"""A pandas or polars dataframe, or another that narwhals knows."""
+"""A pandas, polars, Arrow or Dask dataframe, or another that narwhals knows."""
 
 
 def _from_other(data: Frame) -> Table:
@@ -27,43 +29,97 @@ def _from_other(data: Frame) -> Table:
         ) from None
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     # Column by column through NumPy, because `to_pandas` needs pyarrow.
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, dtype in frame.schema.items():
-        if zone := getattr(dtype, "time_zone", None):
+        if dtype.is_nested() or dtype in (nw.Object, nw.Binary):
+            columns[name] = np.full(len(frame), f"a value of the type {dtype}", dtype=object)
+        elif zone := getattr(dtype, "time_zone", None):
             utc = frame[name].dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
             columns[name] = pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone)
+        elif dtype in (nw.Categorical, nw.Enum):
+            columns[name] = pd.Categorical(frame[name].to_list())
         else:
             columns[name] = frame[name].to_numpy()
     dates = tuple(name for name, dtype in frame.schema.items() if dtype == nw.Date)
     return Table(pd.DataFrame(columns), Notation(date_columns=dates), str(frame.implementation))
 
 
-def as_table(data: Frame) -> Table:
-    """A file or a frame as a table with text for its columns' names, and nothing of use in its index."""
+def _from_any(data: Frame) -> Table:
     if isinstance(data, str | os.PathLike):
-        data = read_table(data)
+        return read_table(data)
+    if type(data).__module__.startswith("dask") and hasattr(data, "compute"):
+        data = data.compute()
     if isinstance(data, pd.Series):
         data = data.to_frame("y" if data.name is None else data.name)
-    source = (
-        data
-        if isinstance(data, Table)
-        else Table(data)
-        if isinstance(data, pd.DataFrame)
-        else _from_other(data)
+    if isinstance(data, pd.DataFrame):
+        return Table(data)
+    if isinstance(data, Table):
+        return data
+    metadata = (
+        getattr(getattr(data, "schema", None), "pandas_metadata", None)
+        if "pyarrow" in type(data).__module__
+        else None
     )
-    table = source.frame
-    dated = isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex)
-    if dated or any(name is not None for name in table.index.names):
-        table = table.rename_axis("ds") if dated and table.index.name is None else table
-        table = table.reset_index(drop=any(name in table.columns for name in table.index.names))
-    table = table.rename(columns=str)
-    if table.columns.has_duplicates:
-        raise ValueError(
-            f"Two columns are named {table.columns[table.columns.duplicated()][0]!r}. Rename one."
-        )
-    if table.empty:
+    if metadata and any(isinstance(each, str) for each in metadata["index_columns"]):
+        return Table(data.to_pandas(), library="pyarrow")
+    return _from_other(data)
+
+
+def _with_flat_names(table: Table) -> Table:
+    columns = table.frame.columns
+    if not isinstance(columns, pd.MultiIndex):
+        return replace(table, frame=table.frame.set_axis(list(map(str, columns)), axis=1))
+    levels = [[str(cell) for cell in columns.get_level_values(i)] for i in range(columns.nlevels)]
+    names = join_levels(levels)
+    aliases = [
+        (alias, name)
+        for name, column in zip(names, columns, strict=True)
+        for alias in (str(column), "/".join(map(str, column)))
+    ]
+    return replace(table, frame=table.frame.set_axis(names, axis=1), aliases=tuple(aliases))
+
+
+def _with_index_as_columns(table: Table) -> Table:
+    """Dates, named levels and the levels of a MultiIndex become columns. Any other index only labels rows."""
+    frame, index = table.frame, table.frame.index
+    names: list[str | None] = []
+    for i, name in enumerate(index.names):
+        level = index.get_level_values(i)
+        if name is None and holds_dates(pd.Series(level)):
+            name = "ds" if "ds" not in names else None
+        elif name is None and index.nlevels > 1:
+            name = f"level_{i}"
+            if i == index.nlevels - 1 and level.dtype.kind in "iuf" and "ds" not in names:
+                # These count the rows, as `pd.concat` leaves them.
+                timed = any(TIME_NAME.fullmatch(each) or holds_dates(frame[each]) for each in frame.columns)
+                name = None if timed else "ds"
+        names.append(None if name is None or str(name) in frame.columns else str(name))
+    levels = {name: index.get_level_values(i) for i, name in enumerate(names) if name is not None}
+    if not levels:
+        return table
+    frame = pd.concat([pd.DataFrame(levels), frame.reset_index(drop=True)], axis=1)
+    return replace(table, frame=frame, index_levels=tuple(levels) if index.nlevels > 1 else ())
+
+
+def as_table(data: Frame) -> Table:
+    """A file or a frame as a table with text for its columns' names."""
+    table = _with_flat_names(_from_any(data))
+    columns = table.frame.columns
+    if columns.has_duplicates:
+        raise ValueError(f"Two columns are named {columns[columns.duplicated()][0]!r}. Rename one.")
+    table = _with_index_as_columns(table)
+    if table.frame.empty:
         raise ValueError("The table has no rows of data.")
-    return replace(source, frame=table)
+    return table
+
+
+def _zone_in(library: str, zone: str) -> str:
+    """A fixed offset as the library names it. polars names only whole hours, and gets UTC for others."""
+    if not zone.startswith(("UTC+", "UTC-")):
+        return zone
+    if library == "pyarrow":
+        return zone[3:]
+    return f"Etc/GMT{-int(zone[3:6]):+}" if zone.endswith(":00") else "UTC"
 
 
 def from_pandas(table: pd.DataFrame, library: str, time_dtype: str) -> Frame:
@@ -76,7 +132,9 @@ def from_pandas(table: pd.DataFrame, library: str, time_dtype: str) -> Frame:
         return table
     import narwhals as nw
 
-    zones = {name: str(table[name].dt.tz) for name in dated if table[name].dt.tz is not None}
+    zones = {
+        name: _zone_in(library, str(table[name].dt.tz)) for name in dated if table[name].dt.tz is not None
+    }
     columns = {name: (table[name].dt.tz_convert(None) if name in zones else table[name]) for name in table}
     arrays = {name: np.asarray(column) for name, column in columns.items()}
     lists = {name: array.tolist() if array.dtype == object else array for name, array in arrays.items()}

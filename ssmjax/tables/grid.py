@@ -8,6 +8,7 @@ import numpy as np
 from ssmjax.tables.calendars import Calendar
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.limits import MOST_GAP_ROWS, check_rows
+from ssmjax.tables.names import key
 from ssmjax.tables.series import Names, Position, Series, Track, describe, observed
 
 
@@ -31,15 +32,15 @@ def times_at(
     return found
 
 
-def join(rows: dict[Names, Series], names: Names) -> Series:
+def join(rows: dict[Names, Series], names: Names, layout: Layout) -> Series:
     """The series side by side, in the order of `names`, at every time that any of them has."""
     times, first = np.unique(np.concatenate([each.t for each in rows.values()])), next(iter(rows.values()))
-    columns = {str(name): i for i, name in enumerate(names)}
-    y = np.full((len(times), len(names)), np.nan)
+    columns = {key(name): i for i, name in enumerate(names)}
+    y = np.full((len(times), len(names)), 0.0 if layout.absent_is_zero else np.nan)
     x = None if first.x is None else np.full((len(times), first.x.shape[1]), np.nan)
     for own, each in rows.items():
         places = np.searchsorted(times, each.t)
-        y[places, columns[str(own[0])]] = each.y
+        y[places, columns[key(own[0])]] = each.y
         if x is not None and each.x is not None:
             if (np.abs(x[places] - each.x) > 0).any():
                 raise ValueError(f"A joint model has one set of inputs, but {describe(own)} has its own.")
@@ -56,33 +57,42 @@ def carry_inputs(x: np.ndarray, before: np.ndarray | None) -> np.ndarray:
     return np.take_along_axis(x, latest, axis=0)[1:]
 
 
-def scatter(values: np.ndarray, places: np.ndarray, length: int) -> np.ndarray:
-    filled = np.full((length, *values.shape[1:]), np.nan)
+def scatter(values: np.ndarray, places: np.ndarray, length: int, fill: float = np.nan) -> np.ndarray:
+    filled = np.full((length, *values.shape[1:]), fill)
     filled[places] = values
     return filled
 
 
-def _count_steps(rows: dict[Names, Series], starts: Mapping[Names, Position]) -> dict[Names, np.ndarray]:
-    steps: dict[Names, np.ndarray] = {}
+def _count_steps(
+    rows: dict[Names, Series], starts: Mapping[Names, Position]
+) -> dict[Names, tuple[Series, np.ndarray]]:
+    """Each series' rows and their steps. A row with no value may lie between the steps, and is dropped."""
+    found = {}
     for calendar, group in by_calendar({names: starts[names] for names in rows}).items():
         lengths = [len(rows[names].t) for names in group]
         origins = np.repeat([starts[names].origin for names in group], lengths)
-        times, edges = np.concatenate([rows[names].t for names in group]), np.cumsum(lengths)
-        fits = calendar.fits(origins, times)
-        if not fits.all():
-            i = int(np.argmin(fits))
-            raise ValueError(
-                f"{calendar.label(times[i])} falls between the steps of "
-                f"{describe(group[np.searchsorted(edges, i, side='right')])}, which come {calendar} "
-                f"from {calendar.label(origins[i])}. Correct the time, or fit again on all the data."
-            )
-        steps |= dict(zip(group, np.split(calendar.steps(origins, times), edges[:-1]), strict=True))
-    return steps
+        times, edges = np.concatenate([rows[names].t for names in group]), np.cumsum(lengths)[:-1]
+        all_fits, all_steps = (
+            np.split(each(origins, times), edges) for each in (calendar.fits, calendar.steps)
+        )
+        for names, fits, steps in zip(group, all_fits, all_steps, strict=True):
+            series = rows[names]
+            if fits.all():
+                found[names] = series, steps
+            elif (stray := ~fits & observed(series.y)).any():
+                raise ValueError(
+                    f"{calendar.label(series.t[np.argmax(stray)])} falls between the steps of "
+                    f"{describe(names)}, "
+                    f"which come {calendar} from {calendar.label(starts[names].origin)}. "
+                    "Correct the time, or fit again on all the data."
+                )
+            elif fits.any():
+                found[names] = series.rows(fits), steps[fits]
+    return {names: found[names] for names in rows if names in found}
 
 
-def _check_gaps(
-    rows: dict[Names, Series], steps: dict[Names, np.ndarray], starts: Mapping[Names, Position]
-) -> None:
+def _check_gaps(counted: dict[Names, tuple[Series, np.ndarray]], starts: Mapping[Names, Position]) -> None:
+    steps = {names: each for names, (_, each) in counted.items()}
     added = {
         names: each[-1] - starts[names].step - len(each)
         for names, each in steps.items()
@@ -92,7 +102,7 @@ def _check_gaps(
     if total > (limit := max(MOST_GAP_ROWS, 10 * given)):
         worst = max(added, key=added.__getitem__)
         start = starts[worst]
-        after = rows[worst].t[np.argmax(np.diff(steps[worst], prepend=start.step))]
+        after = counted[worst][0].t[np.argmax(np.diff(steps[worst], prepend=start.step))]
         raise ValueError(
             f"Filling the gaps ({start.calendar}) would add {total:,.0f} rows; the limit is {limit:,}. "
             f"The longest in {describe(worst)} ends at {start.calendar.label(after)}: "
@@ -106,7 +116,7 @@ def _track(names: Names, rows: Series, steps: np.ndarray, start: Position, layou
     if x is not None and (lacking := np.isnan(x) & observed(y)[:, None]).any():
         row, column = np.argwhere(lacking)[0]
         raise ValueError(
-            f"The input {layout.inputs[column]!r} is missing at {calendar.label(times[row])} in "
+            f"The input {layout.input_of(column)!r} is missing at {calendar.label(times[row])} in "
             f"{describe(names)}. Fill it in, or remove the row."
         )
     t, end = steps, start._replace(time=times[-1])
@@ -114,10 +124,19 @@ def _track(names: Names, rows: Series, steps: np.ndarray, start: Position, layou
         t = np.arange(start.step + 1, max(steps.max(), start.step) + 1)
         # When the clocks go back, the model sees the first pass through the hour.
         kept = steps > np.maximum.accumulate(np.append(start.step, steps))[:-1]
+        if not kept.all() and calendar.unit == "any day of month":
+            raise ValueError(
+                f"The rows of {describe(names)} come {calendar}, but "
+                f"{calendar.label(times[np.argmin(kept)])} "
+                "is a second one in its month. Keep one."
+            )
         places = (steps[kept] - start.step - 1).astype(int)
         grid = start.times(t)
         grid[places] = times[kept]
-        times, y = grid, scatter(y[kept], places, len(t))
+        times, y = grid, scatter(y[kept], places, len(t), 0.0 if layout.absent_is_zero else np.nan)
+        y[:-1][times[:-1] >= np.minimum.accumulate(times[::-1])[::-1][1:]] = (
+            np.nan
+        )  # The clocks skipped these.
         x = None if x is None else scatter(x[kept], places, len(t))
     x = None if x is None else carry_inputs(x, start.x)
     if len(t):
@@ -125,8 +144,31 @@ def _track(names: Names, rows: Series, steps: np.ndarray, start: Position, layou
     return Track(names, times, Series(t, y, x), end)
 
 
+def zeros_to_the_end(rows: dict[Names, Series], starts: Mapping[Names, Position]) -> dict[Names, Series]:
+    """Every series of `starts` with a row at the table's last period, so that absent ones become zeros."""
+    last, like = max(series.t[-1] for series in rows.values()), next(iter(rows.values()))
+    extended = {}
+    for names, start in starts.items():
+        series = rows.get(names, like.rows(slice(0)))
+        if (series.t[-1] if len(series.t) else start.time) < last:
+            near = start.times(start.calendar.steps(np.array([start.origin]), np.array([last])) - [1, 0])
+            time = near[near <= last][-1:]
+            if time.size and time[0] > (series.t[-1] if len(series.t) else start.time):
+                x = (
+                    None
+                    if series.x is None
+                    else carry_inputs(np.vstack([series.x, np.full(series.x.shape[1], np.nan)]), start.x)
+                )
+                series = Series(
+                    np.append(series.t, time), np.concatenate([series.y, np.zeros_like(like.y[:1])]), x
+                )
+        if len(series.t):
+            extended[names] = series
+    return extended
+
+
 def lay_out(rows: dict[Names, Series], starts: Mapping[Names, Position], layout: Layout) -> list[Track]:
     """Put each series on its grid, on from its start. A gap is a row of NaN."""
-    steps = _count_steps(rows, starts)
-    _check_gaps(rows, steps, starts)
-    return [_track(names, series, steps[names], starts[names], layout) for names, series in rows.items()]
+    counted = _count_steps(rows, starts)
+    _check_gaps(counted, starts)
+    return [_track(names, series, steps, starts[names], layout) for names, (series, steps) in counted.items()]

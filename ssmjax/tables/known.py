@@ -4,26 +4,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssmjax.tables.grid import by_calendar, carry_inputs, join, lay_out, scatter
+from ssmjax.tables.grid import by_calendar, carry_inputs, join, lay_out, scatter, zeros_to_the_end
 from ssmjax.tables.layout import Layout
+from ssmjax.tables.names import key, loose_key
+from ssmjax.tables.roles import in_long_form
 from ssmjax.tables.rows import read_rows
-from ssmjax.tables.series import Names, Position, Series, Track, describe
+from ssmjax.tables.series import Name, Names, Position, Series, Track, describe, observed
 from ssmjax.tables.table import Table, require_columns
 from ssmjax.tables.wording import listing, option
 
 
 def _known_rows(table: Table, layout: Layout, ends: dict[Names, Position]) -> dict[Names, Series]:
+    table, layout = in_long_form(table, layout)
     present = tuple(name for name in layout.targets if name in table.frame.columns)
     first, end = next(iter(ends.items()))
     rows = read_rows(table, replace(layout, targets=present or layout.targets), end.calendar).series
-    known = {str(name): names for names in ends for name in names}
-    if unknown := [name for (name,) in rows if str(name) not in known]:
+    known = {key(name): names for names in ends for name in names}
+    if layout.across:
+        rows = {
+            names: each for names, each in rows.items() if key(names[0]) in known or observed(each.y).any()
+        }
+    if unknown := [name for (name,) in rows if key(name) not in known]:
+        close = [name for name in known if loose_key(name) == loose_key(unknown[0])]
         raise ValueError(
-            f"No model was fitted for {listing(unknown)}. Remove those rows, or fit again with them."
+            f"No model was fitted for {listing(unknown)}. "
+            + (f"Did you mean {close[0]!r}?" if close else "Remove those rows, or fit again with them.")
         )
+    if not rows:
+        raise ValueError("The table has no values.")
     if layout.joint:
-        return {first: join(rows, first)}
-    return {known[str(name)]: series for (name,), series in rows.items()}
+        return {first: join(rows, first, layout)}
+    return {known[key(name)]: series for (name,), series in rows.items()}
 
 
 def later_tracks(table: Table, layout: Layout, ends: dict[Names, Position]) -> list[Track]:
@@ -38,7 +49,7 @@ def later_tracks(table: Table, layout: Layout, ends: dict[Names, Position]) -> l
                 f"The model of {describe(names)} has seen the rows up to {label(last)}, "
                 f"and the new ones start at {label(series.t[0])}. Give only later rows; nothing was changed."
             )
-    return lay_out(rows, ends, layout)
+    return lay_out(zeros_to_the_end(rows, ends) if layout.absent_is_zero else rows, ends, layout)
 
 
 def whole_tracks(table: Table, layout: Layout, ends: dict[Names, Position]) -> list[Track]:
@@ -50,19 +61,26 @@ def whole_tracks(table: Table, layout: Layout, ends: dict[Names, Position]) -> l
 
 
 def _future_rows(table: Table, layout: Layout, ends: dict[Names, Position]) -> dict[Names, Series]:
-    """Each series' rows. A table that names no series speaks for all of them."""
-    require_columns(table.frame, [layout.time, *layout.inputs], "The table of future inputs")
-    named, calendar = layout.id in table.frame.columns, next(iter(ends.values())).calendar
-    rows = read_rows(table, replace(layout, id=layout.id if named else None, targets=()), calendar).series
-    by_name, found = {str(name): series for (name,), series in rows.items()}, {}
+    """Each series' rows. A table that lacks some id columns speaks for all the series that fit the rest."""
+    table, layout = in_long_form(table, replace(layout, across=None))
+    require_columns(table.frame, [*layout.time_columns, *layout.inputs], "The table of future inputs")
+    given = [i for i, name in enumerate(layout.ids) if name in table.frame.columns]
+    own_layout = replace(layout, ids=tuple(layout.ids[i] for i in given), targets=())
+    rows = read_rows(table, own_layout, next(iter(ends.values())).calendar).series
+    by_name, found = {key(name): series for (name,), series in rows.items()}, {}
+
+    def label(name: Name) -> str:
+        parts = key(name).split("/")
+        if given and len(given) < len(layout.ids) != len(parts):
+            require_columns(table.frame, layout.ids, "The table of future inputs")
+        return key(name) if len(given) == len(layout.ids) > 0 else "/".join(parts[i] for i in given)
+
     for names, end in ends.items():
-        own = (
-            next((by_name[str(name)] for name in names if str(name) in by_name), None)
-            if named
-            else by_name[""]
-        )
+        own = next((by_name[each] for each in map(label, names) if each in by_name), None)
         if own is None:
             raise ValueError(f"The table of future inputs has no rows for {describe(names)}.")
+        if end.calendar.unit == "any day of month":
+            own = own._replace(t=end.times(end.calendar.steps(np.full(len(own.t), end.origin), own.t)))
         found[names] = own if layout.time else own._replace(t=own.t + end.time + 1)
     return found
 
@@ -76,7 +94,7 @@ def _inputs_at(times: np.ndarray, rows: Series, names: Names, end: Position, lay
     if np.isnan(x).any():
         row, column = np.argwhere(np.isnan(x))[0]
         raise ValueError(
-            f"The future value of the input {layout.inputs[column]!r} is missing at "
+            f"The future value of the input {layout.input_of(column)!r} is missing at "
             f"{calendar.label(times[row])} for {describe(names)}. Add it to {option('future')}."
         )
     return x

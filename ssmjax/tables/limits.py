@@ -8,6 +8,7 @@ MOST_STEPS_AHEAD = 100_000
 MOST_ROWS = 50_000_000
 MOST_GAP_ROWS = 1_000_000
 """Rows that gaps may add to a table, unless it has over a tenth as many rows of its own."""
+MOST_LEVELS = 50
 MOST_FILE_BYTES = 2**31
 
 

@@ -1,15 +1,22 @@
-"""The first reading of a table, which finds its layout, its calendar and its series."""
+"""The first reading of a table, which finds its layout, its calendars and its series."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
+from ssmjax.tables import doubts
 from ssmjax.tables.calendars import Calendar
-from ssmjax.tables.grid import join, lay_out
-from ssmjax.tables.layout import Layout, find_layout
-from ssmjax.tables.rows import read_rows
-from ssmjax.tables.series import Position, Track, observed
+from ssmjax.tables.cycles import SECOND
+from ssmjax.tables.frequency import find_calendars, shared_calendar
+from ssmjax.tables.grid import join, lay_out, zeros_to_the_end
+from ssmjax.tables.layout import Layout
+from ssmjax.tables.resample import read_frequency
+from ssmjax.tables.roles import find_layout
+from ssmjax.tables.rows import Reading, read_rows
+from ssmjax.tables.series import Names, Position, Track, observed
 from ssmjax.tables.table import Table
+from ssmjax.tables.wording import listing, note, option
 
 
 class Panel(NamedTuple):
@@ -17,17 +24,52 @@ class Panel(NamedTuple):
     calendar: Calendar
     """That of most series. Each series' own is in its `end`."""
     tracks: list[Track]
+    unused: tuple[str, ...] = ()
+    """The columns that have no role."""
+
+
+def _calendars(reading: Reading) -> dict[Names, Calendar]:
+    rows, layout, kind = reading
+    if layout.freq:
+        return dict.fromkeys(rows, read_frequency(layout.freq).calendar(kind))
+    if not layout.absent_is_zero:
+        return find_calendars(rows, kind, layout.joint)
+    calendar = shared_calendar(rows, kind, sparse=True)
+    if not calendar.regular or (
+        calendar.has_dates and calendar.span <= 60 * SECOND < _typical_gap(reading) / 10
+    ):
+        raise ValueError(
+            f"{option('missing', 'zero')} needs periods, but the times are irregular. "
+            f"Give them with {option('freq')} and {option('aggregate')}."
+        )
+    return dict.fromkeys(rows, calendar)
+
+
+def _typical_gap(reading: Reading) -> float:
+    return float(np.median(np.concatenate([np.diff(series.t) for series in reading.series.values()])))
 
 
 def read_panel(table: Table, stated: Layout) -> Panel:
     """Find what `stated` leaves open, and put the table's series on their grids."""
-    rows, layout, calendar = read_rows(table, find_layout(table, stated))
-    if not any(observed(series.y).any() for series in rows.values()):
+    table, layout = find_layout(table, stated)
+    rows, layout, kind = read_rows(table, layout)
+    empty = {names for names, series in rows.items() if not observed(series.y).any()}
+    if len(empty) == len(rows):
         raise ValueError(f"Column {layout.targets[0]!r} has no values.")
+    if empty and layout.across:
+        note(f"The rows of {listing(sorted(name for (name,) in empty))} have no values, and are left out.")
+        rows = {names: series for names, series in rows.items() if names not in empty}
+    calendars = _calendars(Reading(rows, layout, kind))
+    calendar = Counter(calendars.values()).most_common(1)[0][0]
     if layout.joint:
         names = tuple(name for (name,) in rows)
-        rows = {names: join(rows, names)}
+        rows, calendars = {names: join(rows, names, layout)}, {names: calendar}
     # Without its leading blanks, a series is the same alone as beside a longer one.
     rows = {names: series.rows(slice(np.argmax(observed(series.y)), None)) for names, series in rows.items()}
-    starts = {names: Position(calendar, series.t[0]) for names, series in rows.items()}
-    return Panel(layout, calendar, lay_out(rows, starts, layout))
+    starts = {names: Position(calendars[names], series.t[0]) for names, series in rows.items()}
+    tracks = lay_out(zeros_to_the_end(rows, starts) if layout.absent_is_zero else rows, starts, layout)
+    if layout.missing is None and not layout.absent_is_zero:
+        doubts.warn_of_absent_zeros(rows, tracks)
+    if calendar.has_dates:
+        doubts.warn_of_changing_frequency(tracks)
+    return Panel(layout, calendar, tracks, tuple(name for name in table.frame if name not in layout.columns))

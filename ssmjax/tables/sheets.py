@@ -1,112 +1,207 @@
-"""From delimited text or a workbook to a header and rows of cells."""
+"""From delimited text, or any rows of cells, to a frame whose index is the lines."""
 
 import csv
 import io
 import itertools
+import re
 import warnings
 from collections import Counter
-from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from ssmjax.tables.cells import MISSING, is_number
+from ssmjax.tables.cells import MISSING, evident_decimal_mark, is_number
 from ssmjax.tables.dates import is_date
-from ssmjax.tables.extras import require
+from ssmjax.tables.header import SAMPLE_ROWS, Header, Lines, find_header, is_footnote
+from ssmjax.tables.wording import listing, note
 
-Lines: TypeAlias = dict[int, list[str]]
-"""The rows that are not blank, by their line."""
+_HEAD = 2**20
+"""The characters that are searched for the delimiter and the header."""
+_MOST_LINES_IN_A_ROW = 20
 
-_SAMPLE_ROWS = 100
+
+def _between_spaces(row: list[str]) -> list[str]:
+    words = list(filter(None, row))
+    return [" ".join(words[:2]), *words[2:]] if words[0] == "#" else words
 
 
 def split_text(text: str, delimiter: str, limit: int | None = None) -> Lines:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    lines = io.StringIO(text, newline=None)
+    # An unclosed quotation mark would take this last line into its cell.
+    reader = csv.reader(itertools.chain(lines, ["", "\x1f"]), delimiter=delimiter, skipinitialspace=True)
     rows, line = {}, 1
     try:
         for row in itertools.islice(reader, limit):
-            if reader.line_num > line + 20 or (reader.line_num > line and row[-1].endswith("\n")):
+            if row == ["\x1f"]:
+                break
+            if reader.line_num > line + _MOST_LINES_IN_A_ROW or (row and row[-1].endswith("\x1f")):
                 raise csv.Error("a quotation mark is never closed")
             if "".join(row).strip():
-                rows[line] = row
+                rows[line] = _between_spaces(row) if delimiter == " " else row
             line = reader.line_num + 1
     except csv.Error as error:
         if limit is None:
-            raise ValueError(f"Line {line} cannot be split into cells: {error}.") from error
+            raise ValueError(
+                f"Line {line} cannot be split into cells: {error}. Correct that line."
+            ) from error
     return rows
 
 
 def find_delimiter(text: str) -> str:
     """The one that splits most rows alike. The comma comes last, as it may be a decimal mark."""
+    head = re.sub(r"(?m)^# .*\n", "", text[:_HEAD])
 
-    def agreement(delimiter: str) -> int:
-        widths = Counter(map(len, split_text(text[: 2**20], delimiter, _SAMPLE_ROWS).values()))
-        return sum(count for width, count in widths.items() if width > 1) * 4 // max(widths.total(), 1)
+    def widths(delimiter: str) -> Counter:
+        rows = list(split_text(head, delimiter, SAMPLE_ROWS // 2).values())
+        # Notes may outnumber the rows of a short table, but few of them end in a number.
+        data = [row for row in rows if re.search(r"\d\W{0,9}$", "".join(row))]
+        return Counter(
+            map(len, data if len(data) > 1 and 2 * len(data) < len(rows) and len(rows) < 50 else rows)
+        )
 
-    agreements = {delimiter: min(agreement(delimiter), 2) for delimiter in "\t;|,"}
+    def agreement(counts: Counter) -> int:
+        return min(
+            sum(count for width, count in counts.items() if width > 1) * 4 // max(counts.total(), 1), 2
+        )
+
+    agreements = {delimiter: agreement(widths(delimiter)) for delimiter in "\t;|,"}
     best = max(agreements, key=agreements.__getitem__)
     # In a file of one column, the header has no comma, and any below it belong to the numbers.
-    header, *body = [*filter(str.strip, text[: 2**12].splitlines()[:20]), ""]
+    header, *body = [*filter(str.strip, head[: 2**12].splitlines()[:20]), ""]
     if best == "," and "," not in header and all(is_number(line) for line in body if line):
         return ";" if "," in "".join(body) and '"' not in "".join(body) else ","
-    return best if agreements[best] else ","
+    if agreements[best]:
+        return best
+    last = "".join(body[-3:-2] or body[:1]).strip()
+    return (
+        " " if " " in last and is_number(last.split()[-1]) and not (is_number(last) or is_date(last)) else ","
+    )
 
 
-def split_workbook(content: bytes, sheet: str | None) -> Lines:
-    openpyxl = require("openpyxl", "files", "Reading xlsx")
-    workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    names = [each.title for each in workbook.worksheets]
-    if sheet is not None and sheet not in names:
-        raise ValueError(f"There is no sheet named {sheet!r}. The sheets are: {', '.join(names)}.")
-    for name in names if sheet is None else [sheet]:
-        workbook[name].reset_dimensions()
-        cells = enumerate(workbook[name].iter_rows(values_only=True), start=1)
-        text = ((line, ["" if cell is None else str(cell) for cell in row]) for line, row in cells)
-        if rows := {line: row for line, row in text if "".join(row).strip()}:
-            if sheet is None and len(names) > 1:
-                warnings.warn(f"Reading the sheet {name!r}. Choose another with --sheet.", stacklevel=2)
-            return rows
-    return {}
+def _labelled(frame: pd.DataFrame, header: Header) -> pd.DataFrame:
+    """With the header's names, and without the columns that have neither a name nor any cell."""
+    skipped = header.start - 1 - len(header.lines)
+    if header.lines and (skipped or len(header.lines) > 1):
+        note(
+            f"The header is in line{'s' * (len(header.lines) > 1)} {listing(header.lines)}, and the data "
+            f"starts in line {header.start}."
+        )
+    frame.columns = [
+        name or f"{'Unnamed:' if header.lines else 'column'} {i + 1}" for i, name in enumerate(header.names)
+    ]
+    return frame.loc[
+        :,
+        [
+            bool(name) or any(str(cell).strip() for cell in frame.iloc[:, i].unique())
+            for i, name in enumerate(header.names)
+        ],
+    ]
 
 
-def _kind(cell: str) -> str:
-    cell = cell.strip()
-    if cell.lower() in MISSING:
-        return ""
-    return "number" if is_number(cell) else "date" if is_date(cell) else "text"
-
-
-def _find_header(rows: Lines) -> int | None:
-    """Of the lines above the data, the last with the most words. None if the data comes first."""
-    lines = list(itertools.islice(rows, _SAMPLE_ROWS))
-    kinds = {line: [_kind(cell) for cell in rows[line][:20]] for line in lines}
-    columns = itertools.zip_longest(*(kinds[line] for line in lines[len(lines) // 2 :]), fillvalue="")
-    usual = [max(("date", "number", "text", ""), key=column.count) for column in columns]
-    telling = next((kind for kind in ("date", "number") if kind in usual), None)
-    if telling is None:
-        return lines[0]
-    column = usual.index(telling)
-    above = list(itertools.takewhile(lambda line: kinds[line][column : column + 1] != [telling], lines))
-    fitting = [line for line in above if len(rows[line]) > column and not rows[line][0].startswith("# ")]
-    return max(reversed(fitting or above), key=lambda line: kinds[line].count("text"), default=None)
+def _count_footnotes(last_rows: list[list[str]], header: Header) -> int:
+    count = len(list(itertools.takewhile(lambda row: is_footnote(row, header.telling), reversed(last_rows))))
+    if len(header.names) < 2 or count in (0, len(last_rows)):
+        return 0
+    note(f"The last {f'{count} lines are notes' if count > 1 else 'line is a note'}, and left out.")
+    return count
 
 
 def assemble(rows: Lines) -> pd.DataFrame:
     if not rows:
         raise ValueError("The file is empty.")
-    header = _find_header(rows)
-    body = {line: row for line, row in rows.items() if line > (header or 0)}
+    header = find_header(rows)
+    width = len(header.names)
+    body = {
+        line: row
+        for line, row in rows.items()
+        if line >= header.start and not (row[0].startswith("# ") and len(row) != width)
+    }
+    for _ in range(_count_footnotes(list(body.values())[-SAMPLE_ROWS:], header)):
+        body.popitem()
     if body and all(len(row) == 1 for row in rows.values()):
         # In a lone column, where the order of the rows is the time, a blank line is a missing value.
         body = {line: body.get(line, [""]) for line in range(min(body), max(body) + 1)}
-    names = [name.strip() for name in rows[header]] if header else [""] * len(next(iter(body.values())))
     for line, row in body.items():
-        if len(row) != len(names):
-            if "".join(row[len(names) :]).strip():
+        if len(row) != width:
+            if "".join(row[width:]).strip():
                 raise ValueError(
-                    f"Line {line} has {len(row)} cells, but the header has {len(names)}. "
+                    f"Line {line} has {len(row)} cells, but the header has {width}. "
                     "Name every column, and put quotation marks around a cell that holds the delimiter."
                 )
-            body[line] = (row + [""] * len(names))[: len(names)]
-    labels = [name or f"{'Unnamed:' if header else 'column'} {i + 1}" for i, name in enumerate(names)]
-    table = pd.DataFrame(list(body.values()), index=list(body), columns=labels, dtype=object)
-    return table.loc[:, [bool(name or "".join(table.iloc[:, i]).strip()) for i, name in enumerate(names)]]
+            body[line] = (row + [""] * width)[:width]
+    return _labelled(
+        pd.DataFrame(list(body.values()), index=list(body), columns=range(width), dtype=object), header
+    )
+
+
+def _bulk_type(cells: list[str], mark: str | None) -> str:
+    """Fractions are parsed at once. All else may be a name, so it stays text, held once if it repeats."""
+    filled = [cell for cell in cells if cell.lower() not in MISSING]
+    if 2 * len(set(filled)) <= len(filled) or not filled:
+        return "category"
+    if mark is None or 2 * sum(mark in cell for cell in filled) < len(filled):
+        return "object"
+    return (
+        "float"
+        if all(re.fullmatch(rf"-?\d+(\{mark}\d+)?([eE][-+]?\d+)?", cell) for cell in filled)
+        else "object"
+    )
+
+
+def _assemble_in_bulk(text: str, delimiter: str, decimal: str | None) -> pd.DataFrame | None:
+    """What `assemble` gives for a long text, by pandas' parser. None if any line needs a closer look."""
+    head = split_text(text[:_HEAD], delimiter, 5 * SAMPLE_ROWS)
+    header = find_header(head) if head else Header([], [], 0)
+    width, sample = len(header.names), [row for line, row in head.items() if line >= header.start][:-1]
+    if width < 2 or delimiter == " " or not sample or any(len(row) != width for row in sample):
+        return None
+    cut, tail = len(text), text[-(2**14) :].splitlines(keepends=True)[1:]
+    rows = split_text("".join(tail), delimiter, len(tail))
+    if count := _count_footnotes(list(rows.values()), header):
+        cut -= sum(map(len, tail[list(rows)[-count] - 1 :]))
+    content = text[:cut].rstrip("\r\n").encode()
+    mark = decimal or evident_decimal_mark([cell for row in sample for cell in row[:50]])
+    mark = mark or (None if delimiter == ";" else ".")
+    types = {i: _bulk_type(list(cells), mark) for i, cells in enumerate(zip(*sample, strict=True))}
+    start = next(itertools.islice(re.finditer(b"(?m)^", content), header.start - 1, None), None)
+    if start is None:
+        return None
+    stream = io.BytesIO(content)
+    for attempt in (types, {i: "object" if kind == "float" else kind for i, kind in types.items()}):
+        stream.seek(start.start())
+        try:
+            with warnings.catch_warnings(action="error"):
+                frame = pd.read_csv(
+                    stream,
+                    sep=delimiter,
+                    names=range(width),
+                    index_col=False,
+                    dtype=attempt,
+                    decimal=mark or ".",
+                    float_precision="round_trip",
+                    keep_default_na=False,
+                    na_values={
+                        i: ["", "NA", "NaN", "nan", "null", "."] for i in attempt if attempt[i] == "float"
+                    },
+                    skip_blank_lines=False,
+                    skipinitialspace=True,
+                )
+            break
+        except (ValueError, Warning):
+            continue
+    else:
+        return None
+    if len(frame) != content.count(b"\n", start.start()) + 1:
+        return None
+    frame.index, blank = pd.RangeIndex(header.start, header.start + len(frame)), np.arange(len(frame))
+    for i in sorted(frame, key=lambda i: frame[i].dtype == object):
+        cells = frame[i] if len(blank) == len(frame) else frame[i].iloc[blank]
+        blank = blank[(cells.isna() | (cells == "")).to_numpy()]
+        if frame[i].dtype == object and 2 * frame[i].iloc[:100_000].nunique() <= min(len(frame), 100_000):
+            frame[i] = pd.Categorical.from_codes(*pd.factorize(frame[i].to_numpy()))
+    return _labelled(frame.drop(frame.index[blank]) if len(blank) else frame, header)
+
+
+def read_text(text: str, delimiter: str, decimal: str | None) -> pd.DataFrame:
+    frame = _assemble_in_bulk(text, delimiter, decimal) if len(text) > _HEAD else None
+    return assemble(split_text(text, delimiter)) if frame is None else frame

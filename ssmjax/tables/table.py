@@ -18,6 +18,10 @@ class Table:
     notation: Notation = Notation()  # noqa: RUF009
     library: str = "pandas"
     """The kind of dataframe to answer in."""
+    index_levels: tuple[str, ...] = ()
+    """The columns that were the levels of a MultiIndex."""
+    aliases: tuple[tuple[str, str], ...] = ()
+    """Other names for the columns of a header of several rows, each with the column's own."""
 
 
 def require_columns(frame: pd.DataFrame, names: Iterable[str | None], what: str = "The table") -> None:

@@ -1,8 +1,11 @@
-"""How messages name options and list things."""
+"""How messages reach the user, name options and list things."""
 
 import contextlib
 import contextvars
+import inspect
+import logging
 import shlex
+import warnings
 from collections.abc import Iterator, Sequence
 
 _AS_FLAGS = contextvars.ContextVar("as_flags", default=False)
@@ -19,14 +22,27 @@ def options_as_flags() -> Iterator[None]:
         _AS_FLAGS.reset(token)
 
 
-def option(name: str, *values: str) -> str:
-    """An option as the user would write it, with any values."""
+def option(name: str, value: str = "") -> str:
+    """An option as the user would write it, with any value."""
     if _AS_FLAGS.get():
         flag = f"--{_FLAGS.get(name, name).replace('_', '-')}"
-        return " ".join(f"{flag} {shlex.quote(value)}" for value in values) or flag
-    return f"`{name}={list(values) if len(values) > 1 else ''.join(values)}`"
+        return f"{flag} {shlex.quote(value)}" if value else flag
+    return f'`{name}="{value}"`' if value.isalpha() else f"`{name}={value}`"
 
 
 def listing(names: Sequence, most: int = 8) -> str:
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + rest
+
+
+def note(message: str) -> None:
+    """Say on the log how something was understood."""
+    logging.getLogger("ssmjax").info(message)
+
+
+def warn(message: str) -> None:
+    """Warn of a doubt about the user's data, at the user's own line of code."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("ssmjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

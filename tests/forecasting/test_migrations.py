@@ -1,6 +1,7 @@
 """Files of released versions, and the changes that bring them up to date."""
 
 import importlib
+import inspect
 import json
 import pkgutil
 import zipfile
@@ -62,7 +63,8 @@ def test_every_model_and_kernel_and_public_module_is_in_the_table():
 
     public = [getattr(sj, name) for name in sj.__all__]
     modules = [each for each in public if isinstance(each, type) and issubclass(each, eqx.Module)]
-    assert {saved_name(cls) for each in modules for cls in final(each)} <= set(SAVED_CLASSES)
+    concrete = [cls for each in modules for cls in final(each) if not inspect.isabstract(cls)]
+    assert set(map(saved_name, concrete)) <= set(SAVED_CLASSES)
 
 
 def rename(entries, old, new):

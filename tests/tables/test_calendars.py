@@ -144,7 +144,7 @@ def test_numbers_that_look_like_dates_stay_numbers_with_a_warning():
 def test_one_stray_date_is_pointed_out():
     ds = pd.date_range("2020", periods=24, freq="MS").astype(str).str.replace("2021-03-01", "2021-03-02")
     with pytest.warns(UserWarning, match="every month, except for a few such as 2021-03-02"):
-        assert not read_panel(series(ds), Layout()).calendar.regular
+        assert read_panel(series(ds), Layout()).calendar.seasons == (12,)
 
 
 def test_irregular_times_count_typical_gaps():

@@ -11,8 +11,10 @@ from hypothesis import strategies as st
 from ssmjax.tables import files
 from ssmjax.tables.cells import Notation, read_numbers
 from ssmjax.tables.frames import as_table
-from ssmjax.tables.layout import Layout, find_layout
+from ssmjax.tables.layout import Layout
 from ssmjax.tables.panel import read_panel
+from ssmjax.tables.roles import find_layout
+from ssmjax.tables.writing import to_csv
 
 CLEAN = "date,Größe\n2024-03-12,1234.5\n2024-03-13,\n2024-03-14,-2.25\n2024-03-15,4\n"
 FRAME = pd.read_csv(io.StringIO(CLEAN), parse_dates=["date"])
@@ -53,6 +55,9 @@ VARIANTS = {
     "trailing minus": CLEAN.replace("-2.25", "2.25-"),
     "pandas index": FRAME.to_csv(),
     "gzip": gzip.compress(CLEAN.encode()),
+    "quick bzip2": bz2.compress(CLEAN.encode(), 1),
+    "a cell that ends in a newline": CLEAN.replace("Größe", "Größe,note").replace("-2.25", '-2.25,"hi\n"'),
+    "a total": CLEAN + "Total,1236.25\n",
     "bzip2": bz2.compress(CLEAN.encode()),
     "zip": written("to_csv", compression="zip"),
     "parquet": written("to_parquet"),
@@ -63,7 +68,7 @@ VARIANTS = {
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", VARIANTS)
 def test_every_way_of_saving_reads_as_the_clean_file(read, name):
-    _, calendar, (track,) = read(VARIANTS[name])
+    _, calendar, (track,), _ = read(VARIANTS[name])
     assert (track.names, str(calendar), calendar.label(track.times[0])) == (
         ("Größe",),
         "every day",
@@ -105,10 +110,10 @@ def test_an_ambiguous_mark_needs_the_option(read):
     [
         ("", "empty"),
         ("date,y\n", "no rows"),
-        (CLEAN.replace("1234.5", "#DIV/0!"), "line 2, '#DIV/0!' is not a number"),
+        (CLEAN.replace("1234.5", "12x4"), "line 2, '12x4' is not a number"),
         (CLEAN.replace("1234.5", "1,234.5"), "Line 2 has 3 cells"),
         (CLEAN.replace("-2.25", '"-2.25'), "Line 4 .* quotation mark"),
-        (CLEAN + "Total,9\n", "line 6, 'Total' is not a date"),
+        (CLEAN + "Later,9\n", "line 6, 'Later' is not a date"),
         (CLEAN.encode() + b"\xff", "Line 6 is not valid UTF-8"),
         (gzip.compress(CLEAN.encode())[:-12], "cut short"),
         (written("to_excel")[:-40], "cut short"),
@@ -137,7 +142,7 @@ def test_names_stay_text(read):
 
 def test_written_names_are_not_formulas():
     table = pd.DataFrame({"unique_id": ["=1+1", "@a", "-5", "b"], "y": -1.0})
-    assert files.to_csv(table).split() == ["unique_id,y", "'=1+1,-1.0", "'@a,-1.0", "-5,-1.0", "b,-1.0"]
+    assert to_csv(table).split() == ["unique_id,y", "'=1+1,-1.0", "'@a,-1.0", "-5,-1.0", "b,-1.0"]
 
 
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=5))
@@ -171,5 +176,5 @@ def test_columns_are_found_when_there_is_one_reading(columns, expected):
         with pytest.raises(ValueError, match=expected):
             find_layout(as_table(pd.DataFrame(columns)), Layout())
     else:
-        layout = find_layout(as_table(pd.DataFrame(columns)), Layout())
-        assert (layout.time, layout.id, layout.targets) == expected
+        _, layout = find_layout(as_table(pd.DataFrame(columns)), Layout())
+        assert (layout.time, next(iter(layout.ids), None), layout.targets) == expected

@@ -1,0 +1,152 @@
+"""Years, quarters, months and weeks as people write them, in words and in codes."""
+
+import datetime
+import functools
+import re
+
+import numpy as np
+
+_MONTHS = """january januar jänner janvier enero gennaio januari janeiro
+february februar février fevrier febrero febbraio februari fevereiro
+march märz maerz mrz mars marzo maart mrt março
+april avril abril aprile
+may mai mayo maggio mei maio
+june juni juin junio giugno junho
+july juli juillet julio luglio julho
+august août aout agosto augustus
+september septembre septiembre settembre setembro
+october oktober octobre octubre ottobre outubro
+november novembre noviembre novembro
+december dezember décembre decembre diciembre dicembre dezembro"""
+_MONTH_OF = {
+    name[:length]: month
+    for month, line in enumerate(_MONTHS.splitlines(), 1)
+    for name in line.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"
+}
+_YEAR = r"(?:1[5-9]|2[01])\d\d"
+_QUARTER = r"(?:Q|Qtr|Quarter|Quartal|Trimestre|T|K)"
+_WEEK = r"(?:W|Wk|Week|KW|CW|Woche)"
+_IN_YEAR = {
+    3: re.compile(rf"{_QUARTER} ?0?([1-4])|([1-4])(?:st|nd|rd|th)? ?{_QUARTER}", re.I),
+    6: re.compile(r"(?:H|S|Half|Semester) ?0?([12])|([12])(?:st|nd)? ?(?:H|Half|Halbjahr)", re.I),
+    1: re.compile(r"(?:M|MM|Month|Monat) ?(0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])月", re.I),
+    12: re.compile(r"M13|Q05|S03|A0?1|JJ00|Annual(?: average)?|Year", re.I),
+}
+"""Patterns for the part of a year, by its length in months."""
+
+ISO_WEEKS, MONDAY_WEEKS, SUNDAY_WEEKS = "%G%V", "%Y%W", "%Y%U"
+WEEK_FORMS = (ISO_WEEKS, "epidemiological weeks", "weeks from 1 January", MONDAY_WEEKS, SUNDAY_WEEKS)
+"""The ways to number weeks, the most usual first."""
+
+
+def _spaced(cell: str) -> str:
+    return re.sub(r"[-/.,:_'\s]+", " ", cell).strip()
+
+
+def month_number(word: str) -> int | None:
+    """For a name or abbreviation in English, German, French, Spanish, Italian, Dutch or Portuguese."""
+    return _MONTH_OF.get(word.lower().rstrip("."))
+
+
+@functools.lru_cache(4096)
+def part_of_year(cell: str) -> tuple[int, int] | None:
+    """The first month of such as "Mar", "Q2" or "M07", and its length in months."""
+    if month := month_number(cell):
+        return month, 1
+    for span, pattern in _IN_YEAR.items():
+        if match := pattern.fullmatch(_spaced(cell)):
+            return (int(match[match.lastindex]) - 1) * span + 1 if match.lastindex else 1, span
+    return None
+
+
+def full_year(digits: str) -> int:
+    """Two digits are at most ten years ahead of today."""
+    if len(digits) > 2:
+        return int(digits)
+    return 2000 + int(digits) - 100 * (2000 + int(digits) > datetime.date.today().year + 10)
+
+
+def year_number(cell: str) -> int | None:
+    """For such as "2020", "2020 [YR2020]", "X2020" or "FY20"."""
+    match = re.fullmatch(
+        rf"(?:[XYF]|YR|CY|FY ?)?({_YEAR})(?:\.0|年| \[YR\d+\]| ?\*| ?\([pre]\))?|FY ?'?(\d\d)", cell, re.I
+    )
+    return full_year(match[1] or match[2]) if match else None
+
+
+def split_year(cell: str) -> int | None:
+    """The first year of such as "2011-12" or "FY 2011/2012"."""
+    match = re.fullmatch(rf"(?:FY ?)?({_YEAR}) ?[-/\N{{EN DASH}}] ?(\d\d|\d{{4}})", cell, re.I)
+    return int(match[1]) if match and str(int(match[1]) + 1).endswith(match[2]) else None
+
+
+def period(cell: str) -> tuple[int, int, int] | None:
+    """The year, first month and length in months of such as "2020", "2020 Q2", "2Q20" or "2020M07"."""
+    if year := year_number(cell):
+        return year, 1, 12
+    text = re.sub(r"FY ?", "", _spaced(cell).replace("年", " "), flags=re.I)
+    if match := re.fullmatch(r"(\d{4}) (0?[1-9]|1[0-2])", text):
+        return int(match[1]), int(match[2]), 1
+    for pattern in (r"(?P<year>\d{4}) ?(?P<part>.+)", r"(?P<part>.+?) ?(?P<year>\d{4})"):
+        if (match := re.fullmatch(pattern, text)) and (part := part_of_year(match["part"])):
+            return int(match["year"]), *part
+    for pattern in (r"(?P<year>\d\d) ?(?P<part>Q\d)", r"(?P<part>Q\d|\dQ) ?(?P<year>\d\d)"):
+        if (match := re.fullmatch(pattern, text, re.I)) and (part := part_of_year(match["part"])):
+            return full_year(match["year"]), *part
+    return None
+
+
+def week_number(cell: str) -> int | None:
+    match = re.fullmatch(rf"{_WEEK}? ?(\d\d?)", _spaced(cell), re.I)
+    return int(match[1]) if match and int(match[1]) <= 53 else None
+
+
+def year_and_week(cell: str, *, bare: bool = False) -> tuple[int, int] | None:
+    """For such as "2020-W07" or "KW 7/2020"; and if `bare`, for "2020-07"."""
+    word, text = f"(?:{_WEEK} ?){'?' * bare}", _spaced(cell)
+    if match := re.fullmatch(rf"({_YEAR}) ?{word}(\d\d?)", text, re.I):
+        return int(match[1]), int(match[2])
+    match = re.fullmatch(rf"{word}(\d\d?) ({_YEAR})", text, re.I)
+    return (int(match[2]), int(match[1])) if match else None
+
+
+def dates_of(years: np.ndarray, months: np.ndarray | int = 1, days: np.ndarray | int = 1) -> np.ndarray:
+    """Days, with NaT for those that do not exist."""
+    first = (12 * (years - 1970) + months - 1).astype("M8[M]")
+    dates = first.astype("M8[D]") + np.asarray(days - 1).astype("m8[D]")
+    exists = (
+        (months >= 1) & (months <= 12) & (dates.astype("M8[M]") == first) & (years > 0) & (years < 10_000)
+    )
+    return np.where(exists, dates, np.datetime64("NaT"))
+
+
+def days_of_year(years: np.ndarray, days: np.ndarray) -> np.ndarray:
+    dates = dates_of(years) + (days - 1).astype("m8[D]")
+    return np.where((days >= 1) & (dates < dates_of(years + 1)), dates, np.datetime64("NaT"))
+
+
+def _first_week(years: np.ndarray, form: str) -> np.ndarray:
+    if form == "weeks from 1 January":
+        return dates_of(years)
+    day, starts_on = {
+        ISO_WEEKS: (4, "Mon"),
+        "epidemiological weeks": (4, "Sun"),
+        MONDAY_WEEKS: (7, "Mon"),
+        SUNDAY_WEEKS: (7, "Sun"),
+    }[form]
+    return np.busday_offset(dates_of(years, 1, day), 0, roll="backward", weekmask=starts_on)
+
+
+def weeks_of(years: np.ndarray, weeks: np.ndarray, form: str | None) -> tuple[np.ndarray, str]:
+    """Each week's first day, or NaT; by the given numbering, or the first in which all these weeks exist."""
+    readings = []
+    for each in [form] if form in WEEK_FORMS else WEEK_FORMS:
+        assert each is not None
+        dates = _first_week(years, each) + (7 * (weeks - 1)).astype("m8[D]")
+        exists = (weeks >= (each not in (MONDAY_WEEKS, SUNDAY_WEEKS))) & (
+            dates < _first_week(years + 1, each)
+        )
+        readings.append((np.where(exists, dates, np.datetime64("NaT")), each))
+    return min(readings, key=lambda reading: np.isnat(reading[0]).sum())
