@@ -12,7 +12,7 @@ def _series(turns: Float[Array, "*shape"]) -> tuple[Array, Array]:
     halves = jnp.round(2 * turns)
     angle, sign = 2 * jnp.pi * (turns - halves / 2), 1 - 2 * halves + 4 * jnp.floor(halves / 2)
     even = odd = jnp.ones_like(angle)
-    for n in range(20, 0, -2):
+    for n in range(12 if angle.dtype == jnp.float32 else 20, 0, -2):
         even = 1 - even * (angle**2 * (1 / (n * (n - 1))))
         odd = 1 - odd * (angle**2 * (1 / (n * (n + 1))))
     return sign * even, sign * angle * odd

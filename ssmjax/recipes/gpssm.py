@@ -16,16 +16,26 @@ from ssmjax.tables.series import Series
 _MINIMUM_LENGTH = 20
 _MOST_ROWS = 2000
 _ONE_STATE = Schedule(num_warmup=500, num_samples=2000)
-_SEVERAL_STATES = Schedule(num_warmup=300, num_samples=400)
+_FEWEST_SWEEPS, _MOST_SWEEPS, _ROW_SWEEPS = 400, 1500, 650_000
+"""With several states, a chain's length falls with that of the series, which keeps the cost about level."""
 
 
 class Run(NamedTuple):
+    """A fitted model, and the chains that it came from."""
+
     model: GPStateSpace
     chains: Chains
 
 
+def _schedule(length: int, size: int) -> Schedule:
+    if size == 1:
+        return _ONE_STATE
+    sweeps = int(np.clip(_ROW_SWEEPS // length, _FEWEST_SWEEPS, _MOST_SWEEPS))
+    return Schedule(num_warmup=sweeps // 3, num_samples=sweeps - sweeps // 3, num_particles=10)
+
+
 def _sample(series: Series, embedding: Embedding, context: Context) -> Run:
-    schedule = _ONE_STATE if embedding.states.shape[1] == 1 else _SEVERAL_STATES
+    schedule = _schedule(*embedding.states.shape)
     model, key = default_model(embedding, series.x), jax.random.key(0)
     chains = run_chains(
         model, *series, key, embedding.states, schedule._replace(progress_bar=context.progress)
@@ -38,8 +48,11 @@ def _one_step_error(run: Run, series: Series) -> float:
     return float(np.mean(errors[~np.isnan(errors)][max(1, min(10, len(errors) // 20)) :] ** 2))
 
 
-def _choose(series: Series, context: Context) -> Run:
-    """Lags help a regression even where one noisy state is the truth, so that simpler model gets its turn."""
+def choose(series: Series, context: Context) -> Run:
+    """Learn from a standardised series.
+
+    Lags help a regression even where one noisy state is the truth, so that simpler model gets its turn.
+    """
     single, best = embed(series.y, series.x, 1, 1), best_embedding(series.y, series.x)
     if best.states.shape[1] == 1 or best.error < single.error / 2:
         return _sample(series, best, context)
@@ -57,7 +70,7 @@ def fit(series: Series, context: Context) -> Choice:
         raise ValueError(f"it needs {_MINIMUM_LENGTH} values within {_MOST_ROWS:,} steps of the last one")
     recent = jax.tree.map(lambda column: column[seen[0] : seen[-1] + 1], series)
     units = Units.of(recent)
-    run = _choose(units.standardize(recent), context)
+    run = choose(units.standardize(recent), context)
     size, count = run.model.state_size, sum(basis.num_features for basis in run.model.transition)
     description = f"GP state-space model with {size} state{'s' * (size > 1)} and {count} basis functions"
     if len(seen) < (~np.isnan(series.y)).sum():

@@ -1,6 +1,17 @@
 """Svensson, Solin, Särkkä and Schön (2016): the experiments of section 5, and a few more."""
 
-from benchmarks.papers.gpssm.measured import damper, sweden, system_identification
-from benchmarks.papers.gpssm.synthetic import defaults, kink, speed, tanh
+from benchmarks.papers.gpssm.measured import damper, damper_without_delay, sweden, system_identification
+from benchmarks.papers.gpssm.synthetic import defaults, figure_2, kink, sines, speed, tanh
 
-EXPERIMENTS = (tanh, kink, speed, defaults, damper, sweden, system_identification)
+EXPERIMENTS = (
+    tanh,
+    kink,
+    figure_2,
+    speed,
+    sines,
+    defaults,
+    damper,
+    damper_without_delay,
+    sweden,
+    system_identification,
+)

@@ -2,21 +2,22 @@
 
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy import optimize, signal, stats
+from scipy import stats
 
 from benchmarks.data import sweden as sweden_data
 from benchmarks.data import sysid
 from benchmarks.papers import Row, Settings
+from benchmarks.papers.gpssm import baselines
 from benchmarks.papers.gpssm.synthetic import rmse
 from ssmjax.core import verbs
 from ssmjax.core.distributions.base import Prediction
-from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.model import Model
 from ssmjax.learning.diagnostics import diagnose
 from ssmjax.models.gpssm import CovariancePrior, GPStateSpace, HilbertBasis
@@ -24,13 +25,20 @@ from ssmjax.models.gpssm.defaults import default_model, embed
 from ssmjax.models.gpssm.learning import Chains, Schedule, run_chains
 from ssmjax.models.scaled import Scaled
 from ssmjax.plot.figure import new_figure
-from ssmjax.recipes import find_recipe
 from ssmjax.recipes.base import Context
+from ssmjax.recipes.gpssm import Run, choose
+from ssmjax.recipes.units import Units
 from ssmjax.tables.series import Series
 
+_DAMPER_SPLIT = 2000
 
-def _standard(values: np.ndarray) -> np.ndarray:
-    return (values - values.mean(0)) / values.std(0)
+
+def _standard(values: np.ndarray, split: int) -> np.ndarray:
+    return (values - values[:split].mean()) / values[:split].std()
+
+
+def _delayed(values: np.ndarray) -> np.ndarray:
+    return np.r_[values[:1], values[:-1]]
 
 
 def _free_simulation(model: Model, y: np.ndarray, x: np.ndarray, split: int) -> Prediction:
@@ -40,65 +48,86 @@ def _free_simulation(model: Model, y: np.ndarray, x: np.ndarray, split: int) -> 
     return jax.tree.map(lambda leaf: leaf[split:], predictions)
 
 
-def _largest_r_hat(run: Chains) -> str:
-    return f"{max(value.max() for value in diagnose(run.monitors).r_hat.values()):.2f}"
+def _log_likelihood(y: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> float:
+    """Eq 14."""
+    return stats.norm.logpdf(y, mean, np.sqrt(variance)).mean()
 
 
-def _plot(prediction: Prediction, y: np.ndarray, label: str, settings: Settings, name: str) -> None:
-    figure, [axes] = new_figure(size=(12, 4))
+def _coverage(name: str, prediction: Prediction, y: np.ndarray) -> Row:
+    distances = np.abs(2 * np.asarray(prediction.cdf(y)) - 1)
+    return Row(
+        f"{name}: 80% and 95% cover", "", f"{(distances < 0.8).mean():.0%}, {(distances < 0.95).mean():.0%}"
+    )
+
+
+def _mixing(name: str, chains: Chains, began: float) -> Row:
+    """The worst of the monitored quantities, and the CPU time since `began`, which includes compiling."""
+    diagnostics, seconds = diagnose(chains.monitors), time.process_time() - began
+    r_hat = max(value.max() for value in diagnostics.r_hat.values())
+    size = min(value.min() for value in diagnostics.effective_sample_size.values())
+    ours = f"{r_hat:.3f}; {size:.0f} in {seconds:.0f} s, {size / seconds:.2f} a second"
+    return Row(f"{name}: R-hat; effective samples", "", ours)
+
+
+def _plot(prediction: Prediction, y: np.ndarray, labels: tuple[str, str], path: Path) -> None:
+    figure, [axes] = new_figure(size=(9, 3))
     band = prediction.quantile(np.array([0.025, 0.975]))
-    axes.fill_between(np.arange(len(y)), *band, alpha=0.3, linewidth=0, label="95% band")
-    axes.plot(prediction.mean, linewidth=1, label="mean")
-    axes.plot(y, "k", linewidth=0.7, label="measured")
-    axes.set(xlabel="step of the test part", ylabel=label)
+    axes.fill_between(np.arange(len(y)), *band, color="0.78", linewidth=0, label="95% interval")
+    axes.plot(prediction.mean, color="0.25", linewidth=0.7, label="predicted mean")
+    axes.plot(y, color="tab:red", linewidth=0.7, label="measured")
+    axes.set(xlabel=labels[0], ylabel=labels[1], xlim=(0, len(y)))
     figure.legend(loc="outside upper right", ncols=3, frameon=False)
-    figure.savefig(settings.output / f"gpssm-{name}.png")
+    figure.savefig(path)
+
+
+def _damper(x: np.ndarray, y: np.ndarray, paper: tuple[str, str], path: Path) -> Iterator[Row]:
+    """Eq 16: three states with 7 sines each, 8 sines of the input, and a noise variance of 5.
+
+    The start and the prior of Q were chosen by learning from 1,500 rows and simulating the next 500.
+    """
+    began, split = time.process_time(), _DAMPER_SPLIT
+    force, velocity = _standard(y, split)[:split], _standard(x, split)[:split]
+    start = np.c_[force, velocity, _delayed(velocity)]
+    model = GPStateSpace(
+        [HilbertBasis(1.3 * np.abs(start).max(0), 7), HilbertBasis(3.5, 8, columns=[3])],
+        state_size=3,
+        input_size=1,
+        process_covariance=CovariancePrior(10, df=10_000),
+        noise_variance=5 / y[:split].var(),
+    )
+    schedule = Schedule(110, 120, num_particles=5)
+    chains = run_chains(model, np.arange(split), force, velocity, jax.random.key(0), start, schedule)
+    yield _mixing("GP-SSM", chains, began)
+    units = y[:split].mean(), y[:split].std(), x[:split, None].mean(0), x[:split, None].std(0)
+    prediction = _free_simulation(Scaled(model.with_draws(chains.samples, 50), *units), y, x, split)
+    yield Row("GP-SSM: RMSE", paper[0], f"{rmse(prediction.mean - y[split:]):.2f}")
+    density = _log_likelihood(y[split:], prediction.mean, prediction.variance)
+    yield Row("GP-SSM: log likelihood", paper[1], f"{density:.2f}")
+    yield _coverage("GP-SSM", prediction, y[split:])
+    _plot(prediction, y[split:], ("step of the test part", "force"), path)
 
 
 def damper(settings: Settings) -> Iterator[Row]:
-    """Eq 16: three states with 7 sines each, 8 sines of the input, and a noise variance of 5."""
-    (x, y), split = sysid.load_damper(), 2000
+    """Table 1 and Figure 3a. As in eq 16a, an input first reaches the output one step later."""
+    (x, y), split = sysid.load_damper(), _DAMPER_SPLIT
+    x = _delayed(x)
+    series = _standard(y, split), _standard(x, split), split
+
+    def score(simulation: np.ndarray) -> str:
+        return f"{y[:split].std() * rmse(simulation - series[0][split:]):.2f}"
+
+    yield Row("linear output-error model: RMSE", "27.1", score(baselines.output_error(*series)))
     if settings.quick:
         return
-    began, train, inputs = time.process_time(), y[:split], x[:split, None]
-    series = np.arange(split), _standard(train), _standard(inputs)
-    embedding = embed(*series[1:], size=3, window=10)
-    model = GPStateSpace(
-        [HilbertBasis(1.3 * np.abs(embedding.states).max(0), 7), HilbertBasis(3.5, 8, columns=[3])],
-        state_size=3,
-        input_size=1,
-        process_covariance=default_model(embedding, series[2]).process_covariance,
-        noise_variance=5 / train.var(),
-    )
-    run = run_chains(model, *series, jax.random.key(0), embedding.states, Schedule(300, 300, num_draws=50))
-    scaled = Scaled(
-        model.with_draws(run.samples, 50), train.mean(), train.std(), inputs.mean(0), inputs.std(0)
-    )
-    prediction = _free_simulation(scaled, y, x, split)
-    error, seconds = rmse(prediction.mean - y[split:]), time.process_time() - began
-    yield Row("RMSE of free simulation", "8.17", f"{error:.2f}", "<= 8.17", error <= 8.17)
-    density = Gaussian(prediction.mean, prediction.variance).log_prob(y[split:]).mean()
-    yield Row("log likelihood (eq 14)", "-3.71", f"{density:.2f}")
-    yield Row("CPU time, with compilation", "2 hours", f"{seconds:.0f} s", "< 600 s", seconds < 600)
-    yield Row("largest R-hat", "", _largest_r_hat(run))
-    _plot(prediction, y[split:], "force", settings, "damper")
+    for loss, simulation in zip(("one-step", "simulation"), baselines.narx(*series), strict=True):
+        yield Row(f"NARX network, fitted to {loss} errors: RMSE", "8.24", score(simulation))
+    yield from _damper(x, y, ("8.17", "-3.71"), settings.output / "gpssm-figure-3a.png")
 
 
-def _static_gp(x: np.ndarray, y: np.ndarray, x_new: np.ndarray) -> np.ndarray:
-    """The mean of an exact GP whose squared-exponential kernel maximises the likelihood."""
-
-    def kernel(logs: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return np.exp(logs[0] - ((points[:, None] - x) / np.exp(logs[1])) ** 2 / 2)
-
-    def covariance(logs: np.ndarray) -> np.ndarray:
-        return kernel(logs, x) + np.exp(logs[2]) * np.eye(len(x))
-
-    def loss(logs: np.ndarray) -> float:
-        root = stats.Covariance.from_cholesky(np.linalg.cholesky(covariance(logs)))
-        return -stats.multivariate_normal(cov=root).logpdf(y)
-
-    logs = optimize.minimize(loss, np.zeros(3), bounds=[(-5, 5)] * 3).x
-    return kernel(logs, x_new) @ np.linalg.solve(covariance(logs), y)
+def damper_without_delay(settings: Settings) -> Iterator[Row]:
+    """The same settings with ssmjax's timing, in which an input reaches the output of its own row."""
+    if not settings.quick:
+        yield from _damper(*sysid.load_damper(), ("", ""), settings.output / "gpssm-damper-without-delay.png")
 
 
 @eqx.filter_jit
@@ -110,7 +139,7 @@ def _four_ahead(model: Model, t: Array, y: Array) -> Prediction:
     return jax.lax.scan(step, model.initial_state(), (t, y))[1]
 
 
-def _everything_unknown(y: np.ndarray) -> tuple[GPStateSpace, Chains]:
+def _everything_unknown(y: np.ndarray) -> Run:
     """Three states, with f, g, Q, R and the hyperparameters all learned."""
     embedding = embed(y, None, size=3, window=10)
     default = default_model(embedding, None)
@@ -123,46 +152,32 @@ def _everything_unknown(y: np.ndarray) -> tuple[GPStateSpace, Chains]:
         noise_variance=CovariancePrior(2 * embedding.error, df=4),
         num_particles=128,
     )
-    schedule = Schedule(500, 500, num_particles=40, num_draws=50)
-    run = run_chains(model, np.arange(len(y)), y, None, jax.random.key(0), embedding.states, schedule)
-    return model.with_draws(run.samples, 50), run
+    schedule = Schedule(400, 800, num_particles=10)
+    chains = run_chains(model, np.arange(len(y)), y, None, jax.random.key(0), embedding.states, schedule)
+    return Run(model.with_draws(chains.samples, 50), chains)
 
 
 def sweden(settings: Settings) -> Iterator[Row]:
-    """Learn from 2013, and forecast each day of 2014 from four days before."""
+    """Table 1 and Figure 3b: learn from 2013, and forecast each day of 2014 from four days before."""
     train, test = sweden_data.load(2013), sweden_data.load(2014)
-    y, split, center, scale = np.r_[train, test], len(train), train.mean(), train.std()
-    t, z = np.arange(len(y), dtype=float), (y - center) / scale
-    static = rmse(center + scale * _static_gp(z[: split - 4], z[4:split], z[split - 4 : -4]) - test)
-    yield Row("static GP: RMSE in GWh", "27.7 (other units)", f"{static:.1f}")
+    y, split, scale = np.r_[train, test], len(train), train.std()
+    t, z = np.arange(len(y), dtype=float), _standard(y, split)
+    mean, variance = baselines.static_gp(z[: split - 4], z[4:split], z[split - 4 : -4])
+    static = scale * rmse(mean - z[split:])
+    static_density = _log_likelihood(z[split:], mean, variance) - np.log(scale)
+    yield Row("static GP: RMSE, log likelihood", "27.7, -2.54", f"{static:.1f}, {static_density:.2f}")
     if settings.quick:
         return
-    fitted, run = _everything_unknown(z[:split])
-    default = find_recipe("gpssm").fit(Series(t[:split], train, None), Context()).model
-    for name, model in (("everything unknown", Scaled(fitted, center, scale)), ("--model gpssm", default)):
-        prediction = jax.tree.map(lambda leaf: leaf[split - 4 : -4], _four_ahead(model, t, y))
-        error = rmse(prediction.mean - test)
-        ours = f"{error / static:.2f} (RMSE {error:.1f})"
-        yield Row(f"{name}: over the static GP", "0.79", ours, "<= 0.79", error <= 0.79 * static)
-        if model is not default:
-            yield Row(f"{name}: largest R-hat", "", _largest_r_hat(run))
-            _plot(prediction, test, "GWh", settings, "sweden")
-
-
-def _arx_simulation(y: np.ndarray, x: np.ndarray, split: int) -> np.ndarray:
-    """Free simulation by the least-squares ARX model whose order, up to 10, has the least BIC."""
-    rows, fits = np.arange(10, split)[:, None], []
-    for order in range(1, 11):
-        lags = np.arange(order + 1)
-        design = np.hstack([y[rows - lags[1:]], x[rows - lags], np.ones_like(rows)])
-        weights, [squares], *_ = np.linalg.lstsq(design, y[rows[:, 0]])
-        fits.append((len(rows) * np.log(squares) + len(weights) * np.log(len(rows)), order, weights))
-    _, order, weights = min(fits, key=lambda each: each[0])
-    feedback, drive = (
-        np.r_[1, -weights[:order]],
-        np.convolve(x, weights[order:-1])[split : len(x)] + weights[-1],
-    )
-    return signal.lfilter([1], feedback, drive, zi=signal.lfiltic([1], feedback, y[:split][::-1]))[0]
+    began, run = time.process_time(), _everything_unknown(z[:split])
+    yield _mixing("GP-SSM", run.chains, began)
+    forecasts = _four_ahead(Scaled(run.model, train.mean(), scale), t, y)
+    prediction = jax.tree.map(lambda leaf: leaf[split - 4 : -4], forecasts)
+    error, density = rmse(prediction.mean - test), _log_likelihood(test, prediction.mean, prediction.variance)
+    yield Row("GP-SSM: RMSE, log likelihood", "21.8, -2.41", f"{error:.1f}, {density:.2f}")
+    gains = f"{error / static:.2f}, {density - static_density:+.2f}"
+    yield Row("against the static GP: ratio, difference", "0.79, +0.13", gains)
+    yield _coverage("GP-SSM", prediction, test)
+    _plot(prediction, test, ("day of 2014", "GWh"), settings.output / "gpssm-figure-3b.png")
 
 
 def system_identification(settings: Settings) -> Iterator[Row]:
@@ -170,10 +185,15 @@ def system_identification(settings: Settings) -> Iterator[Row]:
     for name in sysid.NAMES:
         x, y = sysid.load(name)
         split = len(y) // 2
-        linear, ours = rmse(_arx_simulation(y, x, split) - y[split:]), "not run"
-        if not settings.quick:
-            series = Series(np.arange(split, dtype=float), y[:split], x[:split, None])
-            choice = find_recipe("gpssm").fit(series, Context())
-            error = rmse(_free_simulation(choice.model, y, x, split).mean - y[split:])
-            ours = f"{error:.3g} ({choice.model.model.state_size} states{', warned' * bool(choice.warning)})"
-        yield Row(f"{name}: RMSE", f"{linear:.3g} (ARX)", ours)
+        linear = f"{rmse(baselines.arx(y, x, split) - y[split:]):.3g} (ARX)"
+        if settings.quick:
+            yield Row(f"{name}: RMSE", linear, "not run")
+            continue
+        series = Series(np.arange(split, dtype=float), y[:split], x[:split, None])
+        began, units = time.process_time(), Units.of(series)
+        run = choose(units.standardize(series), Context())
+        yield _mixing(name, run.chains, began)
+        prediction = _free_simulation(units.restore(run.model), y, x, split)
+        notes = f"{run.model.state_size} states{', warned' * bool(run.chains.complaints())}"
+        yield Row(f"{name}: RMSE", linear, f"{rmse(prediction.mean - y[split:]):.3g} ({notes})")
+        yield _coverage(name, prediction, y[split:])

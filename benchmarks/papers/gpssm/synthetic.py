@@ -2,8 +2,10 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from operator import attrgetter
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
@@ -11,8 +13,11 @@ from benchmarks.papers import Row, Settings
 from benchmarks.papers.gpssm import plain
 from benchmarks.timing import measure, race
 from ssmjax.core import verbs
+from ssmjax.core.trigonometry import sine
 from ssmjax.learning.fit import fit
 from ssmjax.models.gpssm import CovariancePrior, GPStateSpace, HilbertBasis, LinearBasis
+from ssmjax.models.gpssm.learning import Schedule, run_chains
+from ssmjax.plot.figure import new_figure
 from ssmjax.plot.gpssm import plot_transition
 from ssmjax.recipes import find_recipe
 from ssmjax.recipes.base import Context
@@ -68,10 +73,14 @@ def tanh(settings: Settings) -> Iterator[Row]:
     )
 
 
-def _fit_kink(y: np.ndarray, seed: int, *, line: bool, num_sweeps: int = 200) -> GPStateSpace:
+def _kink_model(y: np.ndarray, *, line: bool) -> GPStateSpace:
     center, half_width = (y.max() + y.min()) / 2, np.ptp(y)
     bases = [HilbertBasis(half_width, 20, order=1, center=center), LinearBasis(half_width, center=center)]
-    model = GPStateSpace(bases[: 1 + line], process_covariance=CovariancePrior(1, df=2), noise_variance=1)
+    return GPStateSpace(bases[: 1 + line], process_covariance=CovariancePrior(1, df=2), noise_variance=1)
+
+
+def _fit_kink(y: np.ndarray, seed: int, *, line: bool, num_sweeps: int = 200) -> GPStateSpace:
+    model = _kink_model(y, line=line)
     options = {
         "num_warmup": num_sweeps // 4,
         "num_samples": 3 * num_sweeps // 4,
@@ -105,6 +114,51 @@ def kink(settings: Settings) -> Iterator[Row]:
             ">= -1.54",
             density >= -1.54,
         )
+
+
+def _scores_by_length(seed: int, lengths: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The RMSE and the negative log likelihood, from the last three quarters of each number of sweeps."""
+    y = simulate(kink_map, 500, 1, 1, seed)[1]
+    model, schedule = _kink_model(y, line=False), Schedule(0, int(lengths[-1]), num_chains=1)
+    samples = run_chains(model, np.arange(len(y)), y, None, jax.random.key(seed), None, schedule).samples
+    # Reading the prediction off a fine grid is far cheaper than making it at every test point.
+    grid, scores = np.linspace(states.min(), states.max(), 2000), []
+    for length in lengths:
+        rows = np.linspace(length // 4, length - 1, 200).round().astype(int)
+        fitted = model.with_draws({name: value[rows] for name, value in samples.items()}, len(rows))
+        mean, variance = (
+            np.interp(states[:-1], grid, moment[:, 0])
+            for moment in attrgetter("mean", "variance")(fitted.predict_transition(grid))
+        )
+        scores.append(
+            (rmse(mean - states[1:]), -stats.norm.logpdf(states[1:], mean, np.sqrt(variance)).mean())
+        )
+    return np.array(scores)
+
+
+def figure_2(settings: Settings) -> Iterator[Row]:
+    """The scores of `kink` by the number of sweeps, in ten runs with no warm-up."""
+    if settings.quick:
+        return
+    lengths = np.array([5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000])
+    states, _ = simulate(kink_map, 100_001, 1, 1, seed=10)
+    scores = np.array([_scores_by_length(seed, lengths, states) for seed in range(10)])
+    figure, panels = new_figure(1, 2, size=(9, 3))
+    for axes, values, label in zip(panels, scores.T, ("RMSE", "negative log likelihood"), strict=True):
+        axes.semilogx(lengths, values, ":", color="0.5", linewidth=0.8)
+        axes.semilogx(lengths, values.mean(1), color="tab:blue")
+        axes.set(xlabel="sweeps", ylabel=label)
+    figure.savefig(settings.output / "gpssm-figure-2.png")
+    for length, (error, loss) in zip(lengths, scores.mean(0), strict=True):
+        if length in (20, 200, 10_000):
+            yield Row(f"{length:,} sweeps: RMSE, log likelihood", "Figure 2", f"{error:.3f}, {-loss:.3f}")
+
+
+def sines(settings: Settings) -> Iterator[Row]:
+    """Whether the polynomial sine, which the bases and the periodic kernels share, beats JAX's own."""
+    turns, library = jnp.linspace(-3, 3, 100_000), jax.jit(lambda turns: jnp.sin(2 * jnp.pi * turns))
+    ours, peer = race([lambda: sine(turns), lambda: library(turns)], 1 if settings.quick else 20)
+    yield Row("100,000 sines", f"{1e3 * peer.best:.2f} ms (jnp.sin)", f"{1e3 * ours.best:.2f} ms")
 
 
 def speed(settings: Settings) -> Iterator[Row]:

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.contrib.hsgp.spectral_densities import (
     spectral_density_matern,
     spectral_density_squared_exponential,
@@ -86,6 +86,18 @@ class Basis(Parameterized):
         self, weights: Float[Array, "output feature"], coordinates: Coordinates
     ) -> Float[Array, "output point"]:
         return weights @ self.features(coordinates)
+
+    def project(
+        self, values: Float[Array, "row point"], coordinates: Coordinates
+    ) -> Float[Array, "row feature"]:
+        """`values @ features.T`, by the same shortcut as `evaluate`."""
+        weights = jnp.zeros((len(values), self.num_features), values.dtype)
+        return jax.vjp(lambda weights: self.evaluate(weights, coordinates), weights)[1](values)[0]
+
+    def gram(self, coordinates: Coordinates, seen: Bool[Array, " point"]) -> Float[Array, "feature feature"]:
+        """`features @ features.T`, over the points that were seen."""
+        features = self.features(coordinates) * seen
+        return features @ features.T
 
     def _positions(self, coordinates: Coordinates) -> list[Array]:
         """This basis's coordinates, from -1 to 1 across the domain."""
@@ -191,6 +203,25 @@ class HilbertBasis(Basis):
         # Summing over the first dimension last avoids building every feature.
         partial = weights.reshape(len(weights) * len(first), -1) @ _tensor_product(rest)
         return (partial.reshape(len(weights), len(first), -1) * first).sum(1)
+
+    def gram(self, coordinates: Coordinates, seen: Array) -> Array:
+        # In float32, the differences below could round to a matrix that is not positive definite.
+        if len(self.size) == 1 or coordinates[0].dtype == jnp.float32:
+            return super().gram(coordinates, seen)
+        # 2 sin(j a) sin(k a) = cos((j - k) a) - cos((j + k) a), so few sums over the points give every entry.
+        cosines = [
+            sine((jnp.arange(2 * size + 1)[:, None] * (position + 1) + 1) / 4)
+            for size, position in zip(self.size, self._positions(coordinates), strict=True)
+        ]
+        half = len(cosines) // 2
+        sums = (_tensor_product(cosines[:half]) * seen) @ _tensor_product(cosines[half:]).T
+        gram = sums.reshape(1, 1, -1) / jnp.prod(2 * self.half_width)
+        for size in self.size:
+            j, k = np.indices((size, size)) + 1
+            gram = gram.reshape(len(gram), len(gram), 2 * size + 1, -1)
+            gram = (gram[:, :, abs(j - k)] - gram[:, :, j + k]).swapaxes(1, 2)
+            gram = gram.reshape(len(gram) * size, len(gram) * size, -1)
+        return gram[..., 0]
 
     def hyperparameter_priors(self) -> dict[str, tuple[Array, float]]:
         return {**super().hyperparameter_priors(), "lengthscale": (self.lengthscale, 1.0)}

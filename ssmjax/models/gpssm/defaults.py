@@ -10,13 +10,15 @@ from ssmjax.models.gpssm.model import GPStateSpace
 from ssmjax.models.gpssm.regression import CovariancePrior
 from ssmjax.models.gpssm.start import fill_gaps, hidden_coordinates
 
-_SINES = {1: 24, 2: 10, 3: 6, 4: 4}
+_SINES = {1: 24, 2: 10, 3: 5, 4: 3}
 """Along each column of a basis, by its number of columns."""
 _MARGIN, _LINEAR_MARGIN = 1.6, 3.0
 _LONG_WINDOW = 10
 _ROWS_PER_STATE = 25
 _MOST_SCORED_ROWS = 400
 _LEAST_ERROR = 1e-10
+_COST_OF_A_STATE = 1.1
+"""A smaller gain is within the score's noise, and a needless state has dynamics that nothing pins down."""
 
 
 class Embedding(NamedTuple):
@@ -59,7 +61,7 @@ def best_embedding(y: np.ndarray, x: np.ndarray | None) -> Embedding:
     candidates += [
         embed(y, x, size, window) for size in range(2, largest + 1) for window in (size, _LONG_WINDOW)
     ]
-    return min(candidates, key=lambda each: each.error * 1.05 ** each.states.shape[1])
+    return min(candidates, key=lambda each: each.error * _COST_OF_A_STATE ** each.states.shape[1])
 
 
 def default_model(embedding: Embedding, x: np.ndarray | None) -> GPStateSpace:

@@ -1,5 +1,7 @@
 """The state-space model that one posterior draw stands for. States lie along the last axis."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,9 +9,12 @@ from jaxtyping import Array, Float
 
 from ssmjax.core.distributions.continuous import gaussian_log_density
 from ssmjax.core.linalg import ldl, matmul, square_root
+from ssmjax.core.model import Inputs
 from ssmjax.kalman.step import GaussianState, update
 from ssmjax.models.gpssm.basis import evaluate
+from ssmjax.models.gpssm.regression import Hyperparameters
 from ssmjax.models.gpssm.structure import Structure
+from ssmjax.particles.gibbs import Trajectory
 from ssmjax.particles.model import Adaptation, ParticleModel, Particles
 
 
@@ -20,6 +25,15 @@ class Draw(eqx.Module):
     process_covariance: Float[Array, "*draw state state"]
     noise_variance: Float[Array, "*draw output"]
     observation_weights: Float[Array, "*draw output feature"] | None = None
+
+
+class Unknowns(NamedTuple):
+    """Everything that is sampled. The observation's hyperparameters have one row per output."""
+
+    trajectory: Trajectory
+    draw: Draw
+    transition: Hyperparameters
+    observation: Hyperparameters
 
 
 def coordinates(states: Particles, x: Float[Array, "*point input"] | None) -> list[Array]:
@@ -48,14 +62,14 @@ def log_density_of_seen(y: Float[Array, "*output"], mean: Array, variance: Float
 
 
 def particle_model(model: Structure, draw: Draw) -> ParticleModel:
-    center, half_width = model.state_domain
+    center, deviation = model.state_domain[0], model.initial_deviation
     root = square_root(draw.process_covariance)
     _, pivots, decorrelate = ldl(draw.process_covariance, jnp.eye(model.state_size))
     whiten = decorrelate / jnp.sqrt(pivots)[:, None]
     matrix = model.observation_matrix
     return ParticleModel(
         model.state_size,
-        start=lambda noise: center[:, None] + half_width[:, None] / 3 * noise,
+        start=lambda noise: center[:, None] + deviation[:, None] * noise,
         advance=lambda states, x: advance(model, draw, states, x),
         draw=lambda means, noise: means + matmul(root, noise),
         log_transition=lambda means, state: -(matmul(whiten, state - means) ** 2).sum(0) / 2,
@@ -82,3 +96,8 @@ def _linear_adaptation(matrix: Float[Array, "output state"], draw: Draw) -> Adap
         return state.mean + matmul(square_root(state.covariance), noise)
 
     return Adaptation(lambda means, y: updated(means, y)[1], draw_given)
+
+
+def one_step_means(model: Structure, current: Unknowns, x: Inputs) -> Float[Array, "time output"]:
+    """What each state of the trajectory expects of the next observation."""
+    return observe(model, current.draw, advance(model, current.draw, current.trajectory[:-1].T, x)).T

@@ -31,6 +31,7 @@ class Schedule(NamedTuple):
     num_particles: int = 20
     num_draws: int = 100
     progress_bar: bool = False
+    num_leapfrog_steps: int | None = None
 
 
 def read_options(options: dict) -> Schedule:
@@ -78,7 +79,12 @@ class Chains(NamedTuple):
 
 def _run(model: Structure, schedule: Schedule, start: Array, key: PRNGKeyArray, *series: Data) -> Chains:
     mcmc = MCMC(
-        ParticleGibbs(model, num_particles=schedule.num_particles, start=start),
+        ParticleGibbs(
+            model,
+            num_particles=schedule.num_particles,
+            start=start,
+            num_leapfrog_steps=schedule.num_leapfrog_steps,
+        ),
         num_warmup=schedule.num_warmup,
         num_samples=schedule.num_samples,
         num_chains=schedule.num_chains,

@@ -87,8 +87,8 @@ class GPStateSpace(Structure):
             key: the random key, which is required.
             start: a first guess at the states, one row per time. By default they are read off the data.
             **options: `num_warmup` (500), `num_samples` (1000), `num_chains` (2), `thinning` (1) and
-                `progress_bar` go to NumPyro. `num_particles` (20) goes to `ParticleGibbs`. `num_draws`
-                (100) is the number that the model keeps.
+                `progress_bar` go to NumPyro. `num_particles` (20) and `num_leapfrog_steps` go to
+                `ParticleGibbs`. `num_draws` (100) is the number that the model keeps.
 
         Returns:
             The fitted model. `losses` are the log of the squared one-step error at each sweep, and

@@ -9,14 +9,15 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from ssmjax.core.linalg import ldl, square_root
+from ssmjax.core.linalg import ldl, solve, square_root
 from ssmjax.core.parameters import Parameterized, parameter
-from ssmjax.models.gpssm.basis import Basis, Coordinates
+from ssmjax.models.gpssm.basis import Basis, Coordinates, evaluate
 from ssmjax.particles.noise import to_normal, uniforms
 
 Covariance: TypeAlias = Float[Array, "output output"]
@@ -60,16 +61,24 @@ class Statistics(NamedTuple):
 
 def summarize(
     bases: Sequence[Basis], coordinates: Coordinates, targets: Float[Array, "time output"]
-) -> tuple[Float[Array, "feature time"], Float[Array, "time output"], Statistics]:
-    """The features and targets, with zeros in the rows where a target is NaN, and their sums."""
+) -> Statistics:
+    """Rows in which a target is NaN are left out. The features of the largest basis are never built."""
     seen = ~jnp.isnan(targets).any(1)
-    features = jnp.concatenate([basis.features(coordinates) for basis in bases]) * seen
     targets = jnp.where(seen[:, None], targets, 0)
-    return (
-        features,
-        targets,
-        Statistics(features @ features.T, features @ targets, targets.T @ targets, seen.sum()),
+    place = int(np.argmax([basis.num_features for basis in bases]))
+    largest, others = bases[place], [*bases[:place], *bases[place + 1 :]]
+    rows = jnp.concatenate([*(basis.features(coordinates) * seen for basis in others), targets.T])
+    outer, mixed = rows @ rows.T, largest.project(rows, coordinates)
+    cut, outputs = sum(basis.num_features for basis in bases[:place]), targets.shape[1]
+    sums = jnp.block(
+        [
+            [outer[:cut, :cut], mixed[:cut], outer[:cut, cut:]],
+            [mixed[:cut].T, largest.gram(coordinates, seen), mixed[cut:].T],
+            [outer[cut:, :cut], mixed[cut:], outer[cut:, cut:]],
+        ]
     )
+    count = len(sums) - outputs
+    return Statistics(sums[:count, :count], sums[:count, count:], sums[count:, count:], seen.sum())
 
 
 class Factor(NamedTuple):
@@ -80,24 +89,35 @@ class Factor(NamedTuple):
     projection: Float[Array, "feature output"]
 
 
-def factorize(statistics: Statistics, variances: Float[Array, " feature"]) -> Factor:
-    deviation = jnp.sqrt(variances)
-    gram = deviation[:, None] * statistics.gram * deviation
+def precision_root(gram: Float[Array, "feature feature"], deviation: Float[Array, " feature"]) -> Array:
+    """The Cholesky factor of the posterior precision of the weights over their prior deviations."""
+    gram = deviation[:, None] * gram * deviation
     # The second term is the size of the rounding error in the Gram matrix, which float32 would trip on.
     diagonal = 1 + len(gram) * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram)
-    root = jnp.linalg.cholesky(gram + jnp.diag(diagonal), symmetrize_input=False)
+    return jnp.linalg.cholesky(gram + jnp.diag(diagonal), symmetrize_input=False)
+
+
+def factorize(statistics: Statistics, variances: Float[Array, " feature"]) -> Factor:
+    deviation = jnp.sqrt(variances)
+    root = precision_root(statistics.gram, deviation)
     return Factor(deviation, root, solve_triangular(root, deviation[:, None] * statistics.cross, lower=True))
 
 
 def log_evidence(statistics: Statistics, factor: Factor, noise: Covariance | CovariancePrior) -> Array:
     """The targets' log density with A, and Q unless it is known, integrated out, up to a constant."""
-    size = len(statistics.scatter)
     scatter = statistics.scatter - factor.projection.T @ factor.projection
-    complexity = size * jnp.log(jnp.diagonal(factor.root)).sum()
+    complexity = len(scatter) * jnp.log(jnp.diagonal(factor.root)).sum()
+    return log_residual_density(scatter, statistics.count, noise) - complexity
+
+
+def log_residual_density(
+    scatter: Covariance, count: Array | int, noise: Covariance | CovariancePrior
+) -> Array:
+    """Of `count` residuals with the given sum of squares, up to a constant."""
     if not isinstance(noise, CovariancePrior):
-        return -complexity - jnp.trace(jnp.linalg.solve(noise, scatter)) / 2
-    _, pivots, _ = ldl(as_matrix(noise.scale, size) + scatter, scatter[:, :0])
-    return -complexity - (noise.degrees(size) + statistics.count) / 2 * jnp.log(pivots).sum()
+        return -jnp.trace(solve(noise, scatter)) / 2
+    _, pivots, _ = ldl(as_matrix(noise.scale, len(scatter)) + scatter, scatter[:, :0])
+    return -(noise.degrees(len(scatter)) + count) / 2 * jnp.log(pivots).sum()
 
 
 def _chi_squared(df: Float[Array, " size"], uniform: Float[Array, "2 try size"]) -> Float[Array, " size"]:
@@ -151,21 +171,29 @@ def weight_variances(bases: Sequence[Basis], hyperparameters: Hyperparameters) -
 
 def metropolis(
     log_density: Callable[[Array], Array],
-    start: Float[Array, " size"],
-    steps: Float[Array, "step size"],
+    move: Callable[[Array, Array, Array], tuple[Array, ArrayLike]],
+    start: Array,
+    step_sizes: Float[Array, " step"],
     uniform: Float[Array, "2 step"],
-) -> tuple[Float[Array, " size"], Float[Array, " step"]]:
-    """Where a random walk along each of `steps` in turn ends, and each one's probability of acceptance."""
+) -> tuple[Array, Float[Array, " step"]]:
+    """Where a random step of each kind in turn ends, and each one's probability of acceptance.
 
-    def step(current: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        (position, density), (jump, threshold) = current, row
-        proposed = log_density(position + jump)
-        probability = jnp.where(jnp.isfinite(proposed), jnp.exp(jnp.minimum(proposed - density, 0)), 0)
+    `move(position, index, amount)` gives the new position and the log determinant of its Jacobian. The
+    opposite amount must undo it.
+    """
+
+    def step(current: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
+        (position, density), (index, amount, threshold) = current, row
+        proposal, log_jacobian = move(position, index, amount)
+        proposed = log_density(proposal)
+        ratio = jnp.exp(jnp.minimum(proposed - density + log_jacobian, 0))
+        probability = jnp.where(jnp.isfinite(proposed), ratio, 0)
         accept = threshold < probability
-        return (position + accept * jump, jnp.where(accept, proposed, density)), probability
+        return (jnp.where(accept, proposal, position), jnp.where(accept, proposed, density)), probability
 
     # A first step that goes nowhere finds the density at the start, so that it is compiled only once.
-    rows = jnp.pad(to_normal(uniform[0, :, None]) * steps, ((1, 0), (0, 0))), jnp.pad(uniform[1], (1, 0))
+    columns = jnp.arange(len(step_sizes)), step_sizes * to_normal(uniform[0]), uniform[1]
+    rows = tuple(jnp.pad(column, (1, 0)) for column in columns)
     (end, _), probabilities = jax.lax.scan(step, (start, jnp.full((), -jnp.inf, start.dtype)), rows)
     return end, probabilities[1:]
 
@@ -195,7 +223,10 @@ def draw_hyperparameters(
             - (((logs - jnp.log(medians)) / deviations) ** 2).sum() / 2
         )
 
-    logs, acceptance = metropolis(log_density, jnp.log(values), jnp.diag(step_sizes), uniform)
+    def shift(logs: Array, index: Array, amount: Array) -> tuple[Array, float]:
+        return logs + amount * (jnp.arange(len(logs)) == index), 0.0
+
+    logs, acceptance = metropolis(log_density, shift, jnp.log(values), step_sizes, uniform)
     return unravel(jnp.exp(logs)), acceptance
 
 
@@ -217,8 +248,12 @@ def draw_regression(
     key: PRNGKeyArray,
 ) -> tuple[FunctionDraw, Float[Array, " hyperparameter"]]:
     """Draw the hyperparameters with A and Q integrated out, then Q, then A. Rows with NaN are left out."""
-    features, targets, statistics = summarize(bases, coordinates, targets)
-    shapes = (2, len(step_sizes)), covariance_noise_shape(targets.shape[1]), statistics.cross.shape
+    statistics = summarize(bases, coordinates, targets)
+    shapes = (
+        (2, len(step_sizes)),
+        covariance_noise_shape(targets.shape[1]),
+        statistics.cross.shape,
+    )
     uniform = uniforms(key, *shapes)
     hyperparameters, acceptance = draw_hyperparameters(
         bases, statistics, noise, hyperparameters, step_sizes, uniform[0]
@@ -226,7 +261,8 @@ def draw_regression(
     factor = factorize(statistics, weight_variances(bases, hyperparameters))
     # Eq 10's difference of sums, rewritten as a sum of squares so that rounding cannot make it negative.
     mean = solve_triangular(factor.root, factor.projection, lower=True, trans="T")
-    residuals = targets - features.T @ (factor.deviation[:, None] * mean)
+    residuals = targets - evaluate(bases, mean.T * factor.deviation, coordinates).T
+    residuals = jnp.where(jnp.isnan(targets).any(1, keepdims=True), 0, residuals)
     scatter = residuals.T @ residuals + mean.T @ mean
     covariance = draw_covariance(noise, scatter, statistics.count, uniform[1])
     return FunctionDraw(draw_weights(factor, covariance, uniform[2]), covariance, hyperparameters), acceptance

@@ -15,15 +15,17 @@ from ssmjax.core.checks import as_floats, check_finite, check_whole, is_concrete
 from ssmjax.core.model import Inputs, Values
 from ssmjax.core.parameters import in_working_precision
 from ssmjax.core.verbs import Data, check_series
-from ssmjax.models.gpssm.dynamics import Draw, observe
+from ssmjax.models.gpssm.dynamics import Draw, Unknowns
+from ssmjax.models.gpssm.metric import Curvature, average_curvature, measure_curvature, unit_curvature
+from ssmjax.models.gpssm.monitors import monitor, share_outside
 from ssmjax.models.gpssm.regression import CovariancePrior, prior_medians
 from ssmjax.models.gpssm.start import first_states
 from ssmjax.models.gpssm.structure import Structure, check_memory
-from ssmjax.models.gpssm.sweep import PerStep, Unknowns, first_step_sizes, one_step_means, sweep
+from ssmjax.models.gpssm.sweep import PerStep, first_step_sizes, sweep
 
-_BEST_ACCEPTANCE = 0.44
+_METROPOLIS_ACCEPTANCE, _HAMILTONIAN_ACCEPTANCE = 0.44, 0.85
+_LEAPFROG_STEPS = 64
 _MOST_HELD_SWEEPS = 20
-_MONITORED_TIMES = 8
 
 
 class GibbsState(NamedTuple):
@@ -33,26 +35,32 @@ class GibbsState(NamedTuple):
     unknowns: Unknowns
     step_sizes: PerStep
     accept_prob: Float[Array, ""]
+    """Of the Hamiltonian move, or without one, the mean of the Metropolis steps'."""
     outside: Float[Array, ""]
     """The share of times at which the state is outside the domain."""
     monitors: dict[str, Array]
-    """Quantities in the units of `y`, which chains agree on even where they differ on the state's axes."""
+    """The quantities on which R-hat is taken, in the units of `y`."""
     i: Int[Array, ""]
     num_warmup: Int[Array, ""]
     rng_key: PRNGKeyArray
+    curvature: Curvature | None = None
 
 
 class ParticleGibbs(MCMCKernel):
     """The posterior of a `GPStateSpace`: `MCMC(ParticleGibbs(model), ...).run(key, t, y, x)`.
 
-    A step is one sweep of Algorithm 1 of Svensson et al. (2016). The samples are `states`, `weights`,
-    hyperparameters such as `transition.0.lengthscale`, and whichever of `process_covariance`,
+    A step is one sweep of Algorithm 1 of Svensson et al. (2016), after a Hamiltonian move if the state has
+    hidden coordinates. Warm-up tunes the step sizes and the move's metric. The samples are `states`,
+    `weights`, hyperparameters such as `transition.0.lengthscale`, and whichever of `process_covariance`,
     `noise_variance` and `observation_weights` are learned. `GPStateSpace.with_draws` takes them.
 
     Args:
         model: the `GPStateSpace` to learn.
         num_particles: in the conditional particle filter. Two are exact, and more mix faster.
         start: a first guess at the states, one row per time. By default they are read off the data.
+        num_leapfrog_steps: the length of the longest Hamiltonian path in each sweep, or 0 for none. By
+            default it is 64 if g is learned or there are more states than outputs. If g is a function, which
+            the move must differentiate, the default is 0.
     """
 
     sample_field = "z"
@@ -60,9 +68,20 @@ class ParticleGibbs(MCMCKernel):
     model = None
     """ArviZ looks here for a NumPyro program, and there is none."""
 
-    def __init__(self, model: Structure, *, num_particles: int = 20, start: Data = None) -> None:
+    def __init__(
+        self,
+        model: Structure,
+        *,
+        num_particles: int = 20,
+        start: Data = None,
+        num_leapfrog_steps: int | None = None,
+    ) -> None:
         check_whole(num_particles, "num_particles", 2)
         self._model, self._num_particles, self._start = model, int(num_particles), start
+        if num_leapfrog_steps is None:
+            num_leapfrog_steps = _LEAPFROG_STEPS if model.num_hidden else 0
+        check_whole(num_leapfrog_steps, "num_leapfrog_steps", 0)
+        self._num_leapfrog_steps = int(num_leapfrog_steps)
 
     def init(
         self, rng_key: PRNGKeyArray, num_warmup: int, init_params: Any, model_args: tuple, model_kwargs: dict
@@ -73,7 +92,9 @@ class ParticleGibbs(MCMCKernel):
             y, x, start = prepare(self._model, self._start, *model_args, **model_kwargs)
 
         def begin(key: PRNGKeyArray) -> GibbsState:
-            return _begin(self._model, start, y, x, jnp.asarray(num_warmup), key)
+            return _begin(
+                self._model, start, y, x, jnp.asarray(num_warmup), key, self._num_leapfrog_steps > 0
+            )
 
         return begin(rng_key) if is_prng_key(rng_key) else jax.vmap(begin)(rng_key)
 
@@ -82,7 +103,7 @@ class ParticleGibbs(MCMCKernel):
             y, x = _series(self._model, *model_args, **model_kwargs)
 
         def advance(state: GibbsState) -> GibbsState:
-            return _advance(self._model, state, y, x, self._num_particles)
+            return _advance(self._model, state, y, x, self._num_particles, self._num_leapfrog_steps)
 
         return jax.vmap(advance)(state) if state.i.ndim else advance(state)
 
@@ -127,22 +148,15 @@ def _sites(model: Structure, unknowns: Unknowns) -> dict[str, Array]:
     return sites
 
 
-def _monitors(model: Structure, unknowns: Unknowns, y: Array, x: Inputs) -> dict[str, Array]:
-    expected = one_step_means(model, unknowns, x)
-    surprises = observe(model, unknowns.draw, unknowns.trajectory[1:].T).T - expected
-    monitors = {
-        "process_noise": jnp.log((surprises**2).mean(0)),
-        "one_step_error": jnp.log(jnp.nanmean((y - expected) ** 2, 0)),
-        "one_step_means": expected[np.linspace(len(y) - 1, 0, _MONITORED_TIMES, endpoint=False).astype(int)],
-    }
-    if isinstance(model.noise_variance, CovariancePrior):
-        monitors["observation_noise"] = jnp.log(unknowns.draw.noise_variance)
-    return monitors
-
-
 @eqx.filter_jit
 def _begin(
-    model: Structure, start: Array, y: Array, x: Inputs, num_warmup: Array, key: PRNGKeyArray
+    model: Structure,
+    start: Array,
+    y: Array,
+    x: Inputs,
+    num_warmup: Array,
+    key: PRNGKeyArray,
+    hamiltonian: bool,
 ) -> GibbsState:
     model = in_working_precision(model)
     outputs = model.num_outputs
@@ -158,42 +172,73 @@ def _begin(
         zero_weights(outputs, model.observation_bases) if model.observation_bases else None,
     )
     transition, observation = prior_medians(model.transition), prior_medians(model.observation_bases)
-    step_sizes = first_step_sizes(model)
+    step_sizes = first_step_sizes(model, hamiltonian=hamiltonian)
     observation = jax.tree.map(lambda value: jnp.stack([value] * outputs), observation)
     unknowns = Unknowns(jnp.concatenate([start[:1], start]), draw, transition, observation)
-    monitors = jax.tree.map(jnp.zeros_like, _monitors(model, unknowns, y, x))
+    monitors = jax.tree.map(jnp.zeros_like, monitor(model, unknowns, y, x))
+    curvature = unit_curvature(model, unknowns.trajectory) if hamiltonian else None
     zero, count = jnp.zeros(()), jnp.zeros((), int)
     return GibbsState(
-        _sites(model, unknowns), unknowns, step_sizes, zero, zero, monitors, count, num_warmup, key
+        _sites(model, unknowns), unknowns, step_sizes, zero, zero, monitors, count, num_warmup, key, curvature
     )
 
 
 @eqx.filter_jit
-def _advance(model: Structure, state: GibbsState, y: Array, x: Inputs, num_particles: int) -> GibbsState:
+def _advance(
+    model: Structure, state: GibbsState, y: Array, x: Inputs, num_particles: int, num_leapfrog_steps: int
+) -> GibbsState:
     model = in_working_precision(model)
     key, sweep_key = jax.random.split(state.rng_key)
     # The first states stay put until the hyperparameters have adjusted to them.
     release = jnp.minimum(state.num_warmup // 5, _MOST_HELD_SWEEPS)
     unknowns, acceptance = sweep(
-        model, state.unknowns, y, x, state.step_sizes, sweep_key, num_particles, loosen=state.i == release
+        model,
+        state.unknowns,
+        y,
+        x,
+        state.step_sizes,
+        sweep_key,
+        num_particles,
+        state.curvature,
+        num_leapfrog_steps,
+        loosen=state.i == release,
     )
     trajectory = jnp.where(state.i < release, state.unknowns.trajectory, unknowns.trajectory)
     unknowns = unknowns._replace(trajectory=trajectory)
+    # The first Hamiltonian move has no metric yet, so its failure says nothing of the step size.
+    acceptance = acceptance._replace(
+        leapfrog=jnp.where(state.i, acceptance.leapfrog, _HAMILTONIAN_ACCEPTANCE)
+    )
     rate = jnp.where(state.i < state.num_warmup, (state.i + 1.0) ** -0.5, 0)
     step_sizes = jax.tree.map(
-        lambda size, accepted: size * jnp.exp(rate * (accepted - _BEST_ACCEPTANCE)),
+        lambda size, accepted, best: size * jnp.exp(rate * (accepted - best)),
         state.step_sizes,
         acceptance,
+        PerStep._make([_METROPOLIS_ACCEPTANCE] * 3 + [_HAMILTONIAN_ACCEPTANCE]),
     )
-    center, half_width = model.state_domain
     return GibbsState(
         _sites(model, unknowns),
         unknowns,
         step_sizes,
-        ravel_pytree(acceptance)[0].mean(),
-        (jnp.abs(trajectory[1:] - center) > half_width).any(1).mean(dtype=float),
-        _monitors(model, unknowns, y, x),
+        acceptance.leapfrog[0] if num_leapfrog_steps else ravel_pytree(acceptance)[0].mean(),
+        share_outside(model, trajectory[1:]),
+        monitor(model, unknowns, y, x),
         state.i + 1,
         state.num_warmup,
         key,
+        _tune_curvature(model, state, unknowns, y, x),
     )
+
+
+def _tune_curvature(
+    model: Structure, state: GibbsState, unknowns: Unknowns, y: Array, x: Inputs
+) -> Curvature | None:
+    """A mean that favours later sweeps. It stops before warm-up does, so that the step size can settle."""
+    if (mean := state.curvature) is None:
+        return None
+
+    def average() -> Curvature:
+        latest = measure_curvature(model, unknowns.trajectory, unknowns.draw, y, x)
+        return average_curvature(model, mean, latest, 4 / (state.i + 4.0))
+
+    return jax.lax.cond(state.i <= 0.9 * state.num_warmup, average, lambda: mean)

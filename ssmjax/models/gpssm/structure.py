@@ -75,10 +75,43 @@ class Structure(Model):
         return jnp.atleast_2d(given) if isinstance(given, jax.Array | np.ndarray) else None
 
     @property
+    def num_hidden(self) -> int:
+        """The number of directions of the state that `y` does not see. None count if g is a function."""
+        if self.observation_bases:
+            return self.state_size
+        return 0 if callable(self.observation) else max(self.state_size - self.num_outputs, 0)
+
+    @property
+    def hidden_axes(self) -> Float[Array, "hidden state"]:
+        """Those directions, orthonormal when each coordinate is measured in half widths of the domain."""
+        axes = jnp.eye(self.state_size)
+        if self.observation is not None and (matrix := self.observation_matrix) is not None:
+            axes = jnp.linalg.svd(matrix * self.state_domain[1])[2]
+        return axes[self.state_size - self.num_hidden :]
+
+    @property
     def state_domain(self) -> tuple[Float[Array, " state"], Float[Array, " state"]]:
         """The center and half width of the box in which the model's functions are defined."""
         low, high = domain(self.transition + self.observation_bases, self.state_size)
         return (low + high) / 2, (high - low) / 2
+
+    @property
+    def initial_deviation(self) -> Float[Array, " state"]:
+        """Of the state one step before the first observation, whose mean is the domain's center."""
+        return self.state_domain[1] / 3
+
+    @property
+    def process_noise(self) -> Array | CovariancePrior:
+        """Q as a matrix, or its prior."""
+        noise = self.process_covariance
+        return noise if isinstance(noise, CovariancePrior) else as_matrix(noise, self.state_size)
+
+    def output_noise(self, output: Array) -> Array | CovariancePrior:
+        """One output's noise, as a covariance of size one or its prior."""
+        noise = self.noise_variance
+        if isinstance(noise, CovariancePrior):
+            return CovariancePrior(jnp.broadcast_to(noise.scale, (self.num_outputs,))[output], noise.df)
+        return jnp.broadcast_to(noise, (self.num_outputs,))[output].reshape(1, 1)
 
 
 def _check_structure(model: Structure) -> None:

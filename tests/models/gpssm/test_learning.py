@@ -48,6 +48,7 @@ def test_chains_that_do_not_mix_give_a_warning():
         ({"key": None}, "needs a key"),
         ({"optimizer": None}, "no option 'optimizer'"),
         ({"num_particles": 1}, "num_particles must be"),
+        ({"num_leapfrog_steps": -1}, "num_leapfrog_steps must be"),
         ({"start": np.zeros(3)}, "start has shape"),
         ({"start": Y}, r"start\[7, 0\] is nan"),
     ],
@@ -93,3 +94,18 @@ def test_a_hidden_coordinate_remembers_a_delayed_input():
     x = np.random.default_rng(1).normal(size=(2000, 1))
     hidden = hidden_coordinates(np.roll(x, 1), x, 1, 5)
     assert abs(np.corrcoef(hidden[:, 0], x[:, 0])[0, 1]) > 0.99
+
+
+def test_a_hidden_state_mixes_in_float32_and_learns_an_oscillator():
+    random, y = np.random.default_rng(0), np.zeros(80)
+    for i in range(2, len(y)):
+        y[i] = 1.4 * y[i - 1] - 0.8 * y[i - 2] + 0.3 * random.normal()
+    t = np.arange(len(y))
+    with jax.enable_x64(False):
+        model = GPStateSpace(sj.LinearBasis([9, 9], variance=1000), state_size=2, noise_variance=0.001)
+        result = sj.fit(model, t, y, key=KEY, num_warmup=200, num_samples=500, num_leapfrog_steps=20)
+    assert result.converged
+    # The axes are arbitrary, but the transition's trace and determinant are not.
+    transitions = np.asarray(result.model.draws.weights)[..., 1:] / 9
+    assert np.median(np.trace(transitions, axis1=1, axis2=2)) == pytest.approx(1.4, abs=0.15)
+    assert np.median(np.linalg.det(transitions)) == pytest.approx(0.8, abs=0.15)

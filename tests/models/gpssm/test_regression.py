@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ssmjax.models.gpssm import CovariancePrior, LinearBasis
-from ssmjax.models.gpssm.regression import Statistics, draw_regression, factorize, log_evidence
-from tests.oracles.gpssm import regression_evidence, regression_posterior
+from ssmjax.models.gpssm import CovariancePrior, HilbertBasis, LinearBasis
+from ssmjax.models.gpssm.regression import Statistics, draw_regression, factorize, log_evidence, summarize
+from tests.oracles.gpssm import eigenfunctions, regression_evidence, regression_posterior
 
 RANDOM = np.random.default_rng(0)
 POINTS, TARGETS = RANDOM.uniform(-1, 1, (9, 2)), RANDOM.normal(size=(9, 2))
@@ -50,3 +50,15 @@ def test_the_constant_of_eq_22_is_misprinted():
     v, q = np.linalg.det(precision), np.linalg.det(noise)
     assert v ** (n / 2) / ((2 * np.pi) ** (n * m / 2) * q ** (m / 2)) == pytest.approx(peak)
     assert v ** (m / 2) / ((2 * np.pi) ** (n * m) * q ** (m / 2)) < peak / 10
+
+
+@pytest.mark.parametrize("size", [(3, 4), (2, 3, 4)])
+def test_the_sums_match_those_of_explicit_features(size):
+    half_width, points = [2.0, 0.5, 30.0][: len(size)], RANDOM.normal(size=(9, len(size)))
+    bases = [LinearBasis(9), HilbertBasis(half_width, size), HilbertBasis(9, 2, columns=[1])]
+    inside = eigenfunctions(points.clip(np.negative(half_width), half_width), half_width, size)
+    features = np.c_[np.ones(9), points[:, 0] / 9, inside, eigenfunctions(points[:, 1:2], [9], [2])][1:]
+    targets = np.where(np.arange(9)[:, None] == 0, [np.nan, 1], TARGETS)
+    expected = features.T @ features, features.T @ TARGETS[1:], TARGETS[1:].T @ TARGETS[1:], 8
+    for ours, theirs in zip(jax.jit(summarize)(bases, list(points.T), targets), expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-12)
