@@ -110,6 +110,23 @@ def test_inputs_and_awkward_names(quick):
     ]
 
 
+def test_events_by_several_columns(quick):
+    rows = [f"2024,3,{day},N,{item},{day}" for item in "ab" for day in (1, 1, 2, 4, 5)]
+    Path("events.csv").write_text("\n".join(["yy,mm,dd,region,item,sold", *rows]))
+    options = "--time yy --time mm --time dd --id region --id item --freq D --aggregate sum --missing zero"
+    assert "A period with no row is a zero" in run(f"fit events.csv --save model {options}").stderr
+    assert sj.load("model").recent()["y"].tolist() == [2, 2, 0, 4, 5] * 2
+    assert table(run("forecast model --horizon 1"))["unique_id"].tolist() == ["N/a", "N/b"]
+    assert (
+        "--aggregate sum"
+        in run("fit events.csv --save model --time dd --id item --target sold", status=2).stderr
+    )
+
+
+def test_a_users_text_in_a_message_stays_as_it_is():
+    assert "no column '`a_b=c`'" in run("forecast sales.csv --horizon 1 --target `a_b=c`", status=2).stderr
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -187,6 +187,33 @@ def _decode_series(
     )
 
 
+def _check_whole(panel: FittedPanel) -> None:
+    """Refuse now, as damage, what would otherwise fail in the middle of a forecast."""
+    if not panel.series or not all(isinstance(name, str) for name in panel.layout.columns):
+        raise ValueError("it has no series, or its columns have no names")
+    for fitted in panel.series:
+        (t, y, _), end = fitted.recent, fitted.end
+        if not (
+            isinstance(fitted.model, Model)
+            and fitted.status in ("ok", "warning", "fallback")
+            and isinstance(fitted.description, str)
+            and all(isinstance(name, str | int) for name in fitted.names)
+            and 0 < len(t) * len(fitted.names) == y.size == len(t) * len(fitted.observations)
+            and all(
+                isinstance(each, int | float)
+                for each in (end.origin, end.time, end.step, *fitted.observations)
+            )
+            and np.size(end.x) == max(len(panel.layout.input_names), 1)
+        ):
+            raise ValueError(f"the series {fitted.names} is not whole")
+    for calendar in {panel.calendar, *(fitted.end.calendar for fitted in panel.series)}:
+        start = np.array([panel.series[0].end.origin])
+        if not calendar.size > 0 or calendar.dtype not in ("int", "float", "date", "s", "ms", "us", "ns"):
+            raise ValueError(f"{calendar!r} is no calendar")
+        calendar.index(calendar.times(start, calendar.steps(start, start)))
+        str(calendar)
+
+
 def _read(archive: zipfile.ZipFile, classes: Iterable[type]) -> tuple[dict[str, Any], FittedPanel]:
     header = json.loads(_unpack(archive, _HEADER, MOST_FILE_BYTES))
     if header["format"] > FORMAT:
@@ -201,7 +228,9 @@ def _read(archive: zipfile.ZipFile, classes: Iterable[type]) -> tuple[dict[str, 
     layout, calendar = _from_json(Layout, header["layout"]), _from_json(Calendar, header["calendar"])
     series = [_decode_series(saved, calendar, reader, traced) for saved in header["series"]]
     settings = {name: reader.decode(value) for name, value in header["settings"].items()}
-    return settings, FittedPanel(layout, calendar, header["library"], series)
+    panel = FittedPanel(layout, calendar, str(header["library"]), series)
+    _check_whole(panel)
+    return settings, panel
 
 
 def read(path: str | os.PathLike, classes: Iterable[type]) -> tuple[dict[str, Any], FittedPanel]:

@@ -138,7 +138,10 @@ def _decimal_mark(column: pd.Series, codes: np.ndarray, cells: list[str], notati
 
 def evident_decimal_mark(cells: list[str]) -> str | None:
     """The decimal mark, if some of these cells allow only one and none allows only the other."""
-    fits = [[mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(_bare(cell))] for cell in cells]
+    fits = [
+        [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+        for cell in map(_bare, set(cells))
+    ]
     marks = {each[0] for each in fits if len(each) == 1}
     return marks.pop() if len(marks) == 1 else None
 

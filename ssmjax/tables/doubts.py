@@ -49,20 +49,19 @@ def warn_of_absent_zeros(rows: dict[Names, Series], tracks: list[Track]) -> None
 
 def _change_of_frequency(track: Track) -> int | None:
     """The row at which a long stretch of even gaps gives way to, or follows, much shorter ones."""
-    seen = np.flatnonzero(observed(track.series.y))
-    if len(seen) <= 2 * _LEAST_RUN or (track.end.calendar.regular and len(seen) > 0.9 * len(track.times)):
+    present = observed(track.series.y)
+    count = np.count_nonzero(present)
+    if count < 1.5 * _LEAST_RUN or (track.end.calendar.regular and count > 0.9 * len(present)):
         return None
+    seen = np.flatnonzero(present)
     gaps = np.diff(track.series.t[seen])
     edges = np.r_[0, np.flatnonzero(np.abs(np.diff(gaps)) > 0.15 * gaps[1:]) + 1, len(gaps)]
-    for i in np.flatnonzero(np.diff(edges) >= _LEAST_RUN // 2):
+    spans = np.diff(track.series.t[seen[edges]])
+    for i in np.flatnonzero((np.diff(edges) >= _LEAST_RUN // 2) & (spans >= 0.1 * spans.sum())):
         run, others = gaps[edges[i] : edges[i + 1]], np.delete(gaps, slice(edges[i], edges[i + 1]))
         # A few long gaps in a row may be chance, unless they are far longer than the rest.
         ratio = 1.9 if len(run) >= _LEAST_RUN else 6
-        if (
-            run.sum() >= 0.1 * gaps.sum()
-            and len(others) >= _LEAST_RUN
-            and run.min() >= ratio * np.median(others)
-        ):
+        if len(others) >= _LEAST_RUN and run.min() >= ratio * np.median(others):
             return seen[edges[i + 1] if edges[i] < len(gaps) - edges[i + 1] else edges[i]]
     return None
 

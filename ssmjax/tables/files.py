@@ -64,6 +64,8 @@ def _from_zip(content: bytes) -> bytes:
         raise _Unsuitable("The archive has a password, or is damaged. Unpack it first.")
     if "xl/workbook.xml" in names:
         _check_size(sum(each.file_size for each in members))
+        if name := archive.testzip():  # openpyxl passes over some parts that it cannot read.
+            raise zipfile.BadZipFile(f"in {name}")
         return content
     if "content.xml" in names or "xl/workbook.bin" in names:
         raise _Unsuitable("The workbook is of a kind that cannot be read. Save it as xlsx or CSV.")

@@ -190,7 +190,8 @@ def _point_out_strays(times: _Times, found: Calendar) -> None:
 
 def _own_calendar(series: Series, shared: Calendar, cache: dict[bytes, Calendar | None]) -> Calendar | None:
     """That of a series which leaves many of the table's steps empty, if it has a rhythm of its own."""
-    times = series.t[observed(series.y)]
+    present = observed(series.y)
+    times = series.t if present.all() else series.t[present]
     if len(times) < 4:
         return None
     if shared.regular:
@@ -217,9 +218,8 @@ def _own_calendar(series: Series, shared: Calendar, cache: dict[bytes, Calendar 
 
 
 def _distinct_times(rows: Sequence[Series], kind: Calendar) -> _Times:
-    """Series with the same times as the one before, as in a wide table, count once."""
-    times = [series.t for series in rows]
-    return _Times([t for i, t in enumerate(times) if i == 0 or not np.array_equal(t, times[i - 1])], kind)
+    """Series with the same times, as in a wide table, count once."""
+    return _Times([series.t for series in {series.t.tobytes(): series for series in rows}.values()], kind)
 
 
 def shared_calendar(rows: dict[Names, Series], kind: Calendar, *, sparse: bool = False) -> Calendar:

@@ -71,13 +71,12 @@ def _count_steps(
     for calendar, group in by_calendar({names: starts[names] for names in rows}).items():
         lengths = [len(rows[names].t) for names in group]
         origins = np.repeat([starts[names].origin for names in group], lengths)
-        times, edges = np.concatenate([rows[names].t for names in group]), np.cumsum(lengths)[:-1]
-        all_fits, all_steps = (
-            np.split(each(origins, times), edges) for each in (calendar.fits, calendar.steps)
-        )
-        for names, fits, steps in zip(group, all_fits, all_steps, strict=True):
-            series = rows[names]
-            if fits.all():
+        times, edges = np.concatenate([rows[names].t for names in group]), np.cumsum(lengths).tolist()
+        all_fits, all_steps = calendar.fits(origins, times), calendar.steps(origins, times)
+        no_strays = all_fits.all()
+        for names, start, stop in zip(group, [0, *edges], edges, strict=False):
+            series, fits, steps = rows[names], all_fits[start:stop], all_steps[start:stop]
+            if no_strays or fits.all():
                 found[names] = series, steps
             elif (stray := ~fits & observed(series.y)).any():
                 raise ValueError(
@@ -120,7 +119,7 @@ def _track(names: Names, rows: Series, steps: np.ndarray, start: Position, layou
             f"{describe(names)}. Fill it in, or remove the row."
         )
     t, end = steps, start._replace(time=times[-1])
-    if calendar.regular and (np.diff(steps, prepend=start.step) != 1).any():
+    if calendar.regular and (steps[0] != start.step + 1 or (steps[1:] - steps[:-1] != 1).any()):
         t = np.arange(start.step + 1, max(steps.max(), start.step) + 1)
         # When the clocks go back, the model sees the first pass through the hour.
         kept = steps > np.maximum.accumulate(np.append(start.step, steps))[:-1]

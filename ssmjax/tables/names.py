@@ -13,23 +13,31 @@ from ssmjax.tables.series import Name
 from ssmjax.tables.wording import listing, warn
 
 _INVISIBLE = dict.fromkeys([0x00AD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
+_PUNCTUATION = re.compile(r"(?!^-\d|(?<=\d)[^\w\s]\d)[\W_]")
 
 
 def key(name: object) -> str:
     """What is equal for two spellings that differ only in Unicode form."""
-    return unicodedata.normalize("NFKC", str(name)).translate(_INVISIBLE).strip()
+    text = str(name)
+    return (text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_INVISIBLE)).strip()
 
 
 def loose_key(name: object) -> str:
     """What is equal for names that differ only in case or punctuation. A number's own marks count."""
-    return re.sub(r"(^-(?=\d)|(?<=\d)[^\w\s](?=\d))|[\W_]", r"\1", key(name).casefold())
+    return _PUNCTUATION.sub("", key(name).casefold())
 
 
 def joint_codes(columns: Iterable[np.ndarray]) -> np.ndarray:
-    """One code for each combination of the columns' codes."""
+    """One code for each combination of the columns' codes, in their order."""
     joint, *others = columns
     for codes in others:
-        joint = pd.factorize(joint.astype(np.int64) * (int(codes.max()) + 2) + codes + 1)[0]
+        joint = joint.astype(np.int64) * (int(codes.max()) + 1) + codes
+        if joint.max() > 4 * len(joint):
+            joint = pd.factorize(joint, sort=True)[0]
+        else:  # Few enough to look up, which is quicker than hashing.
+            present = np.zeros(joint.max() + 1, dtype=bool)
+            present[joint] = True
+            joint = joint if present.all() else (np.cumsum(present, dtype=np.int32) - 1)[joint]
     return joint
 
 
@@ -41,11 +49,12 @@ def read_labels(column: pd.Series) -> tuple[np.ndarray, list[Name]]:
         isinstance(cell, int | np.integer) or (isinstance(cell, float) and cell % 1 == 0) for cell in filled
     )
     labels: list[Name] = ["" if cell is None else int(cell) if whole else str(cell).strip() for cell in cells]
+    keys = list(map(key, labels))
     spellings: dict[str, Name] = {}
-    for i in np.argsort(-np.bincount(codes, minlength=len(cells)), kind="stable"):
-        spellings.setdefault(key(labels[i]), labels[i])
+    for i in np.argsort(-np.bincount(codes, minlength=len(cells)), kind="stable").tolist():
+        spellings.setdefault(keys[i], labels[i])
     places = {each: i for i, each in enumerate(spellings)}
-    return np.array([places[key(label)] for label in labels])[codes], list(spellings.values())
+    return np.array([places[each] for each in keys])[codes], list(spellings.values())
 
 
 def _point_out_near_matches(labels: Sequence[Name], column: str) -> None:

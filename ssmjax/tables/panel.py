@@ -14,7 +14,7 @@ from ssmjax.tables.layout import Layout
 from ssmjax.tables.resample import read_frequency
 from ssmjax.tables.roles import find_layout
 from ssmjax.tables.rows import Reading, read_rows
-from ssmjax.tables.series import Names, Position, Track, observed
+from ssmjax.tables.series import Names, Position, Series, Track, observed
 from ssmjax.tables.table import Table
 from ssmjax.tables.wording import listing, note, option
 
@@ -49,6 +49,12 @@ def _typical_gap(reading: Reading) -> float:
     return float(np.median(np.concatenate([np.diff(series.t) for series in reading.series.values()])))
 
 
+def _from_first_value(series: Series) -> Series:
+    """Without its leading blanks, a series is the same alone as beside a longer one."""
+    first = observed(series.y).argmax()
+    return series.rows(slice(first, None)) if first else series
+
+
 def read_panel(table: Table, stated: Layout) -> Panel:
     """Find what `stated` leaves open, and put the table's series on their grids."""
     table, layout = find_layout(table, stated)
@@ -64,8 +70,7 @@ def read_panel(table: Table, stated: Layout) -> Panel:
     if layout.joint:
         names = tuple(name for (name,) in rows)
         rows, calendars = {names: join(rows, names, layout)}, {names: calendar}
-    # Without its leading blanks, a series is the same alone as beside a longer one.
-    rows = {names: series.rows(slice(np.argmax(observed(series.y)), None)) for names, series in rows.items()}
+    rows = {names: _from_first_value(series) for names, series in rows.items()}
     starts = {names: Position(calendars[names], series.t[0]) for names, series in rows.items()}
     tracks = lay_out(zeros_to_the_end(rows, starts) if layout.absent_is_zero else rows, starts, layout)
     if layout.missing is None and not layout.absent_is_zero:

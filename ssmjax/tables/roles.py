@@ -47,8 +47,13 @@ def _count(codes: np.ndarray) -> int:
     return int(codes.max()) + 1
 
 
+def _has_at_most(column: pd.Series, count: int) -> bool:
+    """Whether it has no more distinct cells than that. Its first rows usually tell."""
+    return all(len(factorize(part)[1]) <= count for part in (column.iloc[: 3 * count + 1000], column))
+
+
 def _varies(column: pd.Series) -> bool:
-    return len(factorize(column.iloc[:1000])[1]) > 1 or len(factorize(column)[1]) > 1
+    return not _has_at_most(column, 1)
 
 
 def _holds_years(column: pd.Series) -> bool:
@@ -144,7 +149,7 @@ def _find_ids(table: Table, layout: Layout, free: list[str]) -> list[str]:
     coded = [
         name
         for name in free
-        if name not in labels and not named_part(name) and _count(_codes(frame, [name])) <= most
+        if name not in labels and not named_part(name) and _has_at_most(frame[name], most)
     ]
 
     def dense(names: list[str]) -> bool:
@@ -156,7 +161,7 @@ def _find_ids(table: Table, layout: Layout, free: list[str]) -> list[str]:
         single = [name for name in candidates if _fewest_that_separate(frame, [name], times)]
         if single and (not layout.aggregate or (candidates is not coded and dense(single[:1]))):
             # A code and its label name the same series.
-            alike = (
+            alike = len(single) == 1 or (
                 len({_count(_codes(frame, names)) for names in [single, *([name] for name in single)]}) == 1
             )
             return [single[0] if alike else _only(single, "series' name", "id")]

@@ -15,7 +15,7 @@ from ssmjax.tables.doubts import without_sentinels
 from ssmjax.tables.frequency import shared_calendar
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.limits import check_rows
-from ssmjax.tables.names import read_names
+from ssmjax.tables.names import joint_codes, read_names
 from ssmjax.tables.parts import read_parts
 from ssmjax.tables.resample import aggregate, read_frequency, warn_of_partial_periods
 from ssmjax.tables.series import Name, Names, Series
@@ -46,10 +46,12 @@ class _Rows(NamedTuple):
         return _Rows(*(None if each is None else each[chosen] for each in self))  # type: ignore[arg-type]
 
     def in_order(self) -> "_Rows":
-        rows = self.take(np.argsort(self.codes, kind="stable")) if (np.diff(self.codes) < 0).any() else self
-        if ((np.diff(rows.times) < 0) & (np.diff(rows.codes) == 0)).any():
-            return rows.take(np.lexsort((rows.times, rows.codes)))
-        return rows
+        steps, count = np.diff(self.codes), len(self.codes)
+        if not ((steps < 0) | ((steps == 0) & (self.times[1:] < self.times[:-1]))).any():
+            return self
+        # One number for the series, the time and the row sorts several times faster than three keys.
+        ranks = joint_codes([self.codes, pd.factorize(self.times, sort=True)[0]])
+        return self.take(np.sort(ranks.astype(np.int64) * count + np.arange(count)) % count)
 
     @property
     def repeated(self) -> np.ndarray:
@@ -65,7 +67,7 @@ class _Rows(NamedTuple):
             Series(self.times, self.y[:, 0], self.x),
             np.searchsorted(self.codes, range(len(names) + 1)),
         )
-        parts = zip(names, edges[:-1], edges[1:], strict=True)
+        parts = zip(names, edges[:-1].tolist(), edges[1:].tolist(), strict=True)
         return {(name,): whole.rows(slice(start, stop)) for name, start, stop in parts if stop > start}
 
 

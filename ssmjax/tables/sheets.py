@@ -160,12 +160,16 @@ def _assemble_in_bulk(text: str, delimiter: str, decimal: str | None) -> pd.Data
     if count := _count_footnotes(list(rows.values()), header):
         cut -= sum(map(len, tail[list(rows)[-count] - 1 :]))
     content = text[:cut].rstrip("\r\n").encode()
-    mark = decimal or evident_decimal_mark([cell for row in sample for cell in row[:50]])
+    mark = decimal or evident_decimal_mark([cell for row in sample[:100] for cell in row[:50]])
     mark = mark or (None if delimiter == ";" else ".")
     types = {i: _bulk_type(list(cells), mark) for i, cells in enumerate(zip(*sample, strict=True))}
     start = next(itertools.islice(re.finditer(b"(?m)^", content), header.start - 1, None), None)
     if start is None:
         return None
+    # Up to 15 digits and with no exponent, pandas' quicker parser is exact too.
+    digits = content.translate(bytes.maketrans(b"123456789E" + (mark or ".").encode(), b"000000000e0"))
+    short = b"0" * 17 not in digits and b"0e-" not in digits and b"0e+" not in digits
+    del digits
     stream = io.BytesIO(content)
     for attempt in (types, {i: "object" if kind == "float" else kind for i, kind in types.items()}):
         stream.seek(start.start())
@@ -178,7 +182,7 @@ def _assemble_in_bulk(text: str, delimiter: str, decimal: str | None) -> pd.Data
                     index_col=False,
                     dtype=attempt,
                     decimal=mark or ".",
-                    float_precision="round_trip",
+                    float_precision="high" if short else "round_trip",
                     keep_default_na=False,
                     na_values={
                         i: ["", "NA", "NaN", "nan", "null", "."] for i in attempt if attempt[i] == "float"

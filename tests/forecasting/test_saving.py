@@ -1,5 +1,7 @@
+import contextlib
 import json
 import os
+import random
 import subprocess
 import sys
 import zipfile
@@ -141,3 +143,29 @@ def test_no_more_is_unpacked_than_the_header_lists(path):
         archive.writestr("arrays.bin", arrays + bytes(2**20))
     with pytest.raises(ValueError, match=f"at most {len(arrays)} are expected"):
         sj.load(path, classes=[Smoother])
+
+
+def test_a_header_with_any_value_anywhere_is_refused_or_loads(path):
+    given(Smoother(inputs=1), inputs="u").fit(panel([5]).assign(u=1.0)).save(path)
+    content, generator = path.read_bytes(), random.Random(0)
+
+    def spoil(node):
+        while (
+            isinstance(
+                child := node[
+                    key := generator.choice(list(node) if isinstance(node, dict) else range(len(node)))
+                ],
+                dict | list,
+            )
+            and child
+            and generator.random() < 0.9
+        ):
+            node = child
+        node[key] = generator.choice([None, -1, 0, 10**12, 1.5, "", "x", [], {}, [1], {"array": 99}, True])
+
+    for _ in range(20 * int(os.environ.get("SSMJAX_FUZZ", 12))):
+        path.write_bytes(content)
+        edit(path, spoil)
+        with contextlib.suppress(ValueError):
+            loaded = sj.load(path, classes=[Smoother])
+            loaded.summary(), loaded.recent(), repr(loaded)
