@@ -302,16 +302,17 @@ def _from_periods(
 
 def _from_iso(column: pd.Series) -> pd.DatetimeIndex | None:
     """A long column of ISO timestamps in bulk, or None if it needs a closer look."""
-    match = _ISO.fullmatch(str(column.iloc[0])) if len(column) > 1000 and column.dtype == object else None
+    is_text = column.dtype == object or isinstance(column.dtype, pd.StringDtype)
+    match = _ISO.fullmatch(str(column.iloc[0])) if len(column) > 1000 and is_text else None
     if match is None:
         return None
     form = f"%Y-%m-%d{match[1]}%H:%M" + "".join(
         code for code, written in zip((":%S", ".%f", "%z"), match.groups()[1:], strict=True) if written
     )
     try:
-        with warnings.catch_warnings(action="error"):
+        with warnings.catch_warnings(action="error", category=FutureWarning):
             times = pd.DatetimeIndex(pd.to_datetime(column, format=form, cache=False))
-    except (ValueError, TypeError, Warning):
+    except (ValueError, TypeError, FutureWarning):
         return None
     return None if times.hasnans else times
 

@@ -6,6 +6,7 @@ import itertools
 import re
 import warnings
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -148,6 +149,16 @@ def _bulk_type(cells: list[str], mark: str | None) -> str:
     )
 
 
+def _exact_parser(content: bytes, mark: str) -> dict[str, Any]:
+    """The arguments with which pandas reads these numbers as Python does. From 3.1 on it needs none."""
+    if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1):
+        return {}
+    # Up to 15 digits and with no exponent, its quicker parser is exact too.
+    digits = content.translate(bytes.maketrans(b"123456789E" + mark.encode(), b"000000000e0"))
+    short = b"0" * 17 not in digits and b"0e-" not in digits and b"0e+" not in digits
+    return {"float_precision": "high" if short else "round_trip"}
+
+
 def _assemble_in_bulk(text: str, delimiter: str, decimal: str | None) -> pd.DataFrame | None:
     """What `assemble` gives for a long text, by pandas' parser. None if any line needs a closer look."""
     head = split_text(text[:_HEAD], delimiter, 5 * SAMPLE_ROWS)
@@ -166,15 +177,11 @@ def _assemble_in_bulk(text: str, delimiter: str, decimal: str | None) -> pd.Data
     start = next(itertools.islice(re.finditer(b"(?m)^", content), header.start - 1, None), None)
     if start is None:
         return None
-    # Up to 15 digits and with no exponent, pandas' quicker parser is exact too.
-    digits = content.translate(bytes.maketrans(b"123456789E" + (mark or ".").encode(), b"000000000e0"))
-    short = b"0" * 17 not in digits and b"0e-" not in digits and b"0e+" not in digits
-    del digits
-    stream = io.BytesIO(content)
+    stream, precision = io.BytesIO(content), _exact_parser(content, mark or ".")
     for attempt in (types, {i: "object" if kind == "float" else kind for i, kind in types.items()}):
         stream.seek(start.start())
         try:
-            with warnings.catch_warnings(action="error"):
+            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
                 frame = pd.read_csv(
                     stream,
                     sep=delimiter,
@@ -182,16 +189,16 @@ def _assemble_in_bulk(text: str, delimiter: str, decimal: str | None) -> pd.Data
                     index_col=False,
                     dtype=attempt,
                     decimal=mark or ".",
-                    float_precision="high" if short else "round_trip",
                     keep_default_na=False,
                     na_values={
                         i: ["", "NA", "NaN", "nan", "null", "."] for i in attempt if attempt[i] == "float"
                     },
                     skip_blank_lines=False,
                     skipinitialspace=True,
+                    **precision,
                 )
             break
-        except (ValueError, Warning):
+        except (ValueError, pd.errors.ParserWarning):
             continue
     else:
         return None
