@@ -6,6 +6,7 @@ from .core.distributions.continuous import MultivariateGaussian as MultivariateG
 from .core.distributions.continuous import StudentT as StudentT
 from .core.distributions.johnson import JohnsonSU as JohnsonSU
 from .core.distributions.mixture import Mixture as Mixture
+from .core.distributions.states import States as States
 from .core.model import FilterResult as FilterResult
 from .core.model import Model as Model
 from .core.parameters import parameter as parameter
@@ -17,6 +18,7 @@ from .core.verbs import log_likelihood as log_likelihood
 from .core.verbs import predict as predict
 from .core.verbs import sample as sample
 from .core.verbs import sample_posterior as sample_posterior
+from .core.verbs import smooth as smooth
 from .forecasting.forecaster import Forecaster as Forecaster
 from .forecasting.forecaster import load as load
 from .kernels.base import Kernel as Kernel
@@ -44,6 +46,10 @@ from .learning.result import Status as Status
 from .learning.standard_errors import standard_errors as standard_errors
 from .learning.trials import PerTrial as PerTrial
 from .learning.unconstrained import unconstrain as unconstrain
+from .likelihoods.base import Likelihood as Likelihood
+from .likelihoods.bernoulli import Bernoulli as Bernoulli
+from .likelihoods.counts import NegativeBinomial as NegativeBinomial
+from .likelihoods.counts import Poisson as Poisson
 from .models.aggregation import Aggregation as Aggregation
 from .models.aggregation import aggregate as aggregate
 from .models.gpssm import CovariancePrior as CovariancePrior

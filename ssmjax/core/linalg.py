@@ -31,6 +31,33 @@ def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
 
 
+@jax.custom_jvp
+def divide(top: Float[Array, "*shape"], bottom: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`top / bottom`. JAX's own derivative squares `bottom`, which may overflow in float32."""
+    return top / bottom
+
+
+@divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    ratio = divide(*primals)
+    return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]
+
+
+def reciprocal(variance: Float[Array, "*shape"], wanted: Array) -> Float[Array, "*shape"]:
+    """One over a variance, or zero where it is not wanted or is itself zero."""
+    wanted &= variance != 0
+    return divide(wanted.astype(variance.dtype), jnp.where(wanted, variance, 1))
+
+
+def solve_unit_upper(rows: Float[Array, "row n"], factor: Float[Array, "n n"]) -> Float[Array, "row n"]:
+    """`rows @ factor^-1`, for an upper triangle with ones on its diagonal."""
+
+    def step(rest: Array, j: Array) -> tuple[Array, Array]:
+        return rest - outer(rest[:, j], factor[j]), rest[:, j]
+
+    return jax.lax.scan(step, rows, jnp.arange(len(factor)))[1].T
+
+
 def ldl(
     covariance: Float[Array, "n n"], right: Float[Array, "n k"]
 ) -> tuple[Float[Array, "n n"], Float[Array, " n"], Float[Array, "n k"]]:

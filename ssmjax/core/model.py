@@ -5,9 +5,11 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.states import States
 from ssmjax.core.parameters import Parameterized
 
 State: TypeAlias = Any
@@ -21,8 +23,11 @@ class FilterResult(NamedTuple):
     """A pass over a series: each one-step-ahead prediction, the last state, and the log likelihood."""
 
     predictions: Prediction
+    """The distribution of each observation, given those before it."""
     state: State
+    """What `forecast`, `sample` and a later `filter` go on from."""
     log_likelihood: Float[Array, ""]
+    """The log density of these observations, given the state that the pass began with."""
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -56,6 +61,11 @@ class Model(Parameterized):
         """The number of columns of `x`. With none, `x` is None."""
         return 0
 
+    @property
+    def takes_error_bars(self) -> bool:
+        """Whether the verbs accept `y_variance`. It reaches the methods inside `x`, as `(x, y_variance)`."""
+        return False
+
     @abc.abstractmethod
     def initial_state(self) -> State:
         """The state before any data: a pytree of arrays whose shapes never change.
@@ -67,7 +77,7 @@ class Model(Parameterized):
     def step(
         self, state: State, t: Float[Array, ""], y: Float[Array, "*output"], x: Float[Array, " input"] | None
     ) -> tuple[State, Prediction, Float[Array, ""]]:
-        """Predict `y`, then absorb it. Returns the new state, the prediction and the log density of `y`.
+        """Predict `y`, then update on it. Returns the new state, the prediction and the log density of `y`.
 
         A NaN in `y` is a missing value, and adds nothing to the log density.
         """
@@ -77,6 +87,9 @@ class Model(Parameterized):
 
     def check_new(self, t_new: Times) -> None:
         """Raise on times, in any order and perhaps traced, that `predict` cannot take."""
+
+    def check_reach(self, t: np.ndarray, t_new: np.ndarray) -> None:
+        """Raise on times `t_new` that cannot be reached from data at the times `t`. All is concrete."""
 
     def learn(self, t: Any, y: Any, x: Any = None, **options: Any) -> Any:
         """What `fit` calls, with its options, for a model that is not learned by gradient."""
@@ -97,7 +110,7 @@ class Model(Parameterized):
         return self.filter(state, t, jnp.full((len(t), *self.output_shape), jnp.nan), x).predictions
 
     def sample(self, state: State, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
-        """Joint paths by the chain rule: draw from each prediction, then absorb the draw."""
+        """Joint paths by the chain rule: draw from each prediction, then update on the draw."""
 
         def step(state: State, row: tuple) -> tuple[State, Array]:
             t, x, key = row
@@ -131,6 +144,12 @@ class Model(Parameterized):
     ) -> dict[str, Prediction]:
         """The named parts that the signal is the sum of, given all of `y`."""
         raise NotImplementedError(f"{type(self).__name__} is not a sum of components. GaussianProcess is.")
+
+    def smooth_states(self, t: Times, y: Values, x: Inputs) -> States:
+        """What `ssmjax.smooth` calls: the hidden states, given all of `y`."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no states to smooth. GaussianProcess and LinearGaussian have."
+        )
 
     def _no_smoother(self, verb: str, instead: str) -> str:
         return (

@@ -1,73 +1,25 @@
 """What users do with any model. Each verb checks its arguments, then runs the model's method compiled."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssmjax.core.checks import check_inputs, check_times, check_values, check_whole, is_concrete
+from ssmjax.core.arguments import (
+    Data,
+    check_follows,
+    check_future,
+    check_new_times,
+    check_series,
+    nan_unless_ordered,
+)
+from ssmjax.core.checks import check_whole
 from ssmjax.core.distributions.base import Prediction
-from ssmjax.core.model import FilterResult, Inputs, Model, Paths, State, Times, Values
+from ssmjax.core.distributions.states import States
+from ssmjax.core.error_bars import split_error_bars
+from ssmjax.core.model import FilterResult, Model, Paths, State, Times
 from ssmjax.core.parameters import in_working_precision
-
-Data: TypeAlias = Any
-"""Whatever NumPy or JAX reads as an array of numbers."""
-
-
-def check_series(model: Model, t: Data, y: Data, x: Data) -> tuple[Times, Values, Inputs]:
-    """A series as JAX arrays that suit the model."""
-    _check_model(model)
-    t = check_times(t)
-    y, x = check_values(y, len(t), model.output_shape), check_inputs(x, len(t), model.input_size)
-    model.check(t, y, x)
-    return t, y, x
-
-
-def check_new_times(model: Model, t_new: Data, x_new: Data) -> tuple[Times, Inputs]:
-    """Times to predict at, in any order, and their inputs, as JAX arrays."""
-    t_new = check_times(t_new, "t_new", ordered=False)
-    x_new = check_inputs(x_new, len(t_new), model.input_size, "x_new")
-    model.check_new(t_new)
-    return t_new, x_new
-
-
-def _check_model(model: Model) -> None:
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"model must be an ssmjax.Model, got {type(model).__name__}. "
-            "A kernel goes inside GaussianProcess, and the result of fit has its model in `.model`."
-        )
-
-
-def _check_future(model: Model, state: State, t: Data, x: Data) -> tuple[Times, Inputs]:
-    _check_model(model)
-    t = check_times(t)
-    x = check_inputs(x, len(t), model.input_size)
-    model.check(t, None, x)
-    _check_follows(state, t)
-    return t, x
-
-
-def _check_follows(state: State, t: Times) -> None:
-    if isinstance(state, FilterResult):
-        raise TypeError("state is the whole result of filter. Pass its `.state`.")
-    time = getattr(state, "time", None)
-    if time is not None and is_concrete(time, t) and np.asarray(t)[0] < np.asarray(time):
-        raise ValueError(
-            f"t starts at {np.asarray(t)[0]:g}, before the state's time of {np.asarray(time):g}. "
-            "Give later times, or use ssmjax.predict for times within the data."
-        )
-
-
-def nan_unless_ordered(result: PyTree, t: Times, state: State = None) -> PyTree:
-    """Turn the result and its gradient to NaN if time runs backwards, which traced code cannot refuse."""
-    ordered = (t[1:] >= t[:-1]).all() & (t[0] >= getattr(state, "time", -jnp.inf))
-    factor = jnp.where(ordered, 1.0, jnp.nan)
-    return jax.tree.map(lambda leaf: leaf * factor if eqx.is_inexact_array(leaf) else leaf, result)
 
 
 @eqx.filter_jit
@@ -85,40 +37,126 @@ def _run_from_state(model: Model, method: str, state: State, t: Times, *argument
     return nan_unless_ordered(getattr(model, method)(state, t, *arguments), t, state)
 
 
-def log_likelihood(model: Model, t: Data, y: Data, x: Data = None) -> Float[Array, ""]:
-    """The log density of the observed entries of `y` at times `t`, given inputs `x`.
+def log_likelihood(
+    model: Model, t: Data, y: Data, x: Data = None, *, y_variance: Data = None
+) -> Float[Array, ""]:
+    r"""The log density of the observed values: $\log p(y) = \sum_i \log p(y_i \mid y_1, \dots, y_{i-1})$.
 
-    Times must not decrease. Concrete times that do are refused, and traced ones give NaN.
+    Args:
+        model: Any model.
+        t: The times, which must not decrease. Concrete times that do are refused, and traced ones give NaN.
+        y: One value, or one row of values, for each time. NaN is a missing value.
+        x: The inputs, as times by inputs, if the model has any. pandas arguments are matched by their index.
+        y_variance: Known error bars, squared: one for each value, or one for all. They add to the noise.
+
+    Returns:
+        A scalar, which can be differentiated in the model, the times and the data.
+
+    Example:
+        ```python
+        gradient = jax.grad(sj.log_likelihood)(model, t, y)  # a tree shaped like the model
+        ```
     """
-    return run_compiled(model, "log_likelihood", *check_series(model, t, y, x))
+    return run_compiled(model, "log_likelihood", *check_series(model, t, y, x, y_variance))
 
 
-def filter(model: Model, t: Data, y: Data, x: Data = None, *, state: State = None) -> FilterResult:
-    """Predict each observation from those before it. `state` resumes from an earlier pass."""
-    t, y, x = check_series(model, t, y, x)
-    _check_follows(state, t)
+def filter(
+    model: Model, t: Data, y: Data, x: Data = None, *, state: State = None, y_variance: Data = None
+) -> FilterResult:
+    """Predict each observation from those before it.
+
+    Args:
+        model: Any model. It, `t`, `y`, `x` and `y_variance` are as in `log_likelihood`.
+        state: The state of an earlier pass, to resume from.
+
+    Returns:
+        The one-step-ahead predictions, the last state and the log likelihood.
+
+    Example:
+        ```python
+        run = sj.filter(model, t[:100], y[:100])
+        later = sj.filter(model, t[100:], y[100:], state=run.state)
+        ```
+    """
+    t, y, x = check_series(model, t, y, x, y_variance)
+    check_follows(model, state, t)
     return _run_from_state(model, "filter", state, t, y, x)
 
 
-def forecast(model: Model, state: State, t: Data, x: Data = None) -> Prediction:
-    """Predict observations at the times `t`, which come after those that `state` has absorbed."""
-    return _run_from_state(model, "forecast", state, *_check_future(model, state, t, x))
+def forecast(model: Model, state: State, t: Data, x: Data = None, *, y_variance: Data = None) -> Prediction:
+    """Predict observations after those that a filter has seen.
+
+    Args:
+        model: The model that made `state`.
+        state: The `.state` of `filter`'s result.
+        t: The times to forecast, in order.
+        x: The inputs at those times.
+        y_variance: The squared error bars that those observations will have.
+
+    Returns:
+        The distribution of each observation by itself. For joint paths, use `sample`.
+
+    Example:
+        ```python
+        low, high = sj.forecast(model, sj.filter(model, t, y).state, t_new).quantile([0.1, 0.9])
+        ```
+    """
+    return _run_from_state(model, "forecast", state, *check_future(model, state, t, x, y_variance))
 
 
 def sample(
-    model: Model, t: Data, x: Data = None, *, key: PRNGKeyArray, num_samples: int = 1, state: State = None
+    model: Model,
+    t: Data,
+    x: Data = None,
+    *,
+    key: PRNGKeyArray,
+    num_samples: int = 1,
+    state: State = None,
+    y_variance: Data = None,
 ) -> Paths:
-    """Joint paths of the observations at `t`: from the prior, or onward from a filter's `state`."""
+    """Draw joint paths of the observations, from the prior or onward from a filter's state.
+
+    Args:
+        model: Any model. It, `t`, `x` and `y_variance` are as in `forecast`.
+        key: A JAX random key.
+        num_samples: How many paths.
+        state: The state to go on from. With None the paths are from the prior, and a diffuse start is zero.
+
+    Returns:
+        An array of samples by times, and by outputs if there are several. A value that depends on a diffuse
+        start which the data has not identified is infinite.
+    """
     check_whole(num_samples, "num_samples", 1)
-    return _run_from_state(model, "sample", state, *_check_future(model, state, t, x), key, int(num_samples))
+    future = check_future(model, state, t, x, y_variance)
+    return _run_from_state(model, "sample", state, *future, key, int(num_samples))
 
 
 def predict(
-    model: Model, t: Data, y: Data, t_new: Data, *, x: Data = None, x_new: Data = None, latent: bool = False
+    model: Model,
+    t: Data,
+    y: Data,
+    t_new: Data,
+    *,
+    x: Data = None,
+    x_new: Data = None,
+    latent: bool = False,
+    y_variance: Data = None,
 ) -> Prediction:
-    """Predict at the times `t_new`, in any order, given all of `y`. `latent` leaves out the noise."""
-    series, new = check_series(model, t, y, x), check_new_times(model, t_new, x_new)
-    return run_compiled(model, "predict", *series, *new, latent)
+    """Predict at any times, given all of the data: before it, within it or after it.
+
+    Args:
+        model: A model that can look back. It, `t`, `y`, `x` and `y_variance` are as in `log_likelihood`.
+        t_new: The times to predict at, in any order.
+        x_new: The inputs at those times.
+        latent: Whether to predict the signal, without the noise or the likelihood.
+
+    Returns:
+        The distribution at each new time by itself. A new observation has the model's noise and no error bar.
+    """
+    series = check_series(model, t, y, x, y_variance)
+    return run_compiled(
+        model, "predict", *series, *check_new_times(model, series[0], t_new, x_new, x), latent
+    )
 
 
 def sample_posterior(
@@ -132,17 +170,68 @@ def sample_posterior(
     x: Data = None,
     x_new: Data = None,
     latent: bool = False,
+    y_variance: Data = None,
 ) -> Paths:
-    """Joint paths at the times `t_new`, in any order, given all of `y`. `latent` leaves out the noise."""
+    """Draw joint paths at any times, given all of the data (Durbin and Koopman 2002).
+
+    Args:
+        model: A model that can look back. It and the data are as in `predict`.
+        key: A JAX random key.
+        num_samples: How many paths.
+
+    Returns:
+        An array of samples by new times, and by outputs if there are several.
+    """
     check_whole(num_samples, "num_samples", 1)
-    series, new = check_series(model, t, y, x), check_new_times(model, t_new, x_new)
+    series = check_series(model, t, y, x, y_variance)
+    new = check_new_times(model, series[0], t_new, x_new, x)
     return run_compiled(model, "sample_posterior", *series, *new, latent, key, int(num_samples))
 
 
 def components(
-    model: Model, t: Data, y: Data, t_new: Data = None, *, x: Data = None, x_new: Data = None
+    model: Model,
+    t: Data,
+    y: Data,
+    t_new: Data = None,
+    *,
+    x: Data = None,
+    x_new: Data = None,
+    y_variance: Data = None,
 ) -> dict[str, Prediction]:
-    """The posterior of each term of the model's kernel, by name, at `t_new` (by default `t`)."""
-    series = check_series(model, t, y, x)
-    new = (series[0], series[2]) if t_new is None else check_new_times(model, t_new, x_new)
-    return run_compiled(model, "components", *series, *new)
+    """Split the signal into the terms of the model's kernel, given all of the data.
+
+    Args:
+        model: A model with a kernel. It and the data are as in `predict`.
+        t_new: The times to give the terms at. By default, `t`.
+
+    Returns:
+        The posterior of each term, under its label or the name that `Kernel.named` gave it.
+
+    Example:
+        ```python
+        adjusted = y - sj.components(model, t, y)["local_season"].mean
+        ```
+    """
+    series = check_series(model, t, y, x, y_variance)
+    if t_new is None:
+        return run_compiled(model, "components", *series, series[0], split_error_bars(series[2])[0])
+    return run_compiled(model, "components", *series, *check_new_times(model, series[0], t_new, x_new, x))
+
+
+def smooth(model: Model, t: Data, y: Data, x: Data = None, *, y_variance: Data = None) -> States:
+    r"""The hidden state at each time, given all of the data: $p(z_i \mid y_1, \dots, y_n)$.
+
+    Args:
+        model: A state-space model. It, `t`, `y`, `x` and `y_variance` are as in `log_likelihood`.
+
+    Returns:
+        The states' `mean` (times by states) and `covariance` (times by states by states). For a sum of
+        kernels, `terms` says which states are whose.
+
+    Example:
+        ```python
+        states = sj.smooth(sj.GaussianProcess(sj.LocalLevel(0.1) + sj.LocalTrend(0.01), 1.0), t, y)
+        slope = states["local_trend"].mean[:, 1]
+        ```
+    """
+    return run_compiled(model, "smooth_states", *check_series(model, t, y, x, y_variance))

@@ -127,9 +127,40 @@ def _header_2(header: Fields) -> Fields:
     return header | {"series": series, "layout": layout}
 
 
+_START = tuple(f"knowledge.start.{name}" for name in ("mean", "covariance", "unknown", "reach"))
+_START_SLOPES = tuple(path.replace("knowledge", "sensitivity") for path in _START)
+
+
+def _start_fields_2(old: Fields) -> Fields:
+    from ssmjax.forecasting.diffuse_migration import converted
+
+    return converted(old["mean"], old["covariance"], old["unknown"])._asdict()
+
+
+def _start_2(old: Fields) -> Fields:
+    from ssmjax.core.parameters import named_leaves
+    from ssmjax.forecasting.diffuse_migration import converted, converted_slopes
+
+    moments = [old[path] for path in _START[:3]]
+    new = {"filtered": {"start": converted(*moments)}}
+    if _START_SLOPES[0] in old:
+        new["sensitivity"] = {"start": converted_slopes(moments, [old[path] for path in _START_SLOPES[:3]])}
+    return {leaf.name: leaf.value for leaf in named_leaves(new)}
+
+
 CHANGES: dict[int, Collection[Change]] = {
     2: [
         RewrittenHeader(_header_2),
+        RecomputedState(_START + _START_SLOPES, _start_2),
+        RecomputedState(_START, _start_2),
+        RenamedPath("knowledge.belief", "filtered.conditional"),
+        RenamedPath("sensitivity.belief", "sensitivity.conditional"),
+        RenamedPath("evidence", "terms"),
+        AddedPath("opening"),
+        RecomputedFields("Start", _start_fields_2),
+        RenamedField("Knowledge", "belief", "conditional"),
+        RenamedField("KalmanState", "knowledge", "filtered"),
+        RenamedField("KalmanState", "evidence", "terms"),
     ],
 }
 """For each format, how it differs from the one before."""

@@ -18,6 +18,11 @@ SAVED_CLASSES = {
     "LocalSeason": "kernels.structural:LocalSeason",
     "LocalTrend": "kernels.structural:LocalTrend",
     "Regression": "kernels.structural:Regression",
+    # Likelihoods
+    "Bernoulli": "likelihoods.bernoulli:Bernoulli",
+    "NegativeBinomial": "likelihoods.counts:NegativeBinomial",
+    "Poisson": "likelihoods.counts:Poisson",
+    "StudentTNoise": "likelihoods.student_t:StudentTNoise",
     # Processes and linear models
     "LinearGaussian": "models.linear_gaussian:LinearGaussian",
     "Polynomial": "models.process.base:Polynomial",
@@ -72,5 +77,9 @@ SAVED_CLASSES = {
     "Knowledge": "kalman.filter:AugmentedState",
     "Belief": "kalman.step:GaussianState",
     "Start": "kalman.diffuse:DiffuseState",
-    "Evidence": "kalman.diffuse:LikelihoodTerms",
+    "Tolerance": "kalman.diffuse:Tolerance",
+    "RobustState": "models.process.latent:RobustState",
+    "Opening": "models.process.latent:Opening",
+    "Compound": "likelihoods.compound:Compound",
+    "Evidence": "kalman.terms:LikelihoodTerms",
 }

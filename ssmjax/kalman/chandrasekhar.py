@@ -12,7 +12,7 @@ from ssmjax.core.branching import for_whole_batch
 from ssmjax.core.linalg import matvec
 from ssmjax.kalman.blocks import Blocks
 from ssmjax.kalman.chunks import fold_chunks
-from ssmjax.kalman.diffuse import LikelihoodTerms
+from ssmjax.kalman.terms import LikelihoodTerms
 
 # Nothing corrects the recursion's rounding errors, which are eps times the signal's variance.
 _LARGEST_SIGNAL_TO_NOISE = 1e4
@@ -44,7 +44,7 @@ def applies(
     )
 
 
-def evidence(
+def likelihood_terms(
     transition: Blocks,
     stationary_covariance: Float[Array, "state state"],
     observation: Float[Array, " state"],

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ssmjax.core.linalg import reciprocal
 from ssmjax.kalman.step import GaussianState
-from ssmjax.kalman.system import ScalarObservations, System, condition, move
+from ssmjax.kalman.system import ScalarObservations, System, reachable_covariance
 
 
 class _Span(NamedTuple):
@@ -24,12 +25,12 @@ class _Span(NamedTuple):
     information: Float[Array, "state state"]
 
 
-def _span(belief: GaussianState, loading: Array, system: System, readings: ScalarObservations) -> _Span:
-    columns = belief.mean.shape[1]
-    widened = GaussianState(jnp.hstack([belief.mean, loading]), belief.covariance)
-    after, innovations = condition(move(widened, system), readings)
+def _span(state: GaussianState, loading: Array, system: System, observations: ScalarObservations) -> _Span:
+    columns = state.mean.shape[1]
+    widened = GaussianState(jnp.hstack([state.mean, loading]), state.covariance)
+    after, innovations = observations.update(system.predict(widened))
     errors, slopes = innovations.error[:, :columns], innovations.error[:, columns:]
-    weighted = slopes.T / jnp.where(jnp.isnan(readings.y), 1, innovations.variance)
+    weighted = slopes.T * reciprocal(innovations.variance, ~jnp.isnan(observations.y))
     return _Span(
         after.mean[:, columns:],
         after.mean[:, :columns],
@@ -56,14 +57,31 @@ def _join(early: _Span, late: _Span) -> _Span:
     )
 
 
-def beliefs_before(belief: GaussianState, systems: System, readings: ScalarObservations) -> GaussianState:
-    """The filter's belief before each step."""
-    first = (jnp.arange(len(readings.y)) == 0)[:, None, None]
-    starts = GaussianState(jnp.where(first, belief.mean, 0), jnp.where(first, belief.covariance, 0))
-    loadings = jnp.where(first, 0, jnp.eye(len(belief.covariance)))
+def _loan(system: System, observations: ScalarObservations) -> Float[Array, "state state"]:
+    """A covariance for a step to borrow from the one before, which leaves their join as it is.
+
+    Given the state before it, an observation with no noise of its own or of that step's has infinite
+    information. With the loan it has not.
+    """
+    rows, process_covariance = observations.observation, system.process_covariance.dense()
+    transition = system.transition.dense()
+    loan, moved = reachable_covariance(transition, process_covariance), rows @ transition
+    own = ((rows @ process_covariance) * rows).sum(-1) + observations.noise_variance
+    exact = own < 1e-3 * ((moved @ loan) * moved).sum(-1)
+    # Several outputs without noise may be exact in some combination.
+    exact |= (observations.noise_variance == 0) & (len(rows) > 1)
+    return jnp.where((exact & ~jnp.isnan(observations.y)).any(), loan, 0)
+
+
+def states_before(state: GaussianState, systems: System, observations: ScalarObservations) -> GaussianState:
+    """The filtered state before each step."""
+    first = (jnp.arange(len(observations.y)) == 0)[:, None, None]
     with jax.default_matmul_precision("highest"):
-        spans = jax.lax.associative_scan(
-            jax.vmap(_join), jax.vmap(_span)(starts, loadings, systems, readings)
-        )
-    after = GaussianState(spans.mean, spans.covariance)
-    return jax.tree.map(lambda start, rest: jnp.concatenate([start[None], rest[:-1]]), belief, after)
+        loans = jax.vmap(_loan)(systems, observations)
+        lent = jnp.where(first[::-1], 0, jnp.roll(loans, -1, axis=0))
+        starts = GaussianState(jnp.where(first, state.mean, 0), jnp.where(first, state.covariance, loans))
+        loadings = jnp.where(first, 0, jnp.eye(len(state.covariance)))
+        spans = jax.vmap(_span)(starts, loadings, systems, observations)
+        spans = jax.lax.associative_scan(jax.vmap(_join), spans._replace(covariance=spans.covariance - lent))
+    after = GaussianState(spans.mean, spans.covariance + lent)
+    return jax.tree.map(lambda start, rest: jnp.concatenate([start[None], rest[:-1]]), state, after)

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssmjax.core.linalg import matmul, outer, vecmat
+from ssmjax.core.linalg import matmul, matvec, outer, reciprocal, vecmat
 from ssmjax.kalman import diffuse
 from ssmjax.kalman.blocks import Blocks
-from ssmjax.kalman.diffuse import LikelihoodTerms
-from ssmjax.kalman.filter import AugmentedState, View, filter, without_negative_variances
+from ssmjax.kalman.filter import AugmentedState, Projection, filter, without_negative_variances
 from ssmjax.kalman.step import Innovation
 from ssmjax.kalman.system import ScalarObservations, System, scan_short
+from ssmjax.kalman.terms import LikelihoodTerms
 
 
 class Smoothed(NamedTuple):
@@ -22,7 +22,7 @@ class Smoothed(NamedTuple):
     covariance: Float[Array, "time row row"]
     cross_covariance: Float[Array, "time-1 row row"]
     """The covariance of each time's value (down) with the next one's (across)."""
-    evidence: LikelihoodTerms
+    terms: LikelihoodTerms
 
 
 class Adjoint(NamedTuple):
@@ -33,48 +33,47 @@ class Adjoint(NamedTuple):
 
 
 def _step_back(
-    later: Adjoint, transition: Blocks, readings: ScalarObservations, innovations: Innovation
+    adjoint: Adjoint, transition: Blocks, observations: ScalarObservations, innovations: Innovation
 ) -> Adjoint:
-    def unread(later: Adjoint, row: tuple[ScalarObservations, Innovation]) -> tuple[Adjoint, None]:
+    def undo_update(adjoint: Adjoint, row: tuple[ScalarObservations, Innovation]) -> tuple[Adjoint, None]:
         (observation, y, _), (error, variance, gain) = row
-        precision = jnp.where(jnp.isnan(y), 0, 1 / jnp.where(jnp.isnan(y), 1, variance))
+        precision = reciprocal(variance, ~jnp.isnan(y))
 
         def through(matrix: Array) -> Array:
             return matrix - outer(observation, vecmat(gain, matrix))
 
-        score = through(later.score) + outer(observation, precision * error)
-        return Adjoint(
-            score, through(through(later.information).T) + precision * outer(observation, observation)
-        ), None
+        score = through(adjoint.score) + outer(observation, precision * error)
+        information = through(through(adjoint.information).T) + outer(precision * observation, observation)
+        return Adjoint(score, information), None
 
-    later, _ = scan_short(unread, later, (readings, innovations), reverse=True)
+    adjoint, _ = scan_short(undo_update, adjoint, (observations, innovations), reverse=True)
     back = transition.transpose()
-    return Adjoint(back.times(later.score), back.sandwich(later.information))
+    return Adjoint(back.times(adjoint.score), back.sandwich(adjoint.information))
 
 
 def _pull_back(
-    matrix: Array, transition: Blocks, readings: ScalarObservations, innovations: Innovation
+    matrix: Array, transition: Blocks, observations: ScalarObservations, innovations: Innovation
 ) -> Array:
     """The linear part of `_step_back`'s map on the score."""
-    silent = innovations._replace(error=jnp.zeros((len(readings.y), matrix.shape[1])))
-    return _step_back(Adjoint(matrix, jnp.zeros((len(matrix),) * 2)), transition, readings, silent).score
+    silent = innovations._replace(error=jnp.zeros((len(observations.y), matrix.shape[1])))
+    return _step_back(Adjoint(matrix, jnp.zeros((len(matrix),) * 2)), transition, observations, silent).score
 
 
-def _laters_in_parallel(nothing: Adjoint, steps: tuple) -> Adjoint:
+def _adjoints_in_parallel(last: Adjoint, steps: tuple) -> Adjoint:
     def join(late: tuple[Array, Adjoint], early: tuple[Array, Adjoint]) -> tuple[Array, Adjoint]:
         pull, own = early
         score, information = pull @ late[1].score, pull @ late[1].information @ pull.mT
         return pull @ late[0], Adjoint(score + own.score, information + own.information)
 
-    identity = jnp.eye(len(nothing.information))
-    spans = jax.vmap(lambda step: (_pull_back(identity, *step), _step_back(nothing, *step)))(steps)
+    identity = jnp.eye(len(last.information))
+    spans = jax.vmap(lambda step: (_pull_back(identity, *step), _step_back(last, *step)))(steps)
     with jax.default_matmul_precision("highest"):
-        _, laters = jax.lax.associative_scan(join, spans, reverse=True)
-    return jax.tree.map(lambda rest, last: jnp.concatenate([rest[1:], last[None]]), laters, nothing)
+        _, adjoints = jax.lax.associative_scan(join, spans, reverse=True)
+    return jax.tree.map(lambda rest, last: jnp.concatenate([rest[1:], last[None]]), adjoints, last)
 
 
 def smooth(
-    knowledge: AugmentedState,
+    state: AugmentedState,
     systems: System,
     y: Float[Array, "time output"],
     *,
@@ -82,28 +81,35 @@ def smooth(
     parallel: bool = False,
 ) -> Smoothed:
     """Smooth `rows @ state`, by default the whole state. Memory grows with rows times state."""
-    size = len(knowledge.belief.covariance)
+    size = len(state.conditional.covariance)
     rows = jnp.broadcast_to(jnp.eye(size), (len(y), size, size)) if rows is None else rows
-    forward = filter(knowledge, systems, y, rows=rows, parallel=parallel)
-    steps = (systems.transition, forward.readings, forward.innovations)
-    nothing = Adjoint(*map(jnp.zeros_like, knowledge.belief))
+    forward = filter(state, systems, y, rows=rows, parallel=parallel, predictions=False)
+    steps = (systems.transition, forward.observations, forward.innovations)
+    last = Adjoint(*map(jnp.zeros_like, state.conditional))
 
-    def correct(later: Adjoint, view: View, rows: Array) -> tuple[Array, Array]:
-        return view.mean + matmul(view.cross, later.score), rows.T - matmul(later.information, view.cross.T)
+    def correct(adjoint: Adjoint, filtered: Projection, rows: Array) -> tuple[Array, Array]:
+        mean = filtered.mean + matmul(filtered.cross, adjoint.score)
+        return mean, rows.T - matmul(adjoint.information, filtered.cross.T)
 
     if parallel:
-        means, remainders = jax.vmap(correct)(_laters_in_parallel(nothing, steps), forward.filtered, rows)
+        means, remainders = jax.vmap(correct)(_adjoints_in_parallel(last, steps), forward.projections, rows)
     else:
         _, (means, remainders) = jax.lax.scan(
-            lambda later, given: (_step_back(later, *given[0]), correct(later, *given[1:])),
-            nothing,
-            (steps, forward.filtered, rows),
+            lambda adjoint, given: (_step_back(adjoint, *given[0]), correct(adjoint, *given[1:])),
+            last,
+            (steps, forward.projections, rows),
             reverse=True,
         )
 
-    start, cross = forward.knowledge.start, forward.filtered.cross
-    covariances = jax.vmap(without_negative_variances)(matmul(cross, remainders))
-    mean, covariance = jax.vmap(diffuse.marginalize, (None, 0, 0))(start, means, covariances)
+    start, cross = forward.state.start, forward.projections.cross
+    covariances = matmul(cross, remainders)
+    mean, covariance = diffuse.marginalize(
+        start, means, without_negative_variances((covariances + covariances.mT) / 2)
+    )
     with_next = matmul(cross[:-1], jax.vmap(_pull_back)(remainders, *steps)[1:])
-    with_next += jax.vmap(diffuse.carried_covariance, (None, 0, 0))(start, means[:-1], means[1:])
-    return Smoothed(mean, covariance, with_next, forward.evidence.total())
+    if start.mean.size:
+        # This way to the mean is cheaper, where nobody reads the covariance.
+        mean = means[..., 0] + matvec(means[..., 1:], diffuse.estimate(start))
+        weights = diffuse.Loadings.of(start, means).weights
+        with_next += diffuse.carried_covariance(start, weights[:-1], weights[1:])
+    return Smoothed(mean, covariance, with_next, forward.terms)

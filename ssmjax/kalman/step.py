@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssmjax.core.linalg import matvec, outer, vecmat
+from ssmjax.core.linalg import matvec, outer, reciprocal, vecmat
 from ssmjax.kalman.blocks import Blocks
 
 
@@ -28,13 +28,13 @@ class Innovation(NamedTuple):
 
 
 def predict(
-    belief: GaussianState, transition: Blocks | None, process_covariance: Float[Array, "state state"]
+    state: GaussianState, transition: Blocks | None, process_covariance: Float[Array, "state state"]
 ) -> GaussianState:
-    """Move the belief one step on. A transition of None is the identity."""
+    """Move the state one step on. A transition of None is the identity."""
     if transition is None:
-        return GaussianState(belief.mean, belief.covariance + process_covariance)
+        return GaussianState(state.mean, state.covariance + process_covariance)
     return GaussianState(
-        transition.times(belief.mean), transition.sandwich(belief.covariance) + process_covariance
+        transition.times(state.mean), transition.sandwich(state.covariance) + process_covariance
     )
 
 
@@ -42,28 +42,28 @@ def _read(observation: Float[Array, " state"], mean: Float[Array, " state *colum
     return (observation * mean).sum() if mean.ndim == 1 else vecmat(observation, mean)
 
 
-def project(belief: GaussianState, observation: Float[Array, " state"]) -> tuple[Array, Float[Array, ""]]:
+def project(state: GaussianState, observation: Float[Array, " state"]) -> tuple[Array, Float[Array, ""]]:
     """The mean and variance of `observation . state`."""
-    variance = (observation * vecmat(observation, belief.covariance)).sum()
-    return _read(observation, belief.mean), jnp.where(variance < 0, 0, variance)
+    variance = (observation * vecmat(observation, state.covariance)).sum()
+    return _read(observation, state.mean), jnp.where(variance < 0, 0, variance)
 
 
 def update(
-    belief: GaussianState,
+    state: GaussianState,
     observation: Float[Array, " state"],
     y: Float[Array, "*columns"],
     noise_variance: Float[Array, ""],
 ) -> tuple[GaussianState, Innovation]:
     """Condition on `y = observation . state + noise`. A NaN (in y's first column) changes nothing."""
     missing = jnp.isnan(y.ravel()[0])
-    mean, variance = project(belief, observation)
+    mean, variance = project(state, observation)
     variance = variance + noise_variance
     error = jnp.where(missing, 0, y - mean)
     # Taking P h and h' P apart damps the asymmetry that rounding leaves in P, as it does any other error.
-    gain = matvec(belief.covariance, observation) * jnp.where(missing, 0, 1 / jnp.where(missing, 1, variance))
-    covariance = belief.covariance - outer(gain, vecmat(observation, belief.covariance))
+    gain = matvec(state.covariance, observation) * reciprocal(variance, ~missing)
+    covariance = state.covariance - outer(gain, vecmat(observation, state.covariance))
     if covariance.dtype == jnp.float32:
         # Joseph's form: zero in exact arithmetic, this term puts back what the subtraction rounded away.
         covariance = covariance - outer(matvec(covariance, observation) - noise_variance * gain, gain)
     shift = gain * error if error.ndim == 0 else outer(gain, error)
-    return GaussianState(belief.mean + shift, covariance), Innovation(error, variance, gain)
+    return GaussianState(state.mean + shift, covariance), Innovation(error, variance, gain)

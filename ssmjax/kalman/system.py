@@ -8,23 +8,25 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ssmjax.core.distributions.continuous import mask_covariance
-from ssmjax.core.linalg import ldl
+from ssmjax.core.linalg import ldl, matmul
+from ssmjax.kalman import step
 from ssmjax.kalman.blocks import Blocks
-from ssmjax.kalman.step import GaussianState, Innovation, predict, update
+from ssmjax.kalman.step import GaussianState, Innovation
 
 
-class System(NamedTuple):
-    """One step, or with a leading time axis on every array, a series of steps.
+def scan_short(
+    function: Callable, carry: PyTree, rows: PyTree, *, reverse: bool = False
+) -> tuple[PyTree, PyTree]:
+    """`lax.scan`, without the loop where there is one row, as there is for a scalar observation."""
+    if len(jax.tree.leaves(rows)[0]) != 1:
+        return jax.lax.scan(function, carry, rows, reverse=reverse)
+    carry, output = function(carry, jax.tree.map(lambda leaf: leaf[0], rows))
+    return carry, jax.tree.map(lambda leaf: leaf[None], output)
 
-    The state becomes `transition @ state + process noise`, and is then seen as
-    `offset + observation @ state + noise`.
-    """
 
-    transition: Blocks
-    process_covariance: Blocks
-    observation: Float[Array, "*time output state"]
-    noise_covariance: Float[Array, "*time output output"]
-    offset: Float[Array, "*time output"]
+def _first_column(state: GaussianState) -> Bool[Array, " columns"]:
+    """The data belongs to the mean's first column. The others follow the same recursion with none."""
+    return jnp.arange(state.mean.shape[1]) == 0
 
 
 class ScalarObservations(NamedTuple):
@@ -34,36 +36,53 @@ class ScalarObservations(NamedTuple):
     y: Float[Array, " output"]
     noise_variance: Float[Array, " output"]
 
+    def update(self, state: GaussianState) -> tuple[GaussianState, Innovation]:
+        """Update on each in turn."""
+        first = _first_column(state)
 
-def separate(system: System, y: Float[Array, " output"]) -> ScalarObservations:
-    centered = y - system.offset
-    if len(y) == 1:
-        return ScalarObservations(system.observation, centered, system.noise_covariance[0])
-    seen = ~jnp.isnan(y)
-    rows = jnp.where(seen[:, None], jnp.hstack([system.observation, centered[:, None]]), 0)
-    _, variances, rows = ldl(mask_covariance(system.noise_covariance, seen), rows)
-    return ScalarObservations(rows[:, :-1], jnp.where(seen, rows[:, -1], jnp.nan), variances)
+        def one(state: GaussianState, row: ScalarObservations) -> tuple[GaussianState, Innovation]:
+            return step.update(state, row.observation, jnp.where(first, row.y, 0), row.noise_variance)
 
-
-def scan_short(
-    step: Callable, carry: PyTree, rows: PyTree, *, reverse: bool = False
-) -> tuple[PyTree, PyTree]:
-    """`lax.scan`, without the loop where there is one row, as there is for a scalar observation."""
-    if len(jax.tree.leaves(rows)[0]) != 1:
-        return jax.lax.scan(step, carry, rows, reverse=reverse)
-    carry, output = step(carry, jax.tree.map(lambda leaf: leaf[0], rows))
-    return carry, jax.tree.map(lambda leaf: leaf[None], output)
+        return scan_short(one, state, self)
 
 
-def move(belief: GaussianState, system: System) -> GaussianState:
-    return predict(belief, system.transition, system.process_covariance.dense())
+class System(NamedTuple):
+    """One step, or with a leading time axis on every array, a series of steps.
+
+    The state becomes `shift + transition @ state + process noise`, and is then seen as
+    `offset + observation @ state + noise`.
+    """
+
+    transition: Blocks
+    process_covariance: Blocks
+    observation: Float[Array, "*time output state"]
+    noise_covariance: Float[Array, "*time output output"]
+    offset: Float[Array, "*time output"]
+    shift: Float[Array, "*time state"] | None = None
+    blur: Float[Array, "*time diffuse"] | None = None
+    """How far rounding may have moved the effect of each diffuse entry, beyond a share of its own size."""
+
+    def predict(self, state: GaussianState) -> GaussianState:
+        mean, covariance = step.predict(state, self.transition, self.process_covariance.dense())
+        if self.shift is not None:
+            mean += jnp.where(_first_column(state), self.shift[:, None], 0)
+        return GaussianState(mean, covariance)
+
+    def decorrelate(self, y: Float[Array, " output"]) -> ScalarObservations:
+        centered = y - self.offset
+        if len(y) == 1:
+            return ScalarObservations(self.observation, centered, self.noise_covariance[0])
+        seen = ~jnp.isnan(y)
+        rows = jnp.where(seen[:, None], jnp.hstack([self.observation, centered[:, None]]), 0)
+        _, variances, rows = ldl(mask_covariance(self.noise_covariance, seen), rows)
+        return ScalarObservations(rows[:, :-1], jnp.where(seen, rows[:, -1], jnp.nan), variances)
 
 
-def condition(belief: GaussianState, readings: ScalarObservations) -> tuple[GaussianState, Innovation]:
-    """Update on each reading in turn. The data goes in the mean's first column, and zero in the others."""
-    first: Bool[Array, " columns"] = jnp.arange(belief.mean.shape[1]) == 0
-
-    def read(belief: GaussianState, reading: ScalarObservations) -> tuple[GaussianState, Innovation]:
-        return update(belief, reading.observation, jnp.where(first, reading.y, 0), reading.noise_variance)
-
-    return scan_short(read, belief, readings)
+def reachable_covariance(
+    transition: Float[Array, "state state"], process_covariance: Float[Array, "state state"]
+) -> Float[Array, "state state"]:
+    """What four steps add to a known state: a covariance of the right size in entries with no noise too."""
+    for _ in range(2):
+        process_covariance += matmul(matmul(transition, process_covariance), transition.T)
+        transition = matmul(transition, transition)
+    return jax.lax.stop_gradient(process_covariance)

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.distributions.mixture import Mixture
+from ssmjax.core.distributions.states import States
 from ssmjax.core.model import Inputs, Model, Paths, State, Times, Values
 from ssmjax.core.parameters import with_parameters
 
@@ -45,11 +47,18 @@ class Averaged(Model):
     def input_size(self) -> int:
         return self.model.input_size
 
+    @property
+    def takes_error_bars(self) -> bool:
+        return self.model.takes_error_bars
+
     def check(self, t: Times, y: Values | None, x: Inputs) -> None:
         self.model.check(t, y, x)
 
     def check_new(self, t_new: Times) -> None:
         self.model.check_new(t_new)
+
+    def check_reach(self, t: np.ndarray, t_new: np.ndarray) -> None:
+        self.model.check_reach(t, t_new)
 
     def each(self, function: Callable, *arguments: PyTree) -> PyTree:
         """`function(model, *arguments)` for each draw's model, with the draws on the first axis."""
@@ -80,6 +89,10 @@ class Averaged(Model):
     ) -> dict[str, Prediction]:
         found = self.each(lambda model: model.components(t, y, x, t_new, x_new))
         return type(found)((name, _mix(each)) for name, each in found.items())
+
+    def smooth_states(self, t: Times, y: Values, x: Inputs) -> States:
+        means, covariances, terms = self.each(lambda model: model.smooth_states(t, y, x))
+        return States.pooled(means, covariances.mean(0), terms)
 
     def _paths(self, path: Callable, states: State, key: PRNGKeyArray, count: int) -> Paths:
         pick_key, path_key = jax.random.split(key)

@@ -15,10 +15,10 @@ from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoMultivariateNormal
 
 from ssmjax.core import verbs
+from ssmjax.core.arguments import Data
 from ssmjax.core.checks import check_whole
 from ssmjax.core.model import Model
 from ssmjax.core.parameters import named_leaves, parameters, with_parameters
-from ssmjax.core.verbs import Data
 from ssmjax.learning.averaged import Averaged
 from ssmjax.learning.diagnostics import diagnose
 from ssmjax.learning.patterns import Priors

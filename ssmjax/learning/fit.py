@@ -10,9 +10,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
+from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import is_concrete
 from ssmjax.core.model import Model, Values
-from ssmjax.core.verbs import Data, check_series
 from ssmjax.learning.minimize import minimize_free
 from ssmjax.learning.patterns import Fixed, Priors
 from ssmjax.learning.problem import Loss, Problem

@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
+from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import check_whole
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.distributions.improper import is_proper, made_finite
 from ssmjax.core.model import Inputs, Model, State, Times, Values
 from ssmjax.core.parameters import Parameterized, parameter
-from ssmjax.core.verbs import Data, check_series, run_compiled
+from ssmjax.core.verbs import run_compiled
 from ssmjax.learning.batches import sum_in_batches
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)

@@ -6,10 +6,10 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from ssmjax.core.arguments import Data, check_series, nan_unless_ordered
 from ssmjax.core.checks import check_whole
 from ssmjax.core.model import Inputs, Model, Times, Values
 from ssmjax.core.parameters import in_working_precision, parameters
-from ssmjax.core.verbs import Data, check_series, nan_unless_ordered
 from ssmjax.learning.patterns import Fixed, Priors, matching
 from ssmjax.learning.trials import PerTrial, TrialsLoss, check_trials
 from ssmjax.learning.unconstrained import FreeParameters

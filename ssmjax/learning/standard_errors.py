@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ssmjax.core.arguments import Data
 from ssmjax.core.checks import is_concrete
 from ssmjax.core.model import Model
 from ssmjax.core.parameters import in_working_precision, parameters, with_parameters
-from ssmjax.core.verbs import Data
 from ssmjax.learning.implicit import equilibrated, hessian_from_products
 from ssmjax.learning.patterns import Fixed, Priors
 from ssmjax.learning.problem import Problem

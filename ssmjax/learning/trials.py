@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import as_floats, is_concrete
 from ssmjax.core.model import Model
 from ssmjax.core.parameters import parameters, with_parameters
-from ssmjax.core.verbs import Data, check_series
 from ssmjax.learning.batches import sum_in_batches
 from ssmjax.particles.seeded import independent_copy
 

@@ -11,15 +11,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints
 
+from ssmjax.core.arguments import Data
 from ssmjax.core.checks import as_floats, check_finite, check_values, is_concrete
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.distributions.improper import made_finite
 from ssmjax.core.distributions.mixture import Mixture
 from ssmjax.core.distributions.stacked import Stacked
+from ssmjax.core.error_bars import split_error_bars, with_error_bars
 from ssmjax.core.model import Inputs, Model, Paths, State, Times, Values
 from ssmjax.core.parameters import Parameterized, parameter
-from ssmjax.core.verbs import Data
 
 Loss: TypeAlias = Literal["log", "squared"]
 LogWeights: TypeAlias = Float[Array, " expert"]
@@ -144,6 +145,10 @@ def log_vecmat(log_weights: LogWeights, matrix: Float[Array, "expert expert"]) -
     return largest + jnp.log(jnp.where(reached, total, 1))
 
 
+def _inputs_of(model: Model, x: Array | None) -> Array | None:
+    return x if model.input_size else with_error_bars(None, split_error_bars(x)[1])
+
+
 class AggregationState(NamedTuple):
     time: Float[Array, ""]
     log_weights: LogWeights
@@ -190,13 +195,21 @@ class Aggregation(Hedge, Model):
     def input_size(self) -> int:
         return max(model.input_size for model in self.models)
 
+    @property
+    def takes_error_bars(self) -> bool:
+        return all(model.takes_error_bars for model in self.models)
+
     def _members(self, state: AggregationState, x: Array | None) -> list[tuple[Model, State, Array | None]]:
         pairs = zip(self.models, state.members, strict=True)
-        return [(model, own, x if model.input_size else None) for model, own in pairs]
+        return [(model, own, _inputs_of(model, x)) for model, own in pairs]
 
     def check(self, t: Times, y: Values | None, x: Inputs) -> None:
         for model in self.models:
             model.check(t, y, x if model.input_size else None)
+
+    def check_reach(self, t: np.ndarray, t_new: np.ndarray) -> None:
+        for model in self.models:
+            model.check_reach(t, t_new)
 
     def initial_state(self) -> AggregationState:
         members = tuple(model.initial_state() for model in self.models)

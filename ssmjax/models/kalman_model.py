@@ -6,36 +6,41 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
+from ssmjax.core.distributions.states import States, Terms
+from ssmjax.core.error_bars import split_error_bars, with_error_bars
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, Times, Values
 from ssmjax.kalman import filter as kalman
-from ssmjax.kalman.chunks import fold_chunks
-from ssmjax.kalman.diffuse import LikelihoodTerms
+from ssmjax.kalman.chunks import CHUNK_LENGTH, LONGEST_WHOLE, fold_chunks
 from ssmjax.kalman.filter import AugmentedState, Moments
-from ssmjax.kalman.sampling import draw, draw_given
+from ssmjax.kalman.sampling import Path, draw, draw_given, undetermined
 from ssmjax.kalman.smoother import smooth
 from ssmjax.kalman.system import System
+from ssmjax.kalman.terms import LikelihoodTerms
 
 
 class KalmanState(NamedTuple):
-    knowledge: AugmentedState
-    evidence: LikelihoodTerms
+    filtered: AugmentedState
+    terms: LikelihoodTerms
     time: Float[Array, ""]
 
 
 class Merged(NamedTuple):
-    """The data and the times to predict at, as one series in time order."""
+    """The data and the times to predict at, as one series in time order, ready for the smoother."""
 
+    initial: AugmentedState
     systems: System
     y: Float[Array, "time output"]
+    data: Int[Array, " data"]
+    """Where each row of the data went."""
     new: Int[Array, " new"]
     """Where each time to predict at went."""
 
 
-def _previous_times(time: Float[Array, ""], t: Times) -> Times:
+def previous_times(time: Float[Array, ""], t: Times) -> Times:
     """The time before each of `t`. The first observation ever is made on the initial state itself."""
     return jnp.concatenate([jnp.where(jnp.isinf(time), t[0], time)[None], t[:-1]])
 
@@ -44,16 +49,21 @@ def _as_vectors(y: Values) -> Float[Array, "time output"]:
     return y.reshape(len(y), -1)
 
 
+def _infinite_where(unknown: Bool[Array, "time output"], paths: Float[Array, "sample time output"]) -> Array:
+    return jnp.where(unknown, jnp.where(paths < paths.mean(0), -jnp.inf, jnp.inf), paths)
+
+
 class KalmanModel(Model):
     """A subclass gives its first state and its matrices. It may also replace the four Gaussian hooks."""
 
     parallel: eqx.AbstractVar[bool]
 
     @abc.abstractmethod
-    def _initial_knowledge(self) -> AugmentedState: ...
+    def _prior(self, vague: bool) -> AugmentedState:
+        """The state at the first time. If it may be `vague`, its prior belongs in information form."""
 
     @abc.abstractmethod
-    def _systems(self, previous: Times, t: Times, x: Inputs) -> System:
+    def _dynamics(self, previous: Times, t: Times, x: Inputs) -> System:
         """The steps from each of `previous` to each of `t`."""
 
     def _distribution(self, moments: Moments, past: LikelihoodTerms) -> Prediction:
@@ -64,85 +74,121 @@ class KalmanModel(Model):
     def _log_density(self, new: LikelihoodTerms, past: LikelihoodTerms) -> Float[Array, ""]:
         return new.gaussian_log_density()
 
-    def _spread(self, past: LikelihoodTerms, key: PRNGKeyArray) -> Float[Array, ""]:
+    def _path_scale(self, past: LikelihoodTerms, key: PRNGKeyArray) -> Float[Array, ""]:
         """The factor on every standard deviation of one sample path."""
         return jnp.ones(())
 
-    def _noise(self, gaussian: Array, key: PRNGKeyArray) -> Array:
-        """The noise of one sample path, given a Gaussian draw of it."""
-        return gaussian
+    def _observe(self, path: Path, key: PRNGKeyArray) -> Array:
+        """The observations of one sample path."""
+        return path.signal + path.noise
 
-    def initial_state(self) -> KalmanState:
-        return KalmanState(
-            self._initial_knowledge(), LikelihoodTerms.none(), jnp.array(-jnp.inf, dtype=float)
+    @property
+    def takes_error_bars(self) -> bool:
+        return True
+
+    def _systems(self, previous: Times, t: Times, x: Inputs) -> System:
+        x, variance = split_error_bars(x)
+        systems = self._dynamics(previous, t, x)
+        if variance is None:
+            return systems
+        noise = systems.noise_covariance
+        return systems._replace(
+            noise_covariance=noise + _as_vectors(variance)[:, None] * jnp.eye(noise.shape[-1])
         )
 
-    def _system(self, state: KalmanState, t: Array, x: Array | None) -> System:
+    def _system(self, time: Array, t: Array, x: Array | None) -> System:
         t = jnp.asarray(t, dtype=float)[None]
-        systems = self._systems(_previous_times(state.time, t), t, None if x is None else x[None])
+        systems = self._systems(previous_times(time, t), t, jax.tree.map(lambda leaf: leaf[None], x))
         return jax.tree.map(lambda leaf: leaf[0], systems)
+
+    def initial_state(self) -> KalmanState:
+        # A filter loses the digits of the prior's variance over the noise's, which float64 can spare.
+        prior = self._prior(vague=jnp.result_type(float) == jnp.float32)
+        return KalmanState(prior, LikelihoodTerms.none(), jnp.array(-jnp.inf, dtype=float))
 
     def step(
         self, state: KalmanState, t: Array, y: Array, x: Array | None
     ) -> tuple[KalmanState, Prediction, Array]:
-        system = self._system(state, t, x)
-        knowledge, moments = kalman.expect(state.knowledge, system)
-        knowledge, new = kalman.observe(knowledge, system, jnp.ravel(y))
-        after = KalmanState(knowledge, state.evidence.plus(new), jnp.asarray(t, dtype=float))
-        return after, self._distribution(moments, state.evidence), self._log_density(new, state.evidence)
+        system = self._system(state.time, t, x)
+        predicted, moments = kalman.predict(state.filtered, system)
+        filtered, new = kalman.update(predicted, system, jnp.ravel(y))
+        after = KalmanState(filtered, state.terms.plus(new), jnp.asarray(t, dtype=float))
+        return after, self._distribution(moments, state.terms), self._log_density(new, state.terms)
+
+    def _filter(
+        self, state: KalmanState, t: Times, y: Values, x: Inputs, predictions: bool
+    ) -> tuple[KalmanState, kalman.Filtered]:
+        systems = self._systems(previous_times(state.time, t), t, x)
+        run = kalman.filter(
+            state.filtered, systems, _as_vectors(y), parallel=self.parallel, predictions=predictions
+        )
+        return KalmanState(run.state, state.terms.plus(run.terms), t[-1]), run
 
     def filter(self, state: KalmanState, t: Times, y: Values, x: Inputs) -> FilterResult:
-        systems = self._systems(_previous_times(state.time, t), t, x)
-        run = kalman.filter(state.knowledge, systems, _as_vectors(y), parallel=self.parallel)
-        before = jax.tree.map(lambda each: jnp.cumsum(jnp.pad(each[:-1], (1, 0))), run.evidence)
-        new = run.evidence.total()
-        return FilterResult(
-            self._distribution(run.predictions, state.evidence.plus(before)),
-            KalmanState(run.knowledge, state.evidence.plus(new), t[-1]),
-            self._log_density(new, state.evidence),
-        )
+        after, run = self._filter(state, t, y, x, True)
+        before = jax.tree.map(lambda each: jnp.cumsum(jnp.pad(each[:-1], (1, 0))), run.step_terms)
+        predictions = self._distribution(run.predictions, state.terms.plus(before))
+        return FilterResult(predictions, after, self._log_density(run.terms, state.terms))
 
     def log_likelihood(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
         def run(state: KalmanState, y: Array, rows: tuple) -> KalmanState:
-            return self.filter(state, rows[0], y, rows[1]).state
+            return self._filter(state, rows[0], y, rows[1], False)[0]
 
         start = self.initial_state()
-        end = run(start, y, (t, x)) if self.parallel else fold_chunks(run, start, y, (t, x))
-        return self._log_density(end.evidence, start.evidence)
+        # The diffuse regression likes long chunks, which identify it at once.
+        longest = LONGEST_WHOLE if start.filtered.start.mean.size else CHUNK_LENGTH
+        end = run(start, y, (t, x)) if self.parallel else fold_chunks(run, start, y, (t, x), longest)
+        return self._log_density(end.terms, start.terms)
 
     def sample(self, state: KalmanState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
-        systems = self._systems(_previous_times(state.time, t), t, x)
+        systems = self._systems(previous_times(state.time, t), t, x)
 
         def path(keys: PRNGKeyArray) -> Array:
-            signal, noise = draw(state.knowledge, systems, keys[0], self._spread(state.evidence, keys[1]))
-            return signal + self._noise(noise, keys[2])
+            scale = self._path_scale(state.terms, keys[1])
+            return self._observe(draw(state.filtered, systems, keys[0], scale), keys[2])
 
-        return jax.vmap(path)(jax.random.split(key, (num_samples, 3))).reshape(-1, len(t), *self.output_shape)
+        paths = jax.vmap(path)(jax.random.split(key, (num_samples, 3)))
+        if state.filtered.start.mean.size:
+            paths = _infinite_where(undetermined(state.filtered, systems) & jnp.isfinite(state.time), paths)
+        return paths.reshape(-1, len(t), *self.output_shape)
 
     def _merge(self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs) -> Merged:
-        times = jnp.concatenate([t, t_new])
+        times, (x, variance) = jnp.concatenate([t, t_new]), split_error_bars(x)
         order = jnp.argsort(times, stable=True)
-        values = jnp.pad(_as_vectors(y), ((0, len(t_new)), (0, 0)), constant_values=jnp.nan)
-        times, x = times[order], None if x is None or x_new is None else jnp.concatenate([x, x_new])[order]
-        systems = self._systems(_previous_times(times[0], times), times, x)
-        return Merged(systems, values[order], jnp.argsort(order)[len(t) :])
 
-    def _smooth(
-        self, merged: Merged, rows: Float[Array, "time row state"]
-    ) -> tuple[Moments, LikelihoodTerms]:
-        smoothed = smooth(
-            self._initial_knowledge(), merged.systems, merged.y, rows=rows, parallel=self.parallel
+        def extended(rows: Array, filling: float) -> Array:
+            return jnp.pad(_as_vectors(rows), ((0, len(t_new)), (0, 0)), constant_values=filling)[order]
+
+        x = None if x is None or x_new is None else jnp.concatenate([x, x_new])[order]
+        x, times = with_error_bars(x, None if variance is None else extended(variance, 0)), times[order]
+        systems, places = self._systems(previous_times(times[0], times), times, x), jnp.argsort(order)
+        # The smoother loses twice the digits that the filter does.
+        return Merged(
+            self._prior(vague=True), systems, extended(y, jnp.nan), places[: len(t)], places[len(t) :]
         )
-        return Moments(smoothed.mean[merged.new], smoothed.covariance[merged.new]), smoothed.evidence
+
+    def _smooth(self, merged: Merged, rows: Array | None, at: Array) -> tuple[Moments, LikelihoodTerms]:
+        smoothed = smooth(merged.initial, merged.systems, merged.y, rows=rows, parallel=self.parallel)
+        return Moments(smoothed.mean[at], smoothed.covariance[at]), smoothed.terms
+
+    def _variance_scale(self, past: LikelihoodTerms) -> Float[Array, ""]:
+        """The posterior mean of the square of `_path_scale`."""
+        return jnp.ones(())
+
+    def smooth_states(self, t: Times, y: Values, x: Inputs) -> States:
+        inputs = split_error_bars(x)[0]
+        merged = self._merge(t, y, x, t[:0], None if inputs is None else inputs[:0])
+        (mean, covariance), terms = self._smooth(merged, None, merged.data)
+        return States(mean, self._variance_scale(terms) * covariance, Terms())
 
     def predict(
         self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool
     ) -> Prediction:
         merged = self._merge(t, y, x, t_new, x_new)
-        (mean, covariance), evidence = self._smooth(merged, merged.systems.observation)
+        (mean, covariance), terms = self._smooth(merged, merged.systems.observation, merged.new)
         if not latent:
             covariance += merged.systems.noise_covariance[merged.new]
-        return self._distribution(Moments(mean + merged.systems.offset[merged.new], covariance), evidence)
+        return self._distribution(Moments(mean + merged.systems.offset[merged.new], covariance), terms)
 
     def sample_posterior(
         self,
@@ -155,15 +201,18 @@ class KalmanModel(Model):
         key: PRNGKeyArray,
         num_samples: int,
     ) -> Paths:
-        merged, knowledge = self._merge(t, y, x, t_new, x_new), self._initial_knowledge()
-        evidence = kalman.filter(knowledge, merged.systems, merged.y, parallel=self.parallel).evidence.total()
+        merged = self._merge(t, y, x, t_new, x_new)
+        (_, covariance), terms = self._smooth(merged, merged.systems.observation, merged.new)
 
         def path(keys: PRNGKeyArray) -> Array:
-            spread = self._spread(evidence, keys[1])
-            signal, noise = draw_given(
-                knowledge, merged.systems, merged.y, keys[0], spread, parallel=self.parallel
+            scale = self._path_scale(terms, keys[1])
+            whole = draw_given(
+                merged.initial, merged.systems, merged.y, keys[0], scale, parallel=self.parallel
             )
-            return (signal if latent else signal + self._noise(noise, keys[2]))[merged.new]
+            new = Path(whole.signal[merged.new], whole.noise[merged.new])
+            return new.signal if latent else self._observe(new, keys[2])
 
         paths = jax.vmap(path)(jax.random.split(key, (num_samples, 3)))
+        if merged.initial.start.mean.size:
+            paths = _infinite_where(jnp.isinf(jnp.diagonal(covariance, axis1=1, axis2=2)), paths)
         return paths.reshape(-1, len(t_new), *self.output_shape)

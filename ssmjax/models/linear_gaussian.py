@@ -1,22 +1,23 @@
 """A state-space model from the user's own matrices."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints
 
 from ssmjax.core.checks import as_floats, is_concrete
-from ssmjax.core.linalg import matmul
+from ssmjax.core.linalg import matmul, matvec
 from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.blocks import Blocks
 from ssmjax.kalman.filter import AugmentedState
-from ssmjax.kalman.system import System
-from ssmjax.models.kalman_model import KalmanModel
+from ssmjax.kalman.system import System, reachable_covariance
+from ssmjax.models.kalman_model import KalmanModel, Merged
 
 _LONGEST_JUMP_BITS = 31
 _Move = tuple[Float[Array, "state state"], Float[Array, "state state"]]
@@ -36,14 +37,42 @@ def _at(matrix: Array, t: Times) -> Array:
     return matrix.at[t.astype(int)].get(mode="fill", wrap_negative_indices=False)
 
 
-class LinearGaussian(KalmanModel):
-    """`state[t] = transition @ state[t - 1] + process noise`, and `y[t] = observation @ state[t] + noise`.
+def _with_input_axis(matrix: ArrayLike | None, rows: int, name: str) -> Any:
+    """A number or a vector is the column of a single input, or the row of a single state or output."""
+    if matrix is None:
+        return None
+    array = as_floats(matrix, name)
+    return array if array.ndim > 1 else array.reshape((1, -1) if rows == 1 else (-1, 1))
 
-    Times are whole numbers of steps, and may skip. Any of the four matrices may have a leading time axis,
-    which `t` then indexes. The initial mean and covariance (zero and the identity by default) describe the
-    state at the first time, and `fit` leaves them alone. `diffuse` gives all entries of that state, or those
-    marked True, a flat prior. `y` is times by outputs; if `observation` is a vector and `noise_covariance`
-    a number, `y` is a vector. `parallel` filters and smooths by an associative scan, for accelerators.
+
+class LinearGaussian(KalmanModel):
+    r"""A state-space model from your own matrices.
+
+    $$
+    z_t = A z_{t-1} + B x_t + \mathcal N(0, Q), \qquad y_t = C z_t + D x_t + \mathcal N(0, R)
+    $$
+
+    Times are whole numbers of steps, and without a `control` they may skip. Any of the six matrices may have
+    a leading time axis, which `t` then indexes.
+
+    Args:
+        transition: $A$.
+        process_covariance: $Q$.
+        observation: $C$, as outputs by states. If it is a vector, so is `y`.
+        noise_covariance: $R$, or one number for one output. It may be singular or zero.
+        initial_mean: The mean of the state at the first time, so the first input does not move it. It is zero
+            by default, and `fit` leaves it alone.
+        initial_covariance: Its covariance, likewise. It is the identity by default.
+        control: $B$, as states by inputs.
+        feedthrough: $D$, as outputs by inputs.
+        diffuse: Gives all entries of the first state, or those marked True, a flat prior.
+        parallel: Whether to filter and smooth by an associative scan, for accelerators.
+
+    Example:
+        ```python
+        tracker = sj.LinearGaussian([[1, 1], [0, 1]], 0.01 * np.eye(2), [1, 0], 0.5, diffuse=True)
+        velocity = sj.smooth(tracker, t, y).mean[:, 1]
+        ```
     """
 
     transition: Float[Array, "*time state state"] = parameter()
@@ -56,6 +85,8 @@ class LinearGaussian(KalmanModel):
     )
     diffuse: tuple[bool, ...] = eqx.field(static=True)
     parallel: bool = eqx.field(static=True)
+    control: Float[Array, "*time state input"] | None = parameter(default=None)
+    feedthrough: Float[Array, "*time output input"] | None = parameter(default=None)
 
     def __init__(
         self,
@@ -66,6 +97,8 @@ class LinearGaussian(KalmanModel):
         initial_mean: ArrayLike | None = None,
         initial_covariance: ArrayLike | None = None,
         *,
+        control: ArrayLike | None = None,
+        feedthrough: ArrayLike | None = None,
         diffuse: bool | Sequence[bool] = False,
         parallel: bool = False,
     ) -> None:
@@ -85,6 +118,9 @@ class LinearGaussian(KalmanModel):
             (bool(diffuse),) * size if np.ndim(diffuse) == 0 else tuple(map(bool, np.ravel(diffuse)))
         )
         self.parallel = parallel
+        outputs = 1 if np.ndim(observation) < 2 else np.shape(observation)[-2]
+        self.control = _with_input_axis(control, size, "control")
+        self.feedthrough = _with_input_axis(feedthrough, outputs, "feedthrough")
 
     def __check_init__(self) -> None:
         size, outputs = self.transition.shape[-1], jnp.atleast_2d(self.observation).shape[-2]
@@ -93,6 +129,14 @@ class LinearGaussian(KalmanModel):
             ("process_covariance", self.process_covariance.shape, (size, size)),
             ("observation", jnp.atleast_2d(self.observation).shape, (outputs, size)),
             ("noise_covariance", self.noise_covariance.shape, (outputs, outputs)),
+            *(
+                (name, matrix.shape, (rows, self.input_size))
+                for name, matrix, rows in (
+                    ("control", self.control, size),
+                    ("feedthrough", self.feedthrough, outputs),
+                )
+                if matrix is not None
+            ),
         ):
             if shape[-2:] != needed or len(shape) > 3:
                 raise ValueError(
@@ -111,13 +155,62 @@ class LinearGaussian(KalmanModel):
         return self.observation.shape[-2:-1]
 
     @property
+    def input_size(self) -> int:
+        return next((each.shape[-1] for each in (self.control, self.feedthrough) if each is not None), 0)
+
+    @property
     def _length(self) -> int | None:
         """How many times the matrices cover, if any of them varies."""
         matrices = self.transition, self.process_covariance, self.observation, self.noise_covariance
-        return min((len(matrix) for matrix in matrices if matrix.ndim == 3), default=None)
+        given = jax.tree.leaves((matrices, self.control, self.feedthrough))
+        return min((len(matrix) for matrix in given if matrix.ndim == 3), default=None)
 
     def check(self, t: Times, y: Values | None, x: Inputs) -> None:
         self.check_new(t)
+        if is_concrete(t):
+            self._check_no_skips(np.asarray(t))
+
+    def _check_no_skips(self, times: np.ndarray) -> None:
+        for i in np.flatnonzero(np.diff(times) > 1) if self.control is not None else ():
+            raise ValueError(
+                f"The times skip from {times[i]:g} to {times[i + 1]:g}, but the control needs the input of "
+                "every step. Give each step a row, with NaN in y where nothing was observed."
+            )
+
+    def check_reach(self, t: np.ndarray, t_new: np.ndarray) -> None:
+        self._check_no_skips(np.sort(np.concatenate([t, t_new])))
+        if t_new.min() >= t[0]:
+            return
+        with jax.ensure_compile_time_eval():
+            extends_back = bool(self._extends_back())
+        if not extends_back:
+            raise ValueError(
+                f"t_new holds {t_new.min():g}, but the initial state is that of time {t[0]:g}, and "
+                "says nothing of earlier ones. To start the model sooner, begin t there with NaN in y."
+            )
+
+    def _extends_back(self) -> Bool[Array, ""]:
+        """Whether the first state has its prior whenever the model starts: each entry flat or stationary."""
+        flat, proper = np.array(self.diffuse), ~np.array(self.diffuse)
+        transition, process, mean, covariance = jax.lax.stop_gradient(
+            (self.transition, self.process_covariance, self.initial_mean, self.initial_covariance)
+        )
+        rows, covariance = transition[..., proper, :], covariance[np.ix_(proper, proper)]
+        own, deviations = rows[..., proper], jnp.sqrt(jnp.diagonal(covariance))
+        change = own @ covariance @ own.mT + process[..., proper, :][..., proper] - covariance
+        return (
+            (self.control is None)
+            & (rows[..., flat] == 0).all()
+            & (jnp.abs(change) <= 1e-5 * jnp.outer(deviations, deviations)).all()
+            & (jnp.abs(own @ mean[proper] - mean[proper]) <= 1e-5 * deviations).all()
+            & (jnp.linalg.slogdet(transition[..., flat, :][..., flat])[0] != 0).all()
+        )
+
+    def _merge(self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs) -> Merged:
+        unreachable = (t_new < t[0]) & ~self._extends_back()
+        merged = super()._merge(t, y, x, jnp.where(unreachable, t[0], t_new), x_new)
+        offset = merged.systems.offset.at[merged.new].add(jnp.where(unreachable, jnp.nan, 0)[:, None])
+        return merged._replace(systems=merged.systems._replace(offset=offset))
 
     def check_new(self, t_new: Times) -> None:
         if not is_concrete(t_new):
@@ -131,8 +224,19 @@ class LinearGaussian(KalmanModel):
                 f"{self._length - 1}. Give them an entry for every time, those to forecast included."
             )
 
-    def _initial_knowledge(self) -> AugmentedState:
-        return AugmentedState.initial(self.initial_mean, self.initial_covariance, np.array(self.diffuse))
+    def _prior(self, vague: bool) -> AugmentedState:
+        flat = np.array(self.diffuse)
+        last = (each if each.ndim == 2 else each[-1] for each in (self.transition, self.process_covariance))
+        typical = jnp.diagonal(reachable_covariance(*last))
+        # Any variance may be added to a flat prior. One of the process's size lets every filter settle.
+        covariance = jnp.where(flat[:, None] | flat, jnp.diag(typical), self.initial_covariance)
+        prior = AugmentedState.initial(self.initial_mean, covariance, flat)
+        if not vague or flat.all():
+            return prior
+        largest = jax.lax.stop_gradient(jnp.diagonal(covariance)[~flat].max())
+        return prior.in_information_form(
+            ~flat, jnp.where(largest > typical.max(), typical.max() / largest, 1)
+        )
 
     def _jump(self, previous: Array, t: Array) -> _Move:
         """Any number of steps as one move."""
@@ -150,7 +254,7 @@ class LinearGaussian(KalmanModel):
         within = (times > previous) & (times <= t)
         return jax.lax.scan(lambda total, row: (_then(total, *row), None), stay, (moves, within))[0]
 
-    def _systems(self, previous: Times, t: Times, x: Inputs) -> System:
+    def _dynamics(self, previous: Times, t: Times, x: Inputs) -> System:
         stays = (t == previous)[:, None, None]
         single = (
             jnp.where(stays, jnp.eye(len(self.diffuse)), _at(self.transition, t)),
@@ -167,10 +271,26 @@ class LinearGaussian(KalmanModel):
         )
         observation = _at(jnp.atleast_2d(self.observation), t)
         whole_steps = (t == jnp.round(t)) & (t - previous < 2.0**_LONGEST_JUMP_BITS)
+        offset, shift = jnp.zeros(observation.shape[:2]), None
+        if self.feedthrough is not None and x is not None:
+            offset = matvec(_at(self.feedthrough, t), x)
+        if self.control is not None and x is not None:
+            steps = (t - previous)[:, None]
+            shift = matvec(_at(self.control, t), x) * jnp.where(steps > 1, jnp.nan, steps > 0)
         return System(
             Blocks.whole(transition),
             Blocks.whole(process_covariance),
             jnp.where(whole_steps[:, None, None], observation, jnp.nan),
             _at(self.noise_covariance, t),
-            jnp.zeros(observation.shape[:2]),
+            offset,
+            shift,
+            self._blur(t, observation),
         )
+
+    def _blur(self, t: Times, observation: Array) -> Float[Array, "time diffuse"] | None:
+        """An entry that rotates gathers the rounding of its angle, as `sin(pi)` shows by not being zero."""
+        if not any(self.diffuse):
+            return None
+        rotates = (jnp.diagonal(_at(self.transition, t), axis1=1, axis2=2) != 1)[:, np.array(self.diffuse)]
+        size = jnp.minimum(jnp.where(observation == 0, 1, jnp.abs(observation)).min((1, 2)), 1)
+        return 4 * jnp.finfo(t.dtype).eps * (size * jnp.minimum(jnp.abs(t), 1e4))[:, None] * rotates

@@ -7,6 +7,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.states import States
+from ssmjax.core.error_bars import split_error_bars, with_error_bars
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, State, Times, Values
 from ssmjax.core.parameters import parameter
 
@@ -41,13 +43,18 @@ class Scaled(Model):
     def input_size(self) -> int:
         return self.model.input_size
 
+    @property
+    def takes_error_bars(self) -> bool:
+        return self.model.takes_error_bars
+
     def standard_values(self, y: Array) -> Array:
         return (y - self.center) / self.scale
 
     def standard_inputs(self, x: Array | None) -> Array | None:
-        if x is None or self.input_center is None or self.input_scale is None:
-            return x
-        return (x - self.input_center) / self.input_scale
+        x, variance = split_error_bars(x)
+        if x is not None and self.input_center is not None and self.input_scale is not None:
+            x = (x - self.input_center) / self.input_scale
+        return with_error_bars(x, None if variance is None else variance / self.scale**2)
 
     def _log_jacobian(self, y: Array) -> Array:
         return -jnp.where(jnp.isnan(y), 0, jnp.log(self.scale)).sum()
@@ -61,6 +68,9 @@ class Scaled(Model):
 
     def check_new(self, t_new: Times) -> None:
         self.model.check_new(t_new)
+
+    def check_reach(self, t: np.ndarray, t_new: np.ndarray) -> None:
+        self.model.check_reach(t, t_new)
 
     def initial_state(self) -> State:
         return self.model.initial_state()
@@ -109,6 +119,10 @@ class Scaled(Model):
         y, x, x_new = self.standard_values(y), self.standard_inputs(x), self.standard_inputs(x_new)
         paths = self.model.sample_posterior(t, y, x, t_new, x_new, latent, key, num_samples)
         return self.center + self.scale * paths
+
+    def smooth_states(self, t: Times, y: Values, x: Inputs) -> States:
+        """The states stay in standard units."""
+        return self.model.smooth_states(t, self.standard_values(y), self.standard_inputs(x))
 
     def components(
         self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import check_whole
-from ssmjax.core.verbs import Data, check_series
 from ssmjax.models.gpssm import GPStateSpace
 from ssmjax.models.scaled import Scaled, unscaled
 from ssmjax.plot.figure import new_figure

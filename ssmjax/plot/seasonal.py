@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import check_whole
-from ssmjax.core.verbs import Data, check_series, predict
+from ssmjax.core.verbs import predict
 from ssmjax.models.seasonal import SeasonalAutoregression
 from ssmjax.models.seasonal.inputs import SeasonalWithInputs
 from ssmjax.models.seasonal.kernels import joint_toeplitz

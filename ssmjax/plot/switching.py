@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ssmjax.core.verbs import Data
+from ssmjax.core.arguments import Data
 from ssmjax.models.switching import SwitchingHistory
 from ssmjax.plot.figure import new_figure, plain
 

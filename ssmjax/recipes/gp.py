@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 from numpyro.distributions import Distribution, InverseGamma, LogNormal
 
+from ssmjax.core.model import Model
 from ssmjax.core.parameters import parameters
 from ssmjax.kernels.base import Kernel, Sum
 from ssmjax.kernels.matern import Matern
 from ssmjax.kernels.periodic import Cosine
 from ssmjax.kernels.structural import LocalLevel, LocalSeason, LocalTrend, Regression
 from ssmjax.learning.fit import fit
-from ssmjax.models.process.base import Process
 from ssmjax.models.process.gaussian import GaussianProcess
 from ssmjax.recipes.base import Choice, Context, Recipe
 from ssmjax.recipes.periodogram import Periodogram, Season
@@ -39,7 +39,7 @@ def _kernel(seasons: list[Season], cycles: list[Season], inputs: int, unit: floa
     return Sum((*terms, Matern(0, unit / 3, 3.0).named("short_term")))
 
 
-def _priors(start: Process) -> dict[str, Distribution]:
+def _priors(start: Model) -> dict[str, Distribution]:
     """Wide priors whose modes are the start. They matter on short series, where they keep intervals open."""
     priors: dict[str, Distribution] = {"noise_variance": InverseGamma(1e-3, _NOISE_FLOOR)}
     for name, value in parameters(start).items():
@@ -48,7 +48,7 @@ def _priors(start: Process) -> dict[str, Distribution]:
     return priors
 
 
-def choose(build: Callable[[Kernel, float], Process], series: Series, context: Context) -> Choice:
+def choose(build: Callable[[Kernel, float], Model], series: Series, context: Context) -> Choice:
     units = Units.of(series)
     t, y, x = units.standardize(series)
     periodogram = Periodogram(t, y)

@@ -32,7 +32,7 @@ T, Y = np.arange(3.0), np.array([1.0, 2.0, 3.0])
         ),
         (lambda: sj.forecast(MODEL, sj.filter(MODEL, T, Y).state, [1.0]), "before the state's time of 2"),
         (lambda: sj.sample(MODEL, T, key=jax.random.key(0), num_samples=0), "num_samples"),
-        (lambda: sj.GaussianProcess(sj.Matern(0), -1.0), "noise_variance must be positive"),
+        (lambda: sj.GaussianProcess(sj.Matern(0), -1.0), "noise_variance must be finite and not negative"),
         (lambda: sj.Gaussian(jnp.zeros(1), jnp.ones(1)).quantile(90), "between 0 and 1"),
     ],
 )

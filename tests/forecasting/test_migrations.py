@@ -16,6 +16,7 @@ import ssmjax as sj
 from ssmjax.forecasting import migrations, settings
 from ssmjax.forecasting.saved_classes import SAVED_CLASSES
 from ssmjax.forecasting.serialize import saved_name
+from ssmjax.models.process.latent import RobustProcess
 from tests.forecasting import saved
 from tests.forecasting.test_saving import edit
 from tests.forecasting.toys import given, panel
@@ -63,7 +64,9 @@ def test_every_model_and_kernel_and_public_module_is_in_the_table():
 
     public = [getattr(sj, name) for name in sj.__all__]
     modules = [each for each in public if isinstance(each, type) and issubclass(each, eqx.Module)]
-    concrete = [cls for each in modules for cls in final(each) if not inspect.isabstract(cls)]
+    concrete = {cls for each in modules for cls in final(each) if not inspect.isabstract(cls)}
+    # Users subclass the first, and a GaussianProcess makes the second afresh for each call.
+    concrete -= {sj.StateSpaceKernel, RobustProcess}
     assert set(map(saved_name, concrete)) <= set(SAVED_CLASSES)
 
 

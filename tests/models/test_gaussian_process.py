@@ -150,7 +150,7 @@ def test_float32_variances_stay_positive_over_100_000_steps(float32):
     terms = sj.LocalLevel(1e-4) + sj.LocalTrend(1e-8) + sj.Matern(2, 1.0, 300.0) + sj.Cosine(12.0)
     t = np.arange(100_000.0)
     run = sj.filter(sj.GaussianProcess(terms, 1e-4), t, np.sin(t / 300))
-    variance, state = run.predictions.variance[2:], run.state.knowledge.belief.covariance
+    variance, state = run.predictions.variance[2:], run.state.filtered.conditional.covariance
     assert variance.dtype == np.float32
     assert run.ok
     assert (np.diag(state) > 0).all()

@@ -61,7 +61,7 @@ def test_smoother_equals_dense_conditioning(diffuse, parallel):
 
     likelihood, mean, covariance = dense_answers(matrices, y, diffuse)
     blocks, k = covariance.reshape(LENGTH, SIZE, LENGTH, SIZE), np.arange(LENGTH)
-    assert_allclose(found.evidence.gaussian_log_density(), likelihood, rtol=1e-10)
+    assert_allclose(found.terms.gaussian_log_density(), likelihood, rtol=1e-10)
     assert_allclose(found.mean.ravel(), mean, atol=1e-9)
     assert_allclose(found.covariance, blocks[k, :, k], atol=1e-9)
     assert_allclose(found.cross_covariance, blocks[k[:-1], :, k[1:]], atol=1e-9)

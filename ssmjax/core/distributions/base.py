@@ -26,6 +26,11 @@ class Prediction(eqx.Module):
         mean: eqx.AbstractVar[Float[Array, "*shape"]]
         variance: eqx.AbstractVar[Float[Array, "*shape"]]
 
+    @property
+    def discrete(self) -> bool:
+        """Whether the values, and so the quantiles, are whole numbers."""
+        return False
+
     def quantile(self, probability: ArrayLike) -> Float[Array, "..."]:
         """The quantile of each entry. Several probabilities make a new first axis."""
         if is_concrete(probability):
@@ -48,9 +53,11 @@ class Prediction(eqx.Module):
     def sample(self, key: PRNGKeyArray) -> Float[Array, "*shape"]:
         """One draw, independent across times. For joint paths, use `ssmjax.sample`."""
 
-    @abc.abstractmethod
     def affine(self, shift: Float[Array, "..."], scale: Float[Array, "..."]) -> Self:
         """The distribution of `shift + scale * y`, for a positive scale."""
+        raise NotImplementedError(
+            f"A {type(self).__name__} cannot be shifted or scaled. Use the data as it is."
+        )
 
     @abc.abstractmethod
     def _quantile(self, probability: Float[Array, ""]) -> Float[Array, "*shape"]: ...

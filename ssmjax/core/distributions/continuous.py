@@ -7,11 +7,11 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ssmjax.core.distributions import student
 from ssmjax.core.distributions.base import Prediction, array_field
-from ssmjax.core.linalg import ldl, matvec, safe_sqrt, square_root
+from ssmjax.core.linalg import divide, ldl, matvec, safe_sqrt, square_root
 
 
 def gaussian_log_density(error: Float[Array, "*shape"], variance: Float[Array, "*shape"]) -> Array:
-    return -0.5 * (jnp.log(2 * jnp.pi * variance) + error**2 / variance)
+    return -0.5 * (jnp.log(2 * jnp.pi * variance) + error * divide(error, variance))
 
 
 def _offset(standard: Array, variance: Array) -> Array:
@@ -20,7 +20,12 @@ def _offset(standard: Array, variance: Array) -> Array:
 
 
 class Gaussian(Prediction):
-    """Independent normal distributions."""
+    """Independent normal distributions.
+
+    Args:
+        mean: An array of any shape.
+        variance: In the same shape. It is infinite where a diffuse start is not yet identified.
+    """
 
     mean: Float[Array, "*shape"] = array_field()
     variance: Float[Array, "*shape"] = array_field()
@@ -42,7 +47,13 @@ class Gaussian(Prediction):
 
 
 class StudentT(Prediction):
-    """Student-t distributions, given by their variance (not their scale) and `df > 2`."""
+    """Student-t distributions.
+
+    Args:
+        mean: An array of any shape.
+        variance: The variance itself, and not the squared scale.
+        df: The degrees of freedom, above 2.
+    """
 
     mean: Float[Array, "*shape"] = array_field()
     variance: Float[Array, "*shape"] = array_field()
@@ -74,7 +85,12 @@ class StudentT(Prediction):
 
 
 class MultivariateGaussian(Prediction):
-    """A normal distribution over the last axis. `log_prob` is joint; quantiles are marginal."""
+    """A normal distribution over the last axis. `log_prob` is joint; quantiles are marginal.
+
+    Args:
+        mean: Times by outputs.
+        covariance: Times by outputs by outputs. It may be singular.
+    """
 
     mean: Float[Array, "*time output"] = array_field()
     covariance: Float[Array, "*time output output"] = array_field()

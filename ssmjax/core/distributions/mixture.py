@@ -6,11 +6,16 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.core.distributions.base import Prediction
-from ssmjax.core.distributions.roots import invert_cdf
+from ssmjax.core.distributions.roots import invert_cdf, invert_discrete_cdf
 
 
 class Mixture(Prediction):
-    """A mixture over the last axis of `components`, with normalised `log_weights` of the same shape."""
+    r"""A mixture: $p(y) = \sum_k w_k \, p_k(y)$.
+
+    Args:
+        components: The $p_k$, along the last axis.
+        log_weights: The $\log w_k$, normalised, in the same shape.
+    """
 
     components: Prediction
     log_weights: Float[Array, "*shape member"]
@@ -18,6 +23,10 @@ class Mixture(Prediction):
     def _average(self, values: Array) -> Array:
         weights = jnp.exp(self.log_weights)
         return (weights * jnp.where(weights == 0, 0, values)).sum(-1)
+
+    @property
+    def discrete(self) -> bool:
+        return self.components.discrete
 
     @property
     def mean(self) -> Array:
@@ -51,6 +60,8 @@ class Mixture(Prediction):
         )
         heaviest = jnp.argmax(self.log_weights, axis=-1, keepdims=True)
         start, width = (jnp.take_along_axis(each, heaviest, axis=-1)[..., 0] for each in (guesses, widths))
+        if self.discrete:
+            return invert_discrete_cdf(self.cdf, probability, start, width)
         return invert_cdf(self.cdf, lambda y: jnp.exp(self._log_density(y)), probability, start, width)
 
     def _log_density(self, y: Array) -> Array:

@@ -46,3 +46,32 @@ def invert_cdf(
         lambda linear, right: right / linear(jnp.ones_like(right)),
     )
     return jnp.where(solvable, root, start)
+
+
+def invert_discrete_cdf(
+    cdf: Callable[[Array], Array],
+    probability: Float[Array, ""],
+    start: Float[Array, "*shape"],
+    width: Float[Array, "*shape"],
+) -> Float[Array, "*shape"]:
+    """The least whole number whose cdf reaches `probability`: strides that double, and then bisection."""
+
+    def middle(low: Array, high: Array, stride: Array) -> Array:
+        halfway = jnp.where(jnp.isinf(high), low + stride, jnp.floor((low + high) / 2))
+        return jnp.where(jnp.isinf(low), high - stride, halfway)
+
+    def iterate(carry: tuple) -> tuple:
+        y, low, high, stride, count = carry
+        enough = jax.lax.stop_gradient(cdf(y)) >= probability
+        low, high = jnp.where(enough, low, y), jnp.where(enough, y, high)
+        return middle(low, high, stride), low, high, 2 * stride, count + 1
+
+    def unfinished(carry: tuple) -> Array:
+        y, low, high, _, count = carry
+        return ((y > low) & (y < high)).any() & (count < _MOST_ITERATIONS)
+
+    start, width = jax.lax.stop_gradient((start, width))
+    y = jnp.floor(jnp.clip(start, -1e15, 1e15))
+    stride = jnp.ceil(jnp.clip(jnp.nan_to_num(width) / 2, 1 + 1e-6 * jnp.abs(y), 1e15))
+    carry = y, jnp.full_like(y, -jnp.inf), jnp.full_like(y, jnp.inf), stride, jnp.array(0)
+    return jnp.where(jnp.isnan(start), jnp.nan, jax.lax.while_loop(unfinished, iterate, carry)[2])

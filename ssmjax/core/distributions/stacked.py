@@ -21,6 +21,10 @@ class Stacked(Prediction):
         return jnp.broadcast_to(values, (*jnp.shape(values)[:-1], len(self.members)))[..., k]
 
     @property
+    def discrete(self) -> bool:
+        return all(member.discrete for member in self.members)
+
+    @property
     def mean(self) -> Array:
         return self._each(lambda member, _: member.mean)
 

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.infer import MCMC
 
+from ssmjax.core.arguments import Data
 from ssmjax.core.checks import check_whole, is_concrete
-from ssmjax.core.verbs import Data
 from ssmjax.learning.diagnostics import diagnose
 from ssmjax.learning.result import Status
 from ssmjax.models.gpssm.sampler import ParticleGibbs, prepare

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import as_floats, check_finite, check_inputs, check_whole, is_concrete
 from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.distributions.mixture import Mixture
+from ssmjax.core.distributions.states import States, Terms
 from ssmjax.core.model import Inputs, Paths, Times, Values
-from ssmjax.core.verbs import Data, check_series, run_compiled
+from ssmjax.core.verbs import run_compiled
 from ssmjax.learning.result import FitResult
 from ssmjax.models.gpssm import filtering, learning, paths
 from ssmjax.models.gpssm.checks import check_steps, check_whole_steps, warn_if_outside
@@ -169,6 +171,10 @@ class GPStateSpace(Structure):
         """
         return run_compiled(self, _smoothed_states, *check_series(self, t, y, x))
 
+    def smooth_states(self, t: Times, y: Values, x: Inputs) -> States:
+        found = _smoothed_paths(self, y, x).transpose(1, 3, 0, 2)
+        return States.pooled(found.reshape(-1, len(t), self.state_size), 0.0, Terms())
+
     def check(self, t: Times, y: Values | None, x: Inputs) -> None:
         if is_concrete(t):
             check_steps(t, gaps=y is None and x is None)
@@ -242,10 +248,12 @@ def _pool(means: Float[Array, "time draw column path"], variances: Array, shape:
     return filtering.merge(means, variances, jnp.ones(means.shape[-1]) / means.shape[-1])
 
 
+def _smoothed_paths(model: GPStateSpace, y: Values, x: Inputs) -> Float[Array, "time draw state path"]:
+    return paths.smooth(model, model.posterior, y, x, jax.random.key(2), _PATHS_PER_DRAW, model.num_particles)
+
+
 def _smoothed_states(model: GPStateSpace, t: Times, y: Values, x: Inputs) -> Mixture:
-    states = paths.smooth(
-        model, model.posterior, y, x, jax.random.key(2), _PATHS_PER_DRAW, model.num_particles
-    )
+    states = _smoothed_paths(model, y, x)
     return _pool(states, jnp.zeros_like(states), (model.state_size,))
 
 

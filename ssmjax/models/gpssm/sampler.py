@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
+from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import as_floats, check_finite, check_whole, is_concrete
 from ssmjax.core.model import Inputs, Values
 from ssmjax.core.parameters import in_working_precision
-from ssmjax.core.verbs import Data, check_series
 from ssmjax.models.gpssm.dynamics import Draw, Unknowns
 from ssmjax.models.gpssm.metric import Curvature, average_curvature, measure_curvature, unit_curvature
 from ssmjax.models.gpssm.monitors import monitor, share_outside

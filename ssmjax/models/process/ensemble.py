@@ -15,7 +15,7 @@ from ssmjax.core.distributions.mixture import Mixture
 from ssmjax.core.distributions.warped import RULED_OUT, Warped, unwarp, warp
 from ssmjax.core.model import Inputs, Model, Paths, Times, Values
 from ssmjax.core.parameters import parameter
-from ssmjax.kalman.diffuse import LikelihoodTerms
+from ssmjax.kalman.terms import LikelihoodTerms
 from ssmjax.models.kalman_model import KalmanState
 from ssmjax.models.process.student import StudentTProcess
 
@@ -75,13 +75,13 @@ class Ensemble(Model):
             self.members, state.members, values
         )
         # A value spent on a diffuse start has no density, so it cannot tell one transform from the other.
-        scored = members.evidence.count > state.members.evidence.count
+        scored = members.terms.count > state.members.terms.count
         jacobians = -jnp.log(self.unit) - self.is_log * self.unit * jnp.nan_to_num(values)
         densities = jnp.where(jnp.isnan(values), RULED_OUT, jnp.where(scored, densities + jacobians, 0))
         densities, seen = jnp.where(t < self.scored_from, 0, densities), ~jnp.isnan(y)
         kept = jnp.where(seen, self.scale_discount, 1)
         after = EnsembleState(
-            members._replace(evidence=LikelihoodTerms(*(kept * each for each in members.evidence))),
+            members._replace(terms=LikelihoodTerms(*(kept * each for each in members.terms))),
             jnp.where(seen, self.weight_discount * state.scores + densities, state.scores),
             jnp.asarray(t, dtype=float),
         )

@@ -1,98 +1,114 @@
-"""The Gaussian process, with Gaussian or heavy-tailed noise."""
+"""The Gaussian process, under any likelihood."""
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from ssmjax.core.distributions.base import Prediction
-from ssmjax.core.distributions.continuous import Gaussian
-from ssmjax.core.model import FilterResult, Inputs, Model, Times, Values
+from ssmjax.core.model import Model
 from ssmjax.core.parameters import parameter
-from ssmjax.kalman import filter as kalman
-from ssmjax.kalman import heavy_tails
-from ssmjax.kalman.filter import AugmentedState
-from ssmjax.kalman.system import System
-from ssmjax.models.kalman_model import KalmanState, Merged
-from ssmjax.models.process.base import Process
+from ssmjax.kernels.base import Kernel
+from ssmjax.likelihoods.base import Likelihood
+from ssmjax.likelihoods.student_t import StudentTNoise
+from ssmjax.models.process.base import Process, check_kernel_and_trend
+from ssmjax.models.process.latent import LatentProcess, RobustProcess
 
 
-class GaussianProcess(Process):
-    """`y = trend(t) + f(t) + noise`, where f is a Gaussian process with the covariance `kernel`.
+def _forwarded(name: str) -> Any:
+    def method(self: "GaussianProcess", *arguments: Any, **named: Any) -> Any:
+        return getattr(self.as_process(), name)(*arguments, **named)
 
-    It is exact, and linear in the number of points, at any times and with any gaps. `trend` is a function of
-    time, such as a `Polynomial`; if it is an equinox module, `fit` learns its leaves. `parallel` filters and
-    smooths by an associative scan, for accelerators.
+    return functools.update_wrapper(method, getattr(Model, name), updated=())
 
-    With `noise_df`, the noise is Student-t with that many degrees of freedom and the squared scale
-    `noise_variance`, so that outliers barely move the state. The filter is then an approximation.
+
+class GaussianProcess(Model):
+    r"""Regression on a kernel, in time linear in the number of points, at any times and with any gaps.
+
+    $$
+    f \sim \mathcal{GP}(m, k), \qquad y_i \sim p(y \mid f(t_i))
+    $$
+
+    With Gaussian noise it is exact (Hartikainen and Särkkä 2010). Under any other likelihood, the filter
+    matches moments in one pass, and `predict` and `smooth` iterate by expectation propagation.
+
+    Args:
+        kernel: The covariance $k$.
+        noise_variance: The variance of Gaussian noise, which may be zero. Leave it out with a `likelihood`.
+        trend: The mean $m$: a function of time, such as a `Polynomial`. `fit` learns a module's leaves.
+        parallel: Whether to filter and smooth by an associative scan, for accelerators.
+        noise_df: Makes the noise Student-t, with these degrees of freedom and the squared scale
+            `noise_variance`, so that outliers barely move the state.
+        likelihood: How the signal is observed, if not through noise: `Poisson()`, `NegativeBinomial(0.1)`,
+            `Bernoulli()`, or your own `Likelihood`.
+
+    Example:
+        ```python
+        sj.GaussianProcess(sj.LocalLevel(0.1) + sj.LocalSeason(12.0, 3), noise_variance=1.0)
+        sj.GaussianProcess(sj.LocalLevel(0.01), likelihood=sj.Poisson())
+        ```
     """
 
+    kernel: Kernel
+    noise_variance: Float[Array, ""] | None = parameter(constraints.nonnegative, scalar=True, default=None)
+    trend: Callable[[Array], Array] | None = eqx.field(default=None, kw_only=True)
+    parallel: bool = eqx.field(static=True, default=False, kw_only=True)
     noise_df: Float[Array, ""] | None = parameter(
         constraints.greater_than(2.0), scalar=True, default=None, kw_only=True
     )
+    likelihood: Likelihood | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        if self.parallel and self.noise_df is not None:
+        check_kernel_and_trend(self.kernel, self.trend)
+        if self.likelihood is None and self.noise_variance is None:
+            raise TypeError("Give a noise_variance, which may be 0, or a likelihood, such as Poisson().")
+        if self.likelihood is not None and not isinstance(self.likelihood, Likelihood):
+            raise TypeError(f"likelihood must be an object such as Poisson(), got {self.likelihood!r}.")
+        if self.likelihood is not None and (self.noise_variance is not None or self.noise_df is not None):
+            raise ValueError("A likelihood takes the place of noise_variance and noise_df. Leave them out.")
+        if self.parallel and not self.is_exact:
             raise ValueError(
-                "With noise_df each update depends on the last, so it cannot run with parallel=True."
+                "With noise_df or a likelihood each update depends on the last, "
+                "so it cannot run with parallel=True."
             )
+        self.as_process()
 
-    def _add_heavy_noise(self, signal: Prediction) -> Prediction:
-        assert self.noise_df is not None
-        return heavy_tails.add_noise(signal, self.noise_variance, self.noise_df)
+    @property
+    def is_exact(self) -> bool:
+        return self.likelihood is None and self.noise_df is None
 
-    def _heavy_step(
-        self, knowledge: AugmentedState, system: System, y: Array
-    ) -> tuple[AugmentedState, tuple]:
-        """The new knowledge; then the prediction, the log density and the noise that y was given."""
-        assert self.noise_df is not None
-        knowledge, moments = kalman.expect(knowledge, system._replace(noise_covariance=jnp.zeros((1, 1))))
-        signal = Gaussian(moments.mean[0], moments.covariance[0, 0])
-        noise_variance, log_density = heavy_tails.weigh(signal, y, self.noise_variance, self.noise_df)
-        system = system._replace(noise_covariance=noise_variance.reshape(1, 1))
-        knowledge, evidence = kalman.observe(knowledge, system, jnp.ravel(y))
-        log_density = jnp.where(evidence.count > 0, log_density, evidence.gaussian_log_density())
-        return knowledge, (self._add_heavy_noise(signal), log_density, system.noise_covariance)
+    def as_process(self) -> Process:
+        # The one place that looks at how the signal is observed.
+        if self.is_exact:
+            return Process(self.kernel, self.noise_variance, trend=self.trend, parallel=self.parallel)
+        if self.likelihood is not None:
+            return LatentProcess(self.kernel, 0.0, trend=self.trend, likelihood=self.likelihood)
+        noise = StudentTNoise(self.noise_variance, self.noise_df)
+        return RobustProcess(self.kernel, 0.0, trend=self.trend, likelihood=noise)
 
-    def step(
-        self, state: KalmanState, t: Array, y: Array, x: Array | None
-    ) -> tuple[KalmanState, Prediction, Array]:
-        if self.noise_df is None:
-            return super().step(state, t, y, x)
-        knowledge, (prediction, log_density, _) = self._heavy_step(
-            state.knowledge, self._system(state, t, x), y
-        )
-        return state._replace(knowledge=knowledge, time=jnp.asarray(t, dtype=float)), prediction, log_density
+    @property
+    def input_size(self) -> int:
+        return self.kernel.input_size
 
-    def filter(self, state: KalmanState, t: Times, y: Values, x: Inputs) -> FilterResult:
-        return super().filter(state, t, y, x) if self.noise_df is None else Model.filter(self, state, t, y, x)
+    @property
+    def takes_error_bars(self) -> bool:
+        return self.likelihood is None
 
-    def log_likelihood(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
-        return (
-            super().log_likelihood(t, y, x) if self.noise_df is None else Model.log_likelihood(self, t, y, x)
-        )
+    def check(self, t: Array, y: Array | None, x: Array | None) -> None:
+        self.kernel.check(t)
+        if self.likelihood is not None and y is not None:
+            self.likelihood.check(y)
 
-    def _merge(self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs) -> Merged:
-        """With heavy tails, the smoother gives each observation the noise that the filter found for it."""
-        merged = super()._merge(t, y, x, t_new, x_new)
-        if self.noise_df is None:
-            return merged
-        _, (_, _, noise_covariances) = jax.lax.scan(
-            lambda knowledge, row: self._heavy_step(knowledge, *row),
-            self._initial_knowledge(),
-            (merged.systems, merged.y[:, 0]),
-        )
-        return merged._replace(systems=merged.systems._replace(noise_covariance=noise_covariances))
-
-    def predict(
-        self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool
-    ) -> Prediction:
-        if self.noise_df is None or latent:
-            return super().predict(t, y, x, t_new, x_new, latent)
-        return self._add_heavy_noise(super().predict(t, y, x, t_new, x_new, True))
-
-    def _noise(self, gaussian: Array, key: PRNGKeyArray) -> Array:
-        if self.noise_df is None:
-            return gaussian
-        return jnp.sqrt(self.noise_variance) * jax.random.t(key, self.noise_df, gaussian.shape)
+    check_reach = Process.check_reach
+    initial_state = _forwarded("initial_state")
+    step = _forwarded("step")
+    filter = _forwarded("filter")
+    log_likelihood = _forwarded("log_likelihood")
+    forecast = _forwarded("forecast")
+    sample = _forwarded("sample")
+    predict = _forwarded("predict")
+    sample_posterior = _forwarded("sample_posterior")
+    components = _forwarded("components")
+    smooth_states = _forwarded("smooth_states")

@@ -14,10 +14,11 @@ from ssmjax.core.checks import check_whole
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, StudentT, gaussian_log_density
 from ssmjax.core.distributions.improper import made_finite
-from ssmjax.core.model import Inputs, Model, Paths, Times
+from ssmjax.core.error_bars import split_error_bars, with_error_bars
+from ssmjax.core.model import Inputs, Model, Paths, Times, Values
 from ssmjax.core.parameters import parameters
-from ssmjax.kalman.diffuse import LikelihoodTerms
 from ssmjax.kalman.filter import AugmentedState
+from ssmjax.kalman.terms import LikelihoodTerms
 from ssmjax.kernels.base import Kernel, Sum
 from ssmjax.kernels.matern import Matern, SpectralMatern
 from ssmjax.kernels.structural import LocalLevel, LocalSeason, LocalTrend, Regression
@@ -33,6 +34,7 @@ from ssmjax.models.process.p_markov import PMarkovFilter
 
 _MOST_HARMONICS = 8
 _SCALE_DISCOUNT = 0.97
+_LEAST_SCALE = 1e-6  # Relative to an error bar's variance.
 # One observation's loss has no minimum, so a line search also pays this, as if for that many earlier ones.
 _STEP_PENALTY = 20.0
 
@@ -41,10 +43,10 @@ class OnlineState(NamedTuple):
     position: Float[Array, " free"]
     """The parameters, unconstrained."""
     optimizer: optax.OptState
-    knowledge: AugmentedState
+    filtered: AugmentedState
     sensitivity: AugmentedState | None
-    """The derivative of `knowledge` in each entry of `position`, on a leading axis."""
-    evidence: LikelihoodTerms
+    """The derivative of `filtered` in each entry of `position`, on a leading axis."""
+    terms: LikelihoodTerms
     time: Float[Array, ""]
 
 
@@ -149,10 +151,7 @@ class OnlineGP(Model):
             held = held_in(process)
         elif np.size(period):
             raise ValueError("period shapes the default start. Give either it or a process, not both.")
-        if (
-            not isinstance(process, GaussianProcess | PMarkovFilter)
-            or getattr(process, "noise_df", None) is not None
-        ):
+        if not isinstance(process, GaussianProcess | PMarkovFilter) or not getattr(process, "is_exact", True):
             raise TypeError(
                 f"process must be a GaussianProcess with Gaussian noise, got {type(process).__name__}."
             )
@@ -199,6 +198,16 @@ class OnlineGP(Model):
         return self.process.input_size
 
     @property
+    def takes_error_bars(self) -> bool:
+        return isinstance(self.process, GaussianProcess)
+
+    def check(self, t: Times, y: Values | None, x: Inputs) -> None:
+        self.process.check(t, y, x)
+
+    def check_reach(self, t: np.ndarray, t_new: np.ndarray) -> None:
+        self.process.check_reach(t, t_new)
+
+    @property
     def _rule(self) -> optax.GradientTransformationExtraArgs:
         return optax.with_extra_args_support(self.optimizer or gauss_newton())
 
@@ -208,70 +217,82 @@ class OnlineGP(Model):
 
     def initial_state(self) -> OnlineState:
         position, first = FreeParameters.of(self.process, self.fixed).start(), self.process.initial_state()
-        zeros = jax.tree.map(lambda leaf: jnp.zeros((len(position), *leaf.shape)), first.knowledge)
+        zeros = jax.tree.map(lambda leaf: jnp.zeros((len(position), *leaf.shape)), first.filtered)
         return OnlineState(
             position,
             self._rule.init(position),
-            first.knowledge,
+            first.filtered,
             zeros if self.recursive else None,
-            first.evidence,
+            first.terms,
             first.time,
         )
 
     def _resume(self, state: OnlineState) -> tuple[Model, KalmanState]:
         """The process and its own state. Before any data that is its prior, at the current parameters."""
         process = self.current(state)
-        knowledge = optax.tree.where(
-            jnp.isinf(state.time), process.initial_state().knowledge, state.knowledge
-        )
-        return process, KalmanState(knowledge, LikelihoodTerms.none(), state.time)
+        filtered = optax.tree.where(jnp.isinf(state.time), process.initial_state().filtered, state.filtered)
+        return process, KalmanState(filtered, LikelihoodTerms.none(), state.time)
 
-    def _scale(self, evidence: LikelihoodTerms, mean: Array) -> Array:
+    def _scale(self, terms: LikelihoodTerms, mean: Array) -> Array:
         """The factor on every variance, kept above the rounding error of a perfect prediction."""
         if not self.rescale:
             return jnp.ones(())
         limits = jnp.finfo(mean.dtype)
         floor = (100 * limits.eps * mean) ** 2 + limits.tiny**0.25
-        return evidence.squared_distance / jnp.maximum(evidence.count, 1) + floor
+        return terms.squared_distance / jnp.maximum(terms.count, 1) + floor
 
-    def _widen(self, prediction: Prediction, evidence: LikelihoodTerms) -> Prediction:
+    def _relative(self, state: OnlineState, x: Inputs) -> tuple[OnlineState, Inputs]:
+        """Put any error bars in the units of the process. The first bar gives a scale to begin with."""
+        x, variance = split_error_bars(x)
+        if variance is None or not self.rescale:
+            return state, with_error_bars(x, variance)
+        terms = state.terms
+        least = jnp.where(terms.squared_distance > 0, _LEAST_SCALE, 1) * variance.min()
+        terms = terms._replace(
+            squared_distance=jnp.maximum(terms.squared_distance, least * jnp.maximum(terms.count, 1))
+        )
+        return state._replace(terms=terms), with_error_bars(x, variance / self._scale(terms, jnp.zeros(())))
+
+    def _widen(self, prediction: Prediction, terms: LikelihoodTerms) -> Prediction:
         if not self.rescale:
             return prediction
-        mean, variance, df = prediction.mean, prediction.variance, 2 + jnp.maximum(evidence.count, 1)
-        known = (evidence.count > 0) & jnp.isfinite(variance)
-        variance = jnp.where(known, variance, 1) * self._scale(evidence, mean) * df / (df - 2)
+        mean, variance, df = prediction.mean, prediction.variance, 2 + jnp.maximum(terms.count, 1)
+        known = (terms.count > 0) & jnp.isfinite(variance)
+        variance = jnp.where(known, variance, 1) * self._scale(terms, mean) * df / (df - 2)
         return StudentT(mean, jnp.where(known, variance, jnp.inf), df * jnp.ones_like(mean))
 
     def step(
         self, state: OnlineState, t: Array, y: Array, x: Array | None
     ) -> tuple[OnlineState, Prediction, Array]:
-        def advance(position: Array, knowledge: AugmentedState) -> tuple[tuple, LikelihoodTerms]:
-            process, own = self._resume(state._replace(position=position, knowledge=knowledge))
+        state, x = self._relative(state, x)
+
+        def advance(position: Array, filtered: AugmentedState) -> tuple[tuple, LikelihoodTerms]:
+            process, own = self._resume(state._replace(position=position, filtered=filtered))
             after, prediction, _ = process.step(own, t, y, x)
-            return (after.knowledge, prediction.mean, prediction.variance), after.evidence
+            return (after.filtered, prediction.mean, prediction.variance), after.terms
 
         def along(direction: Array, sensitivity: AugmentedState | None) -> tuple:
             if sensitivity is None:
                 return jax.jvp(
-                    lambda moved: advance(moved, state.knowledge),
+                    lambda moved: advance(moved, state.filtered),
                     (state.position,),
                     (direction,),
                     has_aux=True,
                 )
-            return jax.jvp(advance, (state.position, state.knowledge), (direction, sensitivity), has_aux=True)
+            return jax.jvp(advance, (state.position, state.filtered), (direction, sensitivity), has_aux=True)
 
         (_, mean, variance), (sensitivity, mean_slope, variance_slope), new = jax.vmap(
             along, out_axes=(None, 0, None)
         )(jnp.eye(len(state.position)), state.sensitivity)
-        prediction = self._widen(Gaussian(mean, variance), state.evidence)
+        prediction = self._widen(Gaussian(mean, variance), state.terms)
 
         # A missing value, or one spent on a diffuse start, teaches nothing.
         teaches = new.count > 0
-        evidence = LikelihoodTerms(
-            *(jnp.where(teaches, _SCALE_DISCOUNT, 1) * each for each in state.evidence)
+        terms = LikelihoodTerms(
+            *(jnp.where(teaches, _SCALE_DISCOUNT, 1) * each for each in state.terms)
         ).plus(new)
         variance, error = jnp.where(teaches, variance, 1), jnp.where(teaches, y - mean, 0)
-        scaled = variance * self._scale(evidence, mean)
+        scaled = variance * self._scale(terms, mean)
         jacobian = jnp.stack([mean_slope / jnp.sqrt(scaled), variance_slope / (variance * 2**0.5)])
         gradient = -error / scaled * mean_slope + (1 - error**2 / scaled) / (2 * variance) * variance_slope
 
@@ -291,34 +312,36 @@ class OnlineGP(Model):
             (state.position, state.optimizer),
         )
 
-        (knowledge, _, _), _ = advance(position, state.knowledge)
+        (filtered, _, _), _ = advance(position, state.filtered)
         after = OnlineState(
             position,
             optimizer,
-            knowledge,
+            filtered,
             sensitivity if self.recursive else None,
-            evidence,
+            terms,
             jnp.asarray(t, dtype=float),
         )
         # The first values, which set the level and the scale, have no density. Any other lack is a failure.
-        starting = ~teaches | (self.rescale & (state.evidence.count == 0))
+        starting = ~teaches | (self.rescale & (state.terms.count == 0))
         log_density = jnp.where(starting, 0, made_finite(prediction).log_prob(y))
         sound = jnp.isfinite(new.gaussian_log_density() + mean + log_density)
         sound &= starting | jnp.isfinite(prediction.variance)
         return after, prediction, jnp.where(sound | jnp.isnan(y), log_density, -jnp.inf)
 
     def forecast(self, state: OnlineState, t: Times, x: Inputs) -> Prediction:
+        state, x = self._relative(state, x)
         process, own = self._resume(state)
-        return self._widen(process.forecast(own, t, x), state.evidence)
+        return self._widen(process.forecast(own, t, x), state.terms)
 
     def sample(self, state: OnlineState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
         """With the parameters held where they are."""
+        state, x = self._relative(state, x)
         (process, own), (path_key, scale_key) = self._resume(state), jax.random.split(key)
         paths = process.sample(own, t, x, path_key, num_samples)
         if not self.rescale:
             return paths
-        mean, df = process.forecast(own, t, x).mean, 2 + jnp.maximum(state.evidence.count, 1)
-        scale = jnp.where(state.evidence.count > 0, self._scale(state.evidence, mean), 1)
+        mean, df = process.forecast(own, t, x).mean, 2 + jnp.maximum(state.terms.count, 1)
+        scale = jnp.where(state.terms.count > 0, self._scale(state.terms, mean), 1)
         return mean + (paths - mean) * jnp.sqrt(
             scale * df / jax.random.chisquare(scale_key, df, (num_samples, 1))
         )

@@ -53,11 +53,11 @@ class PMarkovFilter(KalmanModel):
             *(product(each, forward.swapaxes(0, 1)) for each in covariances),
         ]
 
-    def _initial_knowledge(self) -> AugmentedState:
+    def _prior(self, vague: bool) -> AugmentedState:
         covariance = self._matrices(jnp.zeros(()))[2].dense()
         return AugmentedState.initial(jnp.zeros(len(covariance)), covariance)
 
-    def _systems(self, previous: Times, t: Times, x: Inputs) -> System:
+    def _dynamics(self, previous: Times, t: Times, x: Inputs) -> System:
         transition, process_covariance, _ = jax.vmap(self._matrices)(t - previous)
         phases = t[:, None] * self.kernel.angular_frequency
         waves = jnp.hstack([jnp.cos(phases), jnp.sin(phases)])

@@ -9,17 +9,30 @@ from ssmjax.core.distributions import student
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import StudentT
 from ssmjax.core.parameters import parameter
-from ssmjax.kalman.diffuse import LikelihoodTerms
 from ssmjax.kalman.filter import Moments
+from ssmjax.kalman.terms import LikelihoodTerms
 from ssmjax.models.process.base import Process
 
 
 class StudentTProcess(Process):
-    """A Gaussian process, noise included, times one unknown scale with an inverse-gamma prior.
+    r"""A Gaussian process, noise included, times one unknown scale (Solin and Särkkä 2015).
+
+    $$
+    \gamma \sim \mathrm{InvGamma}(\nu / 2, (\nu - 2) / 2)
+    $$
+
+    $$
+    y \sim \mathcal N(m, \gamma (K + \sigma^2 I))
+    $$
 
     Its covariance is that of the same `GaussianProcess`, and so are its means: it adapts the width of the
-    intervals to the data, and does not resist outliers (for that, see `GaussianProcess`'s `noise_df`). One
-    series cannot tell `df` from the overall scale, so hold it (`fixed=["df"]` in `fit`) or give it a prior.
+    intervals to the data, and does not resist outliers (for that, see `GaussianProcess`'s `noise_df`). Error
+    bars are part of the noise, and share its scale.
+
+    Args:
+        kernel: The covariance. It, `noise_variance`, `trend` and `parallel` are as in `GaussianProcess`.
+        df: $\nu$. One series cannot tell it from the overall scale, so hold it (`fixed=["df"]` in `fit`) or
+            give it a prior.
     """
 
     df: Float[Array, ""] = parameter(constraints.greater_than(2.0), scalar=True, default=5.0)
@@ -39,6 +52,9 @@ class StudentTProcess(Process):
         log_determinant = new.log_determinant + new.count * jnp.log(scale)
         return student.log_density(new.squared_distance / scale, log_determinant, new.count, df)
 
-    def _spread(self, past: LikelihoodTerms, key: PRNGKeyArray) -> Float[Array, ""]:
+    def _variance_scale(self, past: LikelihoodTerms) -> Float[Array, ""]:
+        return self._scale_and_df(past)[0]
+
+    def _path_scale(self, past: LikelihoodTerms, key: PRNGKeyArray) -> Float[Array, ""]:
         scale, df = self._scale_and_df(past)
         return jnp.sqrt(scale * (df - 2) / jax.random.chisquare(key, df))

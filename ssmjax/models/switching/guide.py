@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro import handlers
 from numpyro.infer import ELBO
 
-from ssmjax.core.verbs import Data, check_series
+from ssmjax.core.arguments import Data, check_series
 from ssmjax.models.switching.factors import MarkovChain, RandomWalk, observations
 from ssmjax.models.switching.marginal import regime_probabilities
 from ssmjax.models.switching.meanfield import Blend, regime_gains, smooth_path

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.model import Inputs, Model, State, Times, Values
-from ssmjax.core.verbs import Data, check_series, run_compiled
+from ssmjax.core.verbs import run_compiled
 from ssmjax.models.scaled import Scaled, unscaled
 from ssmjax.models.switching.regimes import RegimeRegression
 

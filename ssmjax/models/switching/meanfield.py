@@ -56,7 +56,7 @@ def smooth_path(rows: Rows, blend: Blend) -> Path:
         jnp.zeros((len(rows.y), 1)),
     )
     smoothed = smooth(AugmentedState.initial(*rows.prior), systems, rows.y[:, None])
-    log_likelihood = smoothed.evidence.gaussian_log_density()
+    log_likelihood = smoothed.terms.gaussian_log_density()
     return Path(smoothed.mean, smoothed.covariance, smoothed.cross_covariance, log_likelihood)
 
 

@@ -5,9 +5,10 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
+from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.linalg import outer
 from ssmjax.core.model import Inputs, Times, Values
-from ssmjax.core.verbs import Data, check_series, run_compiled
+from ssmjax.core.verbs import run_compiled
 from ssmjax.models.switching.marginal import marginal_log_likelihood
 from ssmjax.models.switching.regimes import RegimeRegression, Regimes, check_definite
 

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 from numpyro import handlers
 from numpyro.infer import SVI
 
+from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import as_floats, check_whole, is_concrete
 from ssmjax.core.model import Inputs, Times, Values
-from ssmjax.core.verbs import Data, check_series, run_compiled
+from ssmjax.core.verbs import run_compiled
 from ssmjax.models.switching.guide import SwitchingELBO, guide, joint
 from ssmjax.models.switching.marginal import regime_probabilities
 from ssmjax.models.switching.meanfield import ascend

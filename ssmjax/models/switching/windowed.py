@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints
 
+from ssmjax.core.arguments import Data
 from ssmjax.core.checks import check_whole
 from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.model import Inputs, Paths, Times
 from ssmjax.core.parameters import parameter
-from ssmjax.core.verbs import Data
 from ssmjax.kalman.step import GaussianState, predict, project, update
 from ssmjax.models.aggregation import equal_log_weights, log_vecmat
 from ssmjax.models.switching.marginal import regime_probabilities

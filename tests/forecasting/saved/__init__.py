@@ -41,7 +41,8 @@ def table(name=""):
 
 def forecast(forecaster, name):
     """A forecast after an update, which depends on everything in the file, beside the model's description."""
-    rows = table(name)
+    # A learner's later steps depend on the coordinates of its state, so this one stops after its first.
+    rows = table(name)[: 8 if name.startswith("partly-identified-online") else None]
     later = rows[3:-2] if name.startswith("partly-identified") else rows[-4:-2]
     future = rows[-2:] if forecaster.fitted_model()[0].input_size or name.startswith("naive") else None
     result = forecaster.update(later).predict(2, 80, future=future)

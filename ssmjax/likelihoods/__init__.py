@@ -1,0 +1,1 @@
+"""How a signal is observed, where that is not through Gaussian noise."""
