@@ -32,7 +32,6 @@ from .kernels.structural import LocalSeason as LocalSeason
 from .kernels.structural import LocalTrend as LocalTrend
 from .kernels.structural import Regression as Regression
 from .learning.bayes import Posterior as Posterior
-from .learning.bayes import SeriesDistribution as SeriesDistribution
 from .learning.bayes import infer as infer
 from .learning.fit import fit as fit
 from .learning.grid_search import greedy_search as greedy_search
@@ -41,8 +40,10 @@ from .learning.losses import ForecastLoss as ForecastLoss
 from .learning.losses import PinballLoss as PinballLoss
 from .learning.online import gauss_newton as gauss_newton
 from .learning.online import passive_aggressive as passive_aggressive
+from .learning.pmmh import PMMH as PMMH
 from .learning.result import FitResult as FitResult
 from .learning.result import Status as Status
+from .learning.series_distribution import SeriesDistribution as SeriesDistribution
 from .learning.standard_errors import standard_errors as standard_errors
 from .learning.trials import PerTrial as PerTrial
 from .learning.unconstrained import unconstrain as unconstrain
@@ -58,6 +59,7 @@ from .models.gpssm import HilbertBasis as HilbertBasis
 from .models.gpssm import LinearBasis as LinearBasis
 from .models.gpssm import ParticleGibbs as ParticleGibbs
 from .models.linear_gaussian import LinearGaussian as LinearGaussian
+from .models.particle import ParticleStateSpace as ParticleStateSpace
 from .models.process.base import Polynomial as Polynomial
 from .models.process.gaussian import GaussianProcess as GaussianProcess
 from .models.process.online import OnlineGP as OnlineGP

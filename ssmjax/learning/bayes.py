@@ -1,7 +1,7 @@
-"""Models inside NumPyro: as a distribution over a series, and with priors on their parameters."""
+"""The posterior of a model's parameters, by NumPyro's samplers."""
 
-import math
 import warnings
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -10,107 +10,135 @@ import numpy as np
 import numpyro
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, ImproperUniform, constraints
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, init_to_value
-from numpyro.infer.autoguide import AutoMultivariateNormal
+from numpyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
 
-from ssmjax.core import verbs
 from ssmjax.core.arguments import Data
-from ssmjax.core.checks import check_whole
+from ssmjax.core.checks import check_whole, is_concrete
 from ssmjax.core.model import Model
-from ssmjax.core.parameters import named_leaves, parameters, with_parameters
+from ssmjax.core.parameters import Leaf, named_leaves, parameters, with_parameters
 from ssmjax.learning.averaged import Averaged
 from ssmjax.learning.diagnostics import diagnose
 from ssmjax.learning.patterns import Priors
-from ssmjax.learning.unconstrained import FreeParameters
+from ssmjax.learning.pmmh import PMMH
+from ssmjax.learning.problem import Problem
+from ssmjax.learning.series_distribution import SeriesDistribution, TrialsDistribution
+from ssmjax.learning.transforms import base_constraint, chosen_constraint, implies, is_covariance
+from ssmjax.learning.trials import PerTrial
+from ssmjax.particles.seeded import is_noisy
 
-
-class _RealOrMissing(constraints.Constraint):
-    def __call__(self, value: Array) -> Array:
-        return ~jnp.isinf(value)
-
-    def feasible_like(self, prototype: Array) -> Array:
-        return jnp.zeros_like(prototype)
-
-    def tree_flatten(self) -> tuple:
-        return (), ((), {})
-
-
-class SeriesDistribution(Distribution):
-    """The distribution of a whole series `y` at the times `t`, for `numpyro.sample("y", ..., obs=y)`.
-
-    A NaN in `y` is a missing value, and is integrated out.
-    """
-
-    pytree_data_fields = ("model", "t", "x")
-
-    def __init__(self, model: Model, t: Data, x: Data = None, *, validate_args: bool | None = None) -> None:
-        self.model, self.t, self.x = model, t, x
-        super().__init__(event_shape=(len(t), *model.output_shape), validate_args=validate_args)
-
-    @property
-    def support(self) -> constraints.Constraint:
-        return constraints.independent(_RealOrMissing(), self.event_dim)
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        paths = verbs.sample(self.model, self.t, self.x, key=key, num_samples=math.prod(sample_shape))
-        return paths.reshape(*sample_shape, *self.event_shape)
-
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        if np.ndim(value) > self.event_dim:
-            return jax.vmap(self.log_prob)(jnp.asarray(value))
-        return verbs.log_likelihood(self.model, self.t, value, self.x)
+# Past this many numbers, NUTS's mass matrix and SVI's guide are diagonal.
+_MOST_CORRELATED = 100
+# Each draw of a particle model runs a whole filter, so its forecasts average no more than this many.
+_MOST_FILTERS = 50
 
 
 class Posterior(NamedTuple):
     """The result of `infer`."""
 
-    model: Averaged
-    """Forecasts with the parameters' uncertainty under every verb. `model.each(f)` maps over its draws."""
+    model: Averaged | PerTrial
+    """Forecasts with the parameters' uncertainty under every verb. `model.each(f)` maps over its draws.
+    With `per_trial`, `model[i]` is that for the i-th series."""
     samples: dict[str, Float[Array, "chain draw ..."]]
+    """The draws of each parameter, by name: chains by draws by its own shape."""
     r_hat: dict[str, np.ndarray] | None
     """None for SVI, whose draws are independent and say nothing of convergence."""
     effective_sample_size: dict[str, np.ndarray] | None
+    """None for SVI."""
     run: Any
     """NumPyro's own `MCMC`, which `arviz.from_numpyro` reads, or its `SVIRunResult` with the losses."""
 
 
-def _check_supports(space: FreeParameters) -> None:
-    for leaf in named_leaves(space.model):
-        prior = space.priors.get(leaf.name)
-        if prior is None or leaf.constraint is constraints.real:
-            continue
-        support = prior.support
-        while isinstance(support, constraints.independent):
-            support = support.base_constraint
-        edge = getattr(support, "lower_bound", -np.inf)
-        if np.any(edge < getattr(leaf.constraint, "lower_bound", -np.inf)):
+def _check_prior(leaf: Leaf, prior: Distribution) -> None:
+    support = base_constraint(prior.support)
+    constraint = chosen_constraint(leaf.constraint, support, leaf.value.shape)
+    if is_covariance(constraint) and not implies(support, constraint):
+        raise ValueError(
+            f"The prior for {leaf.name} would draw matrices that are not covariances. Use a Wishart prior."
+        )
+    for side, sign, words in ("lower_bound", 1, ("down", "exceed")), ("upper_bound", -1, ("up", "be below")):
+        edge, bound = (getattr(each, side, -sign * np.inf) for each in (support, constraint))
+        if not constraint.event_dim and is_concrete(edge) and np.any(sign * edge < sign * bound):
             raise ValueError(
-                f"The prior for {leaf.name} reaches down to {edge}, but the parameter must exceed "
-                f"{leaf.constraint.lower_bound}. Use a prior on that range, such as a truncated one."
+                f"The prior for {leaf.name} reaches {words[0]} to {edge}, but the parameter must {words[1]} "
+                f"{bound}. Use a prior on that range, such as a truncated one."
             )
 
 
+def _sample_parameter(leaf: Leaf, prior: Distribution) -> Array:
+    """A draw from the prior, cut to the constraint if that ties the entries together."""
+    support = base_constraint(prior.support)
+    constraint = chosen_constraint(leaf.constraint, support, leaf.value.shape)
+    if not constraint.event_dim or implies(support, constraint):
+        return numpyro.sample(leaf.name, prior.to_event())
+    within = constraints.independent(constraint, leaf.value.ndim - constraint.event_dim)
+    value = numpyro.sample(leaf.name, ImproperUniform(within, (), leaf.value.shape))
+    density = jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
+    numpyro.factor(f"{leaf.name} prior", density.sum())
+    return value
+
+
+def _program(problem: Problem, trials: bool) -> Callable:
+    model, priors = problem.free.model, problem.free.priors
+    leaves = [leaf for leaf in named_leaves(model) if leaf.name in priors]
+    for leaf in leaves:
+        _check_prior(leaf, priors[leaf.name])
+    problem.free.check_start()
+    for name, transform in problem.free.transforms().items():
+        if is_concrete(transform.held) and transform.held.any():
+            raise ValueError(
+                f"{name} starts at zero, where it would stay. Start it above, or give it no prior."
+            )
+
+    def program(t: Array, y: Array, x: Any) -> None:
+        drawn = with_parameters(
+            model, {leaf.name: _sample_parameter(leaf, priors[leaf.name]) for leaf in leaves}
+        )
+        data = TrialsDistribution(problem.loss, drawn, t, y, x) if trials else SeriesDistribution(drawn, t, x)
+        numpyro.sample("y", data, obs=y)
+
+    return program
+
+
+def _averaged(problem: Problem, samples: dict[str, Array]) -> Averaged | PerTrial:
+    model, own = problem.free.model, problem.free.per_trial
+    draws = {name: each.reshape(-1, *each.shape[2:]) for name, each in samples.items()}
+    if is_noisy(model):
+        draws = {name: each[:: -(-len(each) // _MOST_FILTERS)] for name, each in draws.items()}
+    if not own:
+        return Averaged(model, draws)
+    draws = {name: each.swapaxes(0, 1) if name in own else each for name, each in draws.items()}
+    names = [f"model.{name}" for name in own] + [f"draws.{name}" for name in own if name in draws]
+    return PerTrial(Averaged(model, draws), tuple(names))
+
+
 def _warn_of_trouble(run: MCMC, mixed: bool) -> None:
-    divergences = int(run.get_extra_fields()["diverging"].sum())
-    faults = ["an R-hat is above 1.1"] * (not mixed) + [f"{divergences} transitions diverged"] * (
-        divergences > 0
-    )
+    faults, fields = ["an R-hat is above 1.1"] * (not mixed), run.get_extra_fields(group_by_chain=True)
+    if isinstance(run.sampler, PMMH):
+        accepted, remedy = float(fields["mean_accept_prob"][:, -1].min()), "more particles"
+        faults += [f"a chain accepted only {accepted:.1%} of its proposals"] * (accepted < 0.02)
+    else:
+        divergences, remedy = int(fields["diverging"].sum()), "tighter priors"
+        faults += [f"{divergences} transitions diverged"] * (divergences > 0)
     if faults:
         warnings.warn(
-            f"NUTS is in doubt: {' and '.join(faults)}. Run longer, or use tighter priors.", stacklevel=3
+            f"{type(run.sampler).__name__} is in doubt: {' and '.join(faults)}. Run longer, or use {remedy}.",
+            stacklevel=3,
         )
 
 
 def infer(
-    model: Model,
+    model: Model | PerTrial,
     t: Data,
     y: Data,
     x: Data = None,
     *,
     priors: Priors,
     key: PRNGKeyArray,
-    method: Literal["nuts", "svi"] = "nuts",
+    method: Literal["nuts", "svi", "pmmh"] = "nuts",
+    trials: bool = False,
+    per_trial: Iterable[str] | str = (),
     num_samples: int = 500,
     num_warmup: int = 500,
     num_chains: int = 2,
@@ -118,54 +146,80 @@ def infer(
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = False,
 ) -> Posterior:
-    """The posterior of the parameters named in `priors`, as in `fit`. The others keep their values.
+    """The posterior of the parameters named in `priors`. The others keep their values.
 
-    NUTS draws `num_samples` in each of `num_chains` after `num_warmup`. SVI fits a full-rank normal guide for
-    `num_steps` with `optimizer` (a decaying Adam by default), and draws `num_samples` from it. Both start
-    from the model's values.
+    Args:
+        model: The model. Every method starts from its values.
+        t: The times, in order.
+        y: The observations, with NaN where one is missing.
+        x: The inputs, if the model takes any.
+        priors: NumPyro distributions over the natural values, by name as in `fit`.
+        key: The randomness.
+        method: `"nuts"` is the No-U-Turn sampler, `"svi"` fits a normal guide, and `"pmmh"` is `PMMH`.
+            NUTS needs an exact likelihood, so for a particle model PMMH takes its place.
+        trials: Whether the first axis of `y` is independent series, as in `fit`.
+        per_trial: The parameters that each series has for itself, each with the same prior.
+        num_samples: The draws in each chain, or from the guide.
+        num_warmup: The draws that each chain adapts on and then discards.
+        num_chains: How many chains run, side by side.
+        num_steps: SVI's optimiser steps.
+        optimizer: SVI's optimiser. The default is Adam with a decaying rate.
+        progress: Whether to show NumPyro's progress bar.
+
+    Returns:
+        The draws, their diagnostics, and a model that averages over them. A warning tells of chains that
+            have not mixed.
+
+    Example:
+        ```python
+        priors = {"noise_variance": dist.LogNormal(-2.0, 1.0)}
+        posterior = sj.infer(model, t, y, priors=priors, key=jax.random.key(0))
+        sj.predict(posterior.model, t, y, t_new)
+        ```
     """
-    if method not in ("nuts", "svi"):
-        raise ValueError(f"method must be 'nuts' or 'svi', got {method!r}.")
+    if method not in ("nuts", "svi", "pmmh"):
+        raise ValueError(f"method must be 'nuts', 'svi' or 'pmmh', got {method!r}.")
+    if method == "svi" and is_noisy(model):
+        raise ValueError("SVI needs an exact likelihood, which a particle model lacks. Use method='pmmh'.")
+    one = model[0] if isinstance(model, PerTrial) else model
     if not priors:
-        raise ValueError(f"priors must name at least one of: {', '.join(parameters(model))}.")
+        raise ValueError(f"priors must name at least one of: {', '.join(parameters(one))}.")
     for name, count in {"num_samples": num_samples, "num_chains": num_chains, "num_steps": num_steps}.items():
         check_whole(count, name, 1)
-    t, y, x = verbs.check_series(model, t, y, x)
-    space = FreeParameters.of(model, priors=priors)
-    space = FreeParameters(model, space.priors, {name: space.held[name] for name in space.priors})
-    _check_supports(space)
-    space.check_start()
+    problem = Problem.of(model, t, y, x, priors=priors, trials=trials, per_trial=per_trial)
+    problem = problem._replace(free=problem.free.with_priors_only())
+    program, values = _program(problem, trials), parameters(problem.free.model)
+    start = init_to_value(values=values)
+    correlated = sum(values[name].size for name in problem.free.priors) <= _MOST_CORRELATED
 
-    def program(t: Array, y: Array, x: Array | None) -> None:
-        values = {name: numpyro.sample(name, prior.to_event()) for name, prior in space.priors.items()}
-        numpyro.sample("y", SeriesDistribution(with_parameters(model, values), t, x), obs=y)
-
-    start = init_to_value(values=parameters(model))
     if method == "svi":
-        guide, (fit_key, draw_key) = AutoMultivariateNormal(program, init_loc_fn=start), jax.random.split(key)
+        guide = (AutoMultivariateNormal if correlated else AutoNormal)(program, init_loc_fn=start)
         optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.05, num_steps))
-        svi = SVI(program, guide, optimizer, Trace_ELBO(num_particles=4))
-        result = svi.run(fit_key, num_steps, t, y, x, progress_bar=progress, stable_update=True)
+        svi, (fit_key, draw_key) = (
+            SVI(program, guide, optimizer, Trace_ELBO(num_particles=4)),
+            jax.random.split(key),
+        )
+        result = svi.run(fit_key, num_steps, *problem.series, progress_bar=progress, stable_update=True)
         if not np.isfinite(result.losses[-20:]).any():
             warnings.warn(
                 "SVI ended on a loss that is not finite. Use tighter priors or smaller steps.", stacklevel=2
             )
-        draws = guide.sample_posterior(draw_key, result.params, sample_shape=(num_samples,))
-        return Posterior(
-            Averaged(model, draws), {name: each[None] for name, each in draws.items()}, None, None, result
-        )
+        draws = guide.sample_posterior(draw_key, result.params, sample_shape=(1, num_samples))
+        return Posterior(_averaged(problem, draws), draws, None, None, result)
 
-    sampler = NUTS(program, init_strategy=start, dense_mass=True)
+    exact = method == "nuts" and not is_noisy(model)
     run = MCMC(
-        sampler,
+        NUTS(program, init_strategy=start, dense_mass=correlated)
+        if exact
+        else PMMH(program, init_strategy=start),
         num_warmup=num_warmup,
         num_samples=num_samples,
         num_chains=num_chains,
         chain_method="vectorized",
         progress_bar=progress,
     )
-    run.run(key, t, y, x)
+    run.run(key, *problem.series)
     samples = run.get_samples(group_by_chain=True)
     diagnostics = diagnose(samples)
     _warn_of_trouble(run, diagnostics.mixed)
-    return Posterior(Averaged(model, run.get_samples()), samples, *diagnostics, run)
+    return Posterior(_averaged(problem, samples), samples, *diagnostics, run)

@@ -65,6 +65,7 @@ class TrialsLoss(eqx.Module):
             own = independent_copy(model_of_trial(model, self.per_trial, index), index)
             return self.loss(own, *(_of_trial(*pair, index) for pair in zip(series, self.axes, strict=True)))
 
+        series = jax.tree.map(jnp.asarray, series)
         count, length = series[1].shape[:2]
         if key is None or self.batch_size is None:
             return sum_in_batches(term, jnp.arange(count), length)

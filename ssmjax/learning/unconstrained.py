@@ -44,6 +44,10 @@ class FreeParameters(eqx.Module):
     def at(self, model: PyTree) -> "FreeParameters":
         return FreeParameters(model, self.priors, self.held, self.per_trial)
 
+    def with_priors_only(self) -> "FreeParameters":
+        held = {name: self.held[name] for name in self.priors}
+        return FreeParameters(self.model, self.priors, held, self.per_trial)
+
     def batched(self, values: dict[str, Array]) -> "FreeParameters":
         """With these values, which have a new leading axis, in place of the model's."""
         priors, held = dict(self.priors), dict(self.held)

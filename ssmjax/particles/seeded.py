@@ -2,18 +2,31 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
+from ssmjax.core.checks import is_concrete
 from ssmjax.core.model import Model
+
+
+def _as_seed(seed: Any) -> Int[Array, ""] | np.ndarray:
+    """An array, so that another seed is not another compilation."""
+    if not is_concrete(seed):
+        return seed
+    if np.ndim(seed) or not jnp.issubdtype(jnp.result_type(seed), jnp.integer) or not 0 <= int(seed) < 2**32:
+        raise ValueError(f"seed must be a whole number from 0 to 2**32 - 1, got {seed!r}.")
+    return np.asarray(seed, np.uint32)
 
 
 class Seeded(Model):
     """A model that draws its random numbers from `seed`, so that the same call gives the same answer."""
 
-    seed: Int[Array, ""] | int = eqx.field(default=0, kw_only=True)
+    seed: Int[Array, ""] = eqx.field(default=0, kw_only=True, converter=_as_seed)
 
 
 def _is_seeded(node: object) -> bool:

@@ -11,6 +11,7 @@ from scipy import stats
 
 import ssmjax as sj
 from tests.oracles import dense
+from tests.white_noise import WhiteNoise
 
 T = np.cumsum(np.random.default_rng(0).exponential(size=20))
 Y = np.where(np.arange(20) == 6, np.nan, 2 * np.sin(T / 2) + np.random.default_rng(1).normal(0, 0.6, 20))
@@ -69,3 +70,24 @@ def test_a_model_is_a_distribution_in_a_users_program():
 def test_a_prior_outside_the_parameters_range_is_refused():
     with pytest.raises(ValueError, match="prior for noise_variance reaches down to -inf"):
         sj.infer(MODEL, T, Y, priors={"noise_variance": dist.Normal()}, key=jax.random.key(0))
+
+
+def test_a_prior_that_would_break_a_covariance_or_a_probability_is_refused():
+    linear = sj.LinearGaussian(np.eye(2), np.eye(2), [1, 0], 1.0)
+    with pytest.raises(ValueError, match="matrices that are not covariances"):
+        sj.infer(linear, np.arange(20), Y, priors={"process_covariance": dist.Uniform(-2, 2)}, key=None)
+    with pytest.raises(ValueError, match="reaches up to inf, but the parameter must be below 1"):
+        sj.infer(sj.Aggregation([MODEL]), T, Y, priors={"switch_probability": dist.HalfNormal()}, key=None)
+
+
+@pytest.mark.parametrize("method", ["nuts", "svi"])
+def test_ragged_trials_with_their_own_means_give_the_conjugate_posterior(method):
+    y = np.where(np.arange(20) < [[20], [5], [1]], Y + np.array([[0], [2], [-3]]), np.nan)
+    options = {"trials": True, "per_trial": "mean", "method": method, "num_samples": 1000}
+    posterior = sj.infer(
+        WhiteNoise(0.0, 1.0), T, y, priors={"mean": dist.Normal()}, key=jax.random.key(0), **options
+    )
+    precision, draws = 1 + (~np.isnan(y)).sum(1), posterior.samples["mean"]
+    assert_allclose(draws.mean((0, 1)), np.nansum(y, 1) / precision, atol=0.08)
+    assert_allclose(draws.var((0, 1)), 1 / precision, rtol=0.2)
+    assert_allclose(sj.filter(posterior.model[1], T, y[1]).predictions.mean, draws[..., 1].mean())
