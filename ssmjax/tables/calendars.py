@@ -34,7 +34,8 @@ class Calendar:
     zone: str | None
     marks: tuple[int, ...] = ()
     """For the units of `cycles`, the places in a cycle. For a "weekday of month", its week (from 0, or -1 for
-    the last) and its day (from Monday). For "any day of month", the day to forecast on."""
+    the last) and its day (from Monday). For "any day of month", the day to forecast on; and if the rows lie
+    around the turn of the month, the days to add to a time to bring it into the month that it stands for."""
 
     @property
     def has_dates(self) -> bool:
@@ -130,7 +131,7 @@ class Calendar:
         if self.unit in CYCLES:
             return cycles.count(self.unit, self.marks, local)
         if self.unit in _MONTHLY:
-            return cycles.months_of(local)
+            return self._months_of(local)
         return np.busday_count("1970-01-01", cycles.days_of(local)) if self.unit == "weekday" else local
 
     def steps(self, origins: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -157,12 +158,17 @@ class Calendar:
         if self.unit == "weekday":
             days = np.busday_offset(cycles.days_of(start), units, roll="forward")
         elif self.unit in _MONTHLY:
-            days = self._day_in(cycles.months_of(start) + units, start)
+            days = self._day_in(self._months_of(start) + units, start)
         elif self.unit in CYCLES:
             return cycles.advance(self.unit, self.marks, start, units)
         else:
             return start + units
         return days.astype(np.int64) * DAY + start % DAY
+
+    def _months_of(self, local: np.ndarray) -> np.ndarray:
+        return cycles.months_of(
+            local + DAY * sum(self.marks[1:]) if self.unit == "any day of month" else local
+        )
 
     def _day_in(self, months: np.ndarray, start: np.ndarray) -> np.ndarray:
         if self.unit == "month":

@@ -14,11 +14,15 @@ MISSING = frozenset(
 ) | {"\N{EN DASH}", "\N{EM DASH}"}
 _MARK = re.compile(
     r":( ?[a-z]{1,3})?|\*+|\.{2,}|…|-{2,}|x|/|n[./]?d\.?|n\.a|\[[a-z]{1,3}\]"
-    r"|-?\((na|[a-z])\)|#n/a n/a|#nv|missing",
+    r"|-?\((na|[a-z])\)|#n/a n/a|#nv|missing|no data|not (available|applicable)",
     re.I,
 )
 """What statistical agencies write for a value that is unknown, confidential or not applicable."""
-_FLAG = re.compile(r"(?<=\d)( [bdefprsu]{1,3}| ?\([pre]\)| ?\[[a-z]{1,2}\]| ?\*{1,2})$", re.I)
+_LETTER_MARK = re.compile(r"[CDFSWc]|NM|NR|n[./]?[cpsv]\.?|s\.o\.|k\. ?[Aa]\.")
+"""The same, but only among numbers: elsewhere these are names."""
+_FLAG = re.compile(
+    r"(?<=\d)( [bcdefiprsuz]{1,3}| n|(?-i:[Epr])| ?\([pre]\)| ?\[[a-z]{1,2}\]| ?\*{1,2})$", re.I
+)
 """What they add to one that is provisional, revised or estimated."""
 _ERROR = re.compile(r"#[¡¿]?[A-Z/0]+[!?]|#{3,}|Err:\d+|=[^\"].*", re.DOTALL)
 """A spreadsheet's error, or a formula that it never computed."""
@@ -153,7 +157,11 @@ def _from_text(column: pd.Series, notation: Notation) -> np.ndarray:
         with contextlib.suppress(ValueError):
             return np.array([float(cell or "nan") for cell in written])[codes]
     cells = [
-        cell if cell.replace(".", "", 1).isdigit() else "" if is_missing(cell) else _bare(cell)
+        cell
+        if cell.replace(".", "", 1).isdigit()
+        else ""
+        if is_missing(cell) or _LETTER_MARK.fullmatch(cell)
+        else _bare(cell)
         for cell in written
     ]
     if errors := [i for i, cell in enumerate(written) if not cells[i] and _ERROR.fullmatch(cell)]:

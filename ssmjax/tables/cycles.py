@@ -9,8 +9,16 @@ SECOND, HOUR, DAY, WEEK = 10**6, 3600 * 10**6, 86400 * 10**6, 7 * 86400 * 10**6
 YEAR = 365.25 * DAY
 _MONDAY = -3 * DAY
 
-CYCLES = {"times of week": WEEK, "days of month": YEAR / 12, "dates of year": YEAR, "days of year": YEAR}
-"""Each unit's cycle. Its marks are microseconds since Monday, days, 100 * month + day, and days from 0."""
+CYCLES = {
+    "times of week": WEEK,
+    "days of month": YEAR / 12,
+    "weekdays of month": YEAR / 12,
+    "dates of year": YEAR,
+    "days of year": YEAR,
+}
+"""Each unit's cycle. Its marks are microseconds since Monday, days, 100 * month + day, and days from 0.
+
+Those of "weekdays of month" are days too, which move back to Friday from a weekend, as pay days do."""
 
 
 def days_of(times: np.ndarray) -> np.ndarray:
@@ -36,7 +44,7 @@ def split(unit: str, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if unit == "days of year":
         return months // 12, (days_of(times) - day_in_month(months - months % 12, 1)).astype(np.int64)
     day = (days_of(times) - day_in_month(months, 1)).astype(np.int64) + 1
-    return (months, day) if unit == "days of month" else (months // 12, 100 * (months % 12 + 1) + day)
+    return (months, day) if unit.endswith("days of month") else (months // 12, 100 * (months % 12 + 1) + day)
 
 
 def count(unit: str, marks: tuple[int, ...], times: np.ndarray) -> np.ndarray:
@@ -52,6 +60,8 @@ def advance(unit: str, marks: tuple[int, ...], start: np.ndarray, steps: np.ndar
         return cycles * WEEK + places + _MONDAY
     if unit == "days of month":
         days = day_in_month(cycles, places)
+    elif unit == "weekdays of month":
+        days = np.busday_offset(day_in_month(cycles, places), 0, roll="backward")
     elif unit == "dates of year":
         days = day_in_month(12 * cycles + places // 100 - 1, places % 100)
     else:
@@ -69,8 +79,9 @@ def seasons(unit: str, marks: tuple[int, ...]) -> dict[float, float]:
 
 
 def describe(unit: str, marks: tuple[int, ...]) -> str:
-    if unit == "days of month":
-        return f"on days {', '.join('last' if day == 31 else str(day) for day in marks)} of each month"
+    if unit.endswith("days of month"):
+        listed = ", ".join("last" if day == 31 else str(day) for day in marks)
+        return f"on days {listed} of each month" + ", or the Friday before" * (unit == "weekdays of month")
     if unit != "times of week":
         return f"on the same {len(marks)} days of each year"
     days, clocks = (sorted(set(each.tolist())) for each in np.divmod(marks, DAY))

@@ -20,13 +20,13 @@ from ssmjax.tables.cells import (
     read_numbers,
     sample_text,
 )
-from ssmjax.tables.codes import CODE_FORMS, decode, find_code
+from ssmjax.tables.codes import CODE_FORMS, MONTHS_AND_YEARS, decode, find_code
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.wording import note, option, warn
 
 TIME_NAME = re.compile(
     r"ds|t|date|datetime|time|timestamp|step|index|period|day|week|month|quarter|(.*[_ ])?year|fy|yr"
-    r"|(time|ref)[_ ](period|date)|(year|yyyy)[_ -]?(week|ww|month|mm|quarter)|jahr|zeit|datum|fecha",
+    r"|(time|ref)[_ ](period|date)|(year|yyyy)[_ -]?(week|ww|month|mm|quarter)|jahr|zeit|datum|fecha|kw",
     re.I,
 )
 _DATE_AND_CLOCK = re.compile(r"(.*?)(?:(?:T|,?\s+)(\d{1,2}:\d\d.*))?", re.DOTALL)
@@ -42,8 +42,9 @@ _FORMATS = (
 )
 _SHORT_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d)?(\.\d{1,6})?(Z|[+-]\d\d:\d\d)?")
-_YEARS, _PERIODS = "years", "periods"
-"""Values of `date_order` for years written as text, and for periods of several lengths."""
+_YEARS, _PERIODS, _QUARTERS = "years", "periods", "numbered quarters"
+"""Values of `date_order` for years written as text, periods of several lengths, and such as 2024-3."""
+_RANGE = re.compile(r"(.{8,}?)(?: [-\N{EN DASH}] | to |(?<=-\d\d)/)(\d.{7,}?)(?: \([A-Z/]+\))?")
 
 
 class Stamps(NamedTuple):
@@ -75,11 +76,12 @@ def _short(word: re.Match) -> str:
 
 def _words(date: str) -> str:
     """A date with single spaces between its parts, short names, and a quarter as its first month."""
-    if re.search(r"[^\W\d]", date) and (found := periods.period(date)) and not re.search(r"[^\W\d]{3}", date):
-        return f"{found[0]} {found[1]}" if found[2] < 12 else date
-    if re.search(r"Qua|Qtr|Trim|Hal|Sem", date, re.I) and (found := periods.period(date)):
+    words = re.findall(r"[^\W\d]+", date)
+    found = periods.period(date) if words else None
+    if found and found[2] < 12 and (found[2] > 1 or not any(map(periods.month_number, words))):
         return f"{found[0]} {found[1]}"
-    date = re.sub(r"[-/.,\s年月日]+", " ", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", date)).strip()
+    date = re.sub(r"(?<=\d)(st|nd|rd|th|er)\b| de\b", "", periods.without_remarks(date))
+    date = re.sub(r"[-/.,\s年月日년월일]+", " ", re.sub(r"^(\d{4})(?=[A-Za-z]{3})", r"\1 ", date)).strip()
     date = re.sub(r"^(\d\d?)([A-Za-z]{3})(\d{2,4})$", r"\1 \2 \3", date)
     return re.sub(r"[^\W\d]{3,}", _short, re.sub(r"^(\d{4}) ?W(\d\d)$", r"\1 W\2 1", date))
 
@@ -95,6 +97,9 @@ def _parse(text: str, form: str) -> datetime.datetime | None:
 
 
 def _split(cell: str) -> tuple[str, str]:
+    """The date and the time of day; of a range such as "2024-01-01/2024-01-07", those of its start."""
+    if len(cell) > 18 and (ends := _RANGE.fullmatch(cell)) and abs(len(ends[1]) - len(ends[2])) < 2:
+        cell = ends[1]
     match = _DATE_AND_CLOCK.fullmatch(cell)
     assert match is not None
     return match[1], match[2] or "0:00"
@@ -116,7 +121,7 @@ def holds_dates(column: pd.Series) -> bool:
     if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return True
     cells = [] if column.dtype.kind in "biufm" else sample_text(column, 20)
-    if len(cells) > 3 and all(re.fullmatch(r"(0[1-9]|1[0-2])\.(19|20)\d\d", cell) for cell in cells):
+    if len(cells) > 3 and all(re.fullmatch(r"(0[1-9]|[1-4]\d|5[0-3])\.(19|20)\d\d", cell) for cell in cells):
         return True
     dates = sum(map(is_date, cells))
     if dates and all(is_date(cell) or periods.year_number(cell) for cell in cells):
@@ -153,6 +158,12 @@ def _read_days(dates: list[str], stated: str | None, usual: str | None, name: st
     failures = {form: np.isnat(days).sum() for form, days in readings.items()}
     best = min(forms, key=lambda form: (failures[form], form != usual))
     rivals = [form for form in forms if failures[form] == 0 and (readings[form] != readings[best]).any()]
+    if len(rivals) == 1 and best != usual and len(dates) > 12:
+        # The first of each month, or the first days of each January, year after year.
+        for form in (best, rivals[0]):
+            if (readings[form] == readings[form].astype("M8[M]")).all():
+                note(f"The dates in column {name!r} are the first of a month ({form.replace(' ', '/')}).")
+                return readings[form], form
     if failures[best] == 0 and rivals and best != usual:
         example = dates[int(np.argmax(readings[rivals[0]] != readings[best]))]
         one, other = (form.replace(" ", "/") for form in (best, rivals[0]))
@@ -237,6 +248,11 @@ def _from_numbers(column: pd.Series, layout: Layout, notation: Notation, known: 
     form = layout.date_format or (layout.date_order if layout.date_order in CODE_FORMS else None)
     if form is None and known is None:
         form, sure = find_code(numbers, name)
+        if form == MONTHS_AND_YEARS and not sure:
+            raise ValueError(
+                f"Column {name!r} has 13 periods in a year. If the 13th is the year as a whole, call the "
+                "column 'month'. If each is four weeks, give its first day, or number them without a break."
+            )
         if form and not sure:
             form = periods.ISO_WEEKS if form in periods.WEEK_FORMS else form
             warn(
@@ -248,7 +264,8 @@ def _from_numbers(column: pd.Series, layout: Layout, notation: Notation, known: 
     if form:
         times = decode(numbers, form)
         _refuse(column, np.isnat(times), f"is not a date of the form {form}", notation)
-        return Stamps(times.astype(np.int64), "us", None, form)
+        spans = np.where(numbers % 100 == 13, 12, 1) if form == MONTHS_AND_YEARS else None
+        return Stamps(times.astype(np.int64), "us", None, form, spans)
     if re.search("date|timestamp", name, re.I) and 10_000 < numbers.min() < numbers.max() < 80_000:
         warn(
             f"Column {name!r} is read as numbers. If these are a spreadsheet's serial dates, "
@@ -259,6 +276,21 @@ def _from_numbers(column: pd.Series, layout: Layout, notation: Notation, known: 
     return Stamps(
         column.to_numpy(dtype=np.int64) if column.dtype.kind in "iu" else numbers.astype(np.int64), "int"
     )
+
+
+def _from_numbered_quarters(
+    codes: np.ndarray, cells: list[str], name: str, usual: str | None
+) -> Stamps | None:
+    """For such as 2024-3 or 2024:3, where the name says quarters or each year stops at 4."""
+    pattern = re.compile(r"(\d{4})[-/: ]([1-4])")
+    if usual not in (None, _QUARTERS) or not all(map(pattern.fullmatch, cells)):
+        return None
+    years, quarters = np.array([(cell[:4], cell[5]) for cell in cells]).astype(int).T
+    if not (usual or re.search("quart|qtr|trimes", name, re.I) or (np.ptp(years) and quarters.max() == 4)):
+        return None
+    note(f"Column {name!r} holds quarters, such as {cells[0]!r}.")
+    days = periods.dates_of(years, 3 * quarters - 2)
+    return Stamps(days.astype("M8[us]").astype(np.int64)[codes], "us", None, _QUARTERS)
 
 
 def _from_periods(
@@ -275,17 +307,21 @@ def _from_periods(
             _refuse(column, years[codes] == 0, "is not a year", notation)
             note(f"Column {name!r} holds years: {cells[0]!r} is {years[0]}.")
             return Stamps(years[codes], "int", None, _YEARS)
+    if stamps := _from_numbered_quarters(codes, cells, str(name), usual):
+        return stamps
     bare = [pair[1] for cell in probes if (pair := periods.year_and_week(cell, bare=True))]
     numbered = len({week for week in bare if week > 12}) >= 3 or usual in periods.WEEK_FORMS
     numbered = numbered or (usual is None and "week" in str(name).lower())
-    if 2 * len(bare) > len(probes) and (numbered or any(map(periods.year_and_week, probes))):
+    # KW is a German week, and a Dutch quarter.
+    dutch = usual in (*_FORMATS, _PERIODS) or (usual is None and all(map(periods.period, cells[:60])))
+    if 2 * len(bare) > len(probes) and (numbered or (any(map(periods.year_and_week, probes)) and not dutch)):
         years, weeks = np.array([periods.year_and_week(cell, bare=True) or (2000, 99) for cell in cells]).T
         days, form = periods.weeks_of(years, weeks, usual)
         _refuse(column, np.isnat(days)[codes], "is not a week of its year", notation)
         return Stamps(days.astype("M8[us]").astype(np.int64)[codes], "us", None, form)
     if not any(map(periods.period, probes)):
         return None
-    if any(cell.upper().startswith("FY") or " FY" in cell.upper() for cell in probes):
+    if any(map(periods.is_part_of_fiscal_year, probes)):
         warn(f"Column {name!r} holds parts of fiscal years. They are dated as if each began in January.")
     found = [periods.period(cell) for cell in cells]
     years, months, spans = np.array([each or (2000, 1, 0) for each in found]).T
@@ -322,7 +358,7 @@ def read_times(
 ) -> Stamps:
     """Read the column in one format, and as times of the `known` calendar's kind if there is one."""
     zone, stated = layout.timezone if known is None else known.zone, layout.date_format
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.categories.dtype != object:
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.categories.dtype.kind != "O":
         column = column.astype(object).infer_objects()
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
@@ -337,6 +373,8 @@ def read_times(
         return in_zone(times, "us", zone, column, series, notation)._replace(date_order=_FORMATS[0])
     coded = stated is None or stated in periods.WEEK_FORMS or ("%q" in stated and stated in CODE_FORMS)
     was_text = layout.date_order in (*_FORMATS, _PERIODS) and column.dtype.kind == "O"
+    if layout.date_order in periods.WEEK_FORMS and re.fullmatch(r"\d\d\.\d{4}", str(column.iloc[0])):
+        was_text = True
     if coded and not was_text and holds_numbers(column) and not holds_dates(column):
         stamps: Stamps | None = _from_numbers(column, layout, notation, known)
     else:
@@ -353,7 +391,9 @@ def read_times(
     else:
         (clock, offsets, order), spans = _from_text(column, codes, cells, layout, notation), None
         times = pd.DatetimeIndex(clock)
-        if not np.isnan(offsets[0]):
+        # Days with their offsets, as daily prices are often written, are dates.
+        days = zone is None and (known or np.ptp(offsets) > 0) and (times == times.normalize()).all()
+        if not np.isnan(offsets[0]) and not days:
             fixed = (offsets == offsets[0]).all()
             times = pd.DatetimeIndex(clock - offsets.astype("m8[s]"), tz="UTC")
             times = times.tz_convert(datetime.timezone(datetime.timedelta(seconds=offsets[0] * fixed)))

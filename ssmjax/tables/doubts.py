@@ -1,14 +1,33 @@
 """Warnings about series that can be read, but may not mean what the reading takes them to."""
 
+import re
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 
 from ssmjax.tables.calendars import Calendar
-from ssmjax.tables.cycles import DAY
+from ssmjax.tables.cells import sample_text
+from ssmjax.tables.cycles import DAY, YEAR, months_of
+from ssmjax.tables.parts import named_part
 from ssmjax.tables.series import Names, Series, Track, observed
 from ssmjax.tables.wording import listing, option, warn
 
 _SENTINELS = (-99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 _LEAST_RUN = 8
+_PART_OF_TIME = re.compile(r"(.*[\W_])?(period|interval|season|term|time|slot|half.?hour|weekday)\W*", re.I)
+_SEASONS = {"winter", "spring", "summer", "autumn", "fall"}
+
+
+def warn_of_times_as_names(frame: pd.DataFrame, ids: Sequence[str]) -> None:
+    for name in ids:
+        labels = sample_text(frame[name].iloc[:1000], 1000)
+        if named_part(name) or _PART_OF_TIME.fullmatch(name) or set(map(str.lower, labels)) <= _SEASONS:
+            warn(
+                f"Column {name!r} is taken to name series, such as {listing(labels[:2])}. If it is a part "
+                "of the time, join the parts into one column of dates or steps. "
+                f"If not, give {option('id', name)}."
+            )
 
 
 def without_sentinels(values: np.ndarray, name: str) -> np.ndarray:
@@ -44,6 +63,27 @@ def warn_of_absent_zeros(rows: dict[Names, Series], tracks: list[Track]) -> None
             "Those "
             f"are taken as unknown, so the forecast may be too high. If they are zeros, give "
             f"{option('missing', 'zero')}; if not, {option('missing', 'gap')}."
+        )
+
+
+def _closed_months(rows: Series, calendar: Calendar) -> bool:
+    if len(rows.t) < 20 or rows.t[-1] - rows.t[0] < 1.2 * YEAR or np.diff(rows.t).max() < 28 * DAY:
+        return False
+    months = np.unique(months_of(calendar.local(rows.t)))
+    years_seen = np.bincount(months % 12, minlength=12)
+    return bool(
+        not years_seen.all() and np.median(years_seen[years_seen > 0]) >= 2 and len(rows.t) > 3 * len(months)
+    )
+
+
+def warn_of_closed_months(rows: dict[Names, Series], tracks: list[Track]) -> None:
+    """Days or weeks keep their steps through a closed season, as the week would be lost without them."""
+    gapped = [track for track in tracks if len(track.times) > 1.05 * len(rows[track.names].t)]
+    if names := [track.names[0] for track in gapped if _closed_months(rows[track.names], track.end.calendar)]:
+        warn(
+            f"The rows of {listing(names)} never fall in some months of the year, so a forecast for those "
+            f"months rests on nothing. If nothing happens then, give {option('missing', 'zero')}; "
+            f"to keep them unknown, {option('missing', 'gap')}."
         )
 
 

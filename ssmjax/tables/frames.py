@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import re
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -79,20 +80,43 @@ def _with_flat_names(table: Table) -> Table:
     return replace(table, frame=table.frame.set_axis(names, axis=1), aliases=tuple(aliases))
 
 
+def _has_time(frame: pd.DataFrame) -> bool:
+    return any(TIME_NAME.fullmatch(name) or holds_dates(frame[name]) for name in frame.columns)
+
+
+def _holds_years(index: pd.Index) -> bool:
+    """A range of such numbers is more often what is left of the rows' own."""
+    plain = isinstance(index, pd.RangeIndex) or len(index) < 3
+    return not plain and all(re.fullmatch(r"(18|19|20)\d\d", str(each)) for each in index)
+
+
+def _level_names(index: pd.Index) -> list:
+    """Grouping by a date's year and month leaves two levels with one name, or none."""
+    if index.nlevels < 2 or index.names[-1] != index.names[-2]:
+        return list(index.names)
+    years, parts = index.get_level_values(-2), index.get_level_values(-1)
+    if len(index) and years.dtype.kind in "iu" and parts.dtype.kind in "iu" and parts.min() == 1:
+        part = {4: "quarter", 12: "month", 52: "week", 53: "week"}.get(parts.max())
+        if part and 1500 < years.min() <= years.max() < 2200:
+            return [*index.names[:-2], "year", part]
+    return [*index.names[:-2], None, None]
+
+
 def _with_index_as_columns(table: Table) -> Table:
     """Dates, named levels and the levels of a MultiIndex become columns. Any other index only labels rows."""
     frame, index = table.frame, table.frame.index
     names: list[str | None] = []
-    for i, name in enumerate(index.names):
+    for i, name in enumerate(_level_names(index)):
         level = index.get_level_values(i)
         if name is None and holds_dates(pd.Series(level)):
             name = "ds" if "ds" not in names else None
+        elif name is None and index.nlevels == 1 and _holds_years(index):
+            name = None if _has_time(frame) else "ds"
         elif name is None and index.nlevels > 1:
             name = f"level_{i}"
             if i == index.nlevels - 1 and level.dtype.kind in "iuf" and "ds" not in names:
                 # These count the rows, as `pd.concat` leaves them.
-                timed = any(TIME_NAME.fullmatch(each) or holds_dates(frame[each]) for each in frame.columns)
-                name = None if timed else "ds"
+                name = None if _has_time(frame) else "ds"
         names.append(None if name is None or str(name) in frame.columns else str(name))
     levels = {name: index.get_level_values(i) for i, name in enumerate(names) if name is not None}
     if not levels:

@@ -9,6 +9,7 @@ import numpy as np
 from ssmjax.tables import cycles
 from ssmjax.tables.calendars import Calendar
 from ssmjax.tables.cycles import DAY, HOUR, WEEK, YEAR
+from ssmjax.tables.resample import read_frequency
 from ssmjax.tables.series import Names, Series, observed
 from ssmjax.tables.wording import listing, note, option, warn
 
@@ -114,6 +115,9 @@ def _marks(times: _Times) -> Iterator[tuple[str, np.ndarray, float]]:
                 counts.min() > 1 or counts.max() < 3
             ):
                 yield unit, marks, len(local) / len(marks)
+    if 10 * DAY < least < 16 * DAY:
+        commonest = np.argsort(-np.bincount(cycles.split("days of month", local)[1]), kind="stable")[:2]
+        yield "weekdays of month", np.sort(np.where(commonest > 27, 31, commonest)), len(local) / 2
 
 
 def _cyclic(times: _Times, plain: Calendar | None) -> Calendar | None:
@@ -150,6 +154,17 @@ def _monthly_on_varying_days(times: _Times) -> Calendar | None:
     return None
 
 
+def _around_the_turn_of_the_month(times: _Times) -> Calendar | None:
+    """One row within a week of each month's start or end, as meters are read."""
+    if len(times.gaps) < 8 or not 16 * DAY < times.gaps.min() < 32 * DAY or len(set(times.gaps)) < 3:
+        return None
+    days = cycles.split("days of month", times.kind.local(times.times))[1]
+    if ((days > 8) & (days < 23)).any():
+        return None
+    calendar = times.calendar("any day of month", 1, (1, 15) if np.mean(days < 15) > 0.5 else (31, -15))
+    return calendar if times.counts(calendar).min() > 0 and times.fill(calendar) >= _FULL else None
+
+
 def _infer(times: _Times, sparse: bool) -> Calendar:
     if not times.gaps.size:
         if times.kind.has_dates:
@@ -164,6 +179,7 @@ def _infer(times: _Times, sparse: bool) -> Calendar:
         calendar = (
             (_monthly_on_varying_days(times) if finer else None) or _cyclic(times, calendar) or calendar
         )
+        calendar = calendar or _around_the_turn_of_the_month(times)
     typical = (
         np.partition(times.gaps, middle := (len(times.gaps) - 1) // 2)[middle].item() if not calendar else 1
     )
@@ -186,6 +202,21 @@ def _point_out_strays(times: _Times, found: Calendar) -> None:
                     "If those are slips, correct them."
                 )
             return
+
+
+def _point_out_periods(times: _Times) -> None:
+    """Irregular times may be periods that are dated loosely."""
+    for freq, period in {"SMS": "half of a month", "QS": "quarter", "YS": "year"}.items():
+        frequency = read_frequency(freq)
+        calendar = frequency.calendar(times.kind)
+        if len(times.gaps) < 8 or not 0.8 < np.median(times.gaps) / calendar.span < 1.2:
+            continue
+        steps = np.diff(calendar.count(frequency.labels(times.times, times.kind)))[times.within]
+        if (steps == calendar.size).all():
+            warn(
+                f"There is one row in each {period}, on varying days, so the times are taken as irregular. "
+                f"If each row stands for its period, give {option('freq', freq)}."
+            )
 
 
 def _own_calendar(series: Series, shared: Calendar, cache: dict[bytes, Calendar | None]) -> Calendar | None:
@@ -253,4 +284,6 @@ def find_calendars(rows: dict[Names, Series], kind: Calendar, joint: bool) -> di
         times = _distinct_times(rest, kind)
         if times.gaps.size:
             _point_out_strays(times, shared)
+        if kind.has_dates and not shared.regular:
+            _point_out_periods(times)
     return calendars

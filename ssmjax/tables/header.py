@@ -62,6 +62,8 @@ class _Sample:
         self.cells = {line: [cell.strip() for cell in rows[line]] for line in self.lines}
         self.kinds = {line: list(map(kind_of, row[:_MOST_COLUMNS])) for line, row in self.cells.items()}
         filled = [kinds for kinds in self.kinds.values() if {"number", "year", "date"} & set(kinds)]
+        if any(kinds.count("number") > 3 for kinds in filled):  # Footnotes may be numbered.
+            filled = [kinds for kinds in filled if list(filter(None, kinds)) != ["number", "text"]]
         columns = itertools.zip_longest(*filled[len(filled) // 2 :], fillvalue="")
         self.usual = [max(("date", "number", "year", "text", ""), key=column.count) for column in columns]
         telling = [i for i, kind in enumerate(self.usual) if kind == "date"]
@@ -96,7 +98,8 @@ class _Sample:
             return True
         steps = [int(later[:4]) - int(earlier[:4]) for earlier, later in itertools.pairwise(numbers)]
         in_order = all(0 < step <= 20 for step in steps) or all(-20 <= step < 0 for step in steps)
-        return in_order and (len(steps) >= 2 or (steps in ([1], [-1]) and "text" in self.kinds[line]))
+        labelled = "text" in self.kinds[line] or set(self.kinds[after]) == {"text"}
+        return in_order and (len(steps) >= 2 or (steps in ([1], [-1]) and labelled))
 
     def is_faulty_data(self, line: int, telling: int) -> bool:
         """Whether a line just above the data is a row of it, with a mistyped time or a missing value."""
@@ -125,15 +128,25 @@ class _Sample:
 
     def merit(self, line: int, telling: int) -> tuple:
         """How much the line looks like the header, as opposed to a title or a row of units."""
-        names = [
-            self.cell(line, i) for i in range(len(self.usual)) if self.kind(line, i) not in ("", "number")
-        ]
+        # Over a column of dates, the header may be blank where each row of notes has its label.
+        columns = [i for i in range(len(self.usual)) if i != telling or not self.dated]
+        names = [self.cell(line, i) for i in columns if self.kind(line, i) not in ("", "number")]
         over_values = [self.cell(line, i) for i in self.value_columns(len(self.usual)) if self.cell(line, i)]
         is_time = bool(TIME_NAME.fullmatch(self.cell(line, telling)))
         is_units = all(map(_UNIT.fullmatch, over_values)) or self.cell(line, 0).lower() in ("unit", "units")
         is_units = is_units and line - 1 in self.cells and not is_time
         is_key = bool(_KEY_ROW.fullmatch(self.cell(line, 0)))
-        return is_key, bool(over_values), not is_units, len(set(names)), is_time, -line if is_units else line
+        is_note = self.cell(line, 0).endswith(":")
+        count = len(set(names)) + bool(self.dated and self.cell(line, telling)) / 2
+        return (
+            is_key,
+            bool(over_values),
+            not is_units,
+            not is_note,
+            count,
+            is_time,
+            -line if is_units else line,
+        )
 
 
 def _filled_across(cells: list[str]) -> list[str]:

@@ -75,6 +75,8 @@ def read_panel(table: Table, stated: Layout) -> Panel:
     tracks = lay_out(zeros_to_the_end(rows, starts) if layout.absent_is_zero else rows, starts, layout)
     if layout.missing is None and not layout.absent_is_zero:
         doubts.warn_of_absent_zeros(rows, tracks)
+        if calendar.has_dates:
+            doubts.warn_of_closed_months(rows, tracks)
     if calendar.has_dates:
         doubts.warn_of_changing_frequency(tracks)
     return Panel(layout, calendar, tracks, tuple(name for name in table.frame if name not in layout.columns))

@@ -1,5 +1,6 @@
 """A time that is spread over several columns, such as a year and a quarter, or a date and an hour."""
 
+import functools
 import re
 from collections.abc import Callable, Sequence
 
@@ -16,11 +17,14 @@ from ssmjax.tables.wording import listing, option, warn
 Parts = tuple[tuple[str, str], ...]
 
 _NAMES = {
-    "year": r"(.* )?(year|yr|yyyy|fy)|jahr|ann[ée]e|a[ñn]o|anno|jaar|年",
+    "year": r"(.* )?(year|yr|yyyy|fy)|jahr|ann[ée]e|a[ñn]o|anno|jaar|år|rok|vuosi|год|年份?|년|연도",
     "half": r"half( year)?|semester|halbjahr",
-    "quarter": r"(.* )?(quarter|qtr)|q|quartal|trimestre|kwartaal",
-    "month": r"(.* )?month|mo|mon|mth|mnth|mm|monat|mois|m[eê]s|mese|maand|月",
-    "week": r"(.* )?(week|wk)|epiweek|week of year|woche|kw|kalenderwoche|semaine|semana",
+    "quarter": r"(.* )?(quarter|qtr)|q|quartal|trimestre|kwartaal"
+    r"|kvartal|kwartał|квартал|季度|분기",
+    "month": r"(.* )?month|mo|mon|mth|mnth|mm|monat|mois|m[eê]s|mese|maand"
+    r"|månad|måned|miesiąc|kuukausi|месяц|月份?|월",
+    "week": r"(.* )?(week|wk)|epiweek|week of year|woche|kw|kalenderwoche|semaine|semana"
+    r"|settimana|vecka|uge|uke|неделя",
     "day": r"day( of month)?|dy|dd|tag|jour|d[ií]a|giorno|dag|日",
     "day of year": r"day of year|dayofyear|doy|yday|julian day",
     "hour": r"hour( ending| of day)?|hr|hh|he|stunde|heure|hora|ora|uur",
@@ -41,6 +45,9 @@ _RANGES = {
 }
 _MONTHS_IN = {"half": 6, "quarter": 3, "month": 1, "period": 1}
 _UNNAMED = re.compile(r"(Unnamed:|column|level)[ _]\d+|time|zeit", re.I)
+_CLOCK_NAME = re.compile(r"\W*(time|hour|hr|hhmm(ss)?|uhrzeit)\W*", re.I)
+_CLOCK_DIGITS = {"hhmm": 4, "hhmmss": 6}
+_PERIODS_IN_YEAR = {2: "half", 4: "quarter", 12: "month", 52: "week", 53: "week"}
 _FISCAL = re.compile(r"fiscal|financial|\bfy", re.I)
 
 
@@ -64,6 +71,13 @@ def _seconds(cell: str) -> int | None:
     return None if np.isnan(seconds) or not np.isnan(offset) else round(seconds)
 
 
+def _coded_seconds(cell: str, part: str) -> int | None:
+    """Of a time of day with no colons, such as 930."""
+    if not re.fullmatch(rf"[0-9]{{1,{_CLOCK_DIGITS[part]}}}", cell):
+        return None
+    return _seconds(":".join(re.findall("..", cell.zfill(_CLOCK_DIGITS[part]))))
+
+
 def _part(column: pd.Series, assumed: str | None = None) -> str | None:
     """What the column holds, going by its name where its cells alone could be something else."""
     if column.dtype.kind in "Mmc" or len(distinct_text(column.iloc[:5000])[1]) > 1500:
@@ -79,8 +93,17 @@ def _part(column: pd.Series, assumed: str | None = None) -> str | None:
         return "year"
     if ":" in "".join(cells[:9]) and mostly(lambda cell: _seconds(cell) is not None):
         return "clock"
+    if (
+        _CLOCK_NAME.fullmatch(name)
+        and (longest := max((len(cell.removesuffix(".0")) for cell in cells), default=0)) > 2
+    ):
+        coded = "hhmm" if longest <= 4 else "hhmmss"
+        if all(_coded_seconds(cell.removesuffix(".0"), coded) is not None for cell in cells):
+            return coded
+    if named == "period" and cells and all(map(_whole, cells)):
+        return _PERIODS_IN_YEAR.get(max(_whole(cell) or 0 for cell in cells))
     # M1 or S2 may be anything, but the names of months and quarters are plain.
-    plain = len(cells) >= 4 and mostly(lambda cell: periods.month_number(cell) or cell.upper()[0] == "Q")
+    plain = len(cells) >= 4 and mostly(re.compile(r"^[Qq]|[^\W\dIV]{3}|[月월]").search)
     if (plain or named in _MONTHS_IN) and mostly(periods.part_of_year):
         return named if named in _MONTHS_IN else "period"
     if named not in _RANGES:
@@ -95,8 +118,8 @@ def _part(column: pd.Series, assumed: str | None = None) -> str | None:
 
 
 def _within_day(found: dict[str, str]) -> list[str]:
-    if "clock" in found:
-        return ["clock"]
+    if clock := [part for part in ("clock", *_CLOCK_DIGITS) if part in found]:
+        return clock[:1]
     hour = [part for part in ("hour", "hour ending") if part in found][:1]
     return (
         hour
@@ -132,9 +155,8 @@ def find_parts(frame: pd.DataFrame, free: Sequence[str], date: str | None) -> Pa
     """The columns that make up the time, with the `date` if there is one. None do, unless it repeats."""
     found = {"date": date} if date else {}
     for name in free:
-        plain_number = (
-            frame[name].dtype.kind in "biuf" and not named_part(name) and not _UNNAMED.fullmatch(name)
-        )
+        telling = named_part(name) or _UNNAMED.fullmatch(name) or _CLOCK_NAME.fullmatch(name)
+        plain_number = frame[name].dtype.kind in "biuf" and not telling
         if name != date and not plain_number and (part := _part(frame[name])):
             found.setdefault(part, name)
     parts = _chain(found, frame)
@@ -242,6 +264,8 @@ def read_parts(
             "Correct or remove the row."
         )
     seconds = numbers("clock", _seconds) if "clock" in columns else np.zeros(len(frame), dtype=int)
+    for part in _CLOCK_DIGITS.keys() & columns.keys():
+        seconds = numbers(part, functools.partial(_coded_seconds, part=part))
     for part, size in (("hour", 3600), ("hour ending", 3600), ("minute", 60), ("second", 1)):
         if part in columns:
             seconds = seconds + size * (numbers(part) - (part == "hour ending"))

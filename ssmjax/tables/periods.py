@@ -26,15 +26,20 @@ _MONTH_OF = {
     if name[:length] != "jui"
 }
 _YEAR = r"(?:1[5-9]|2[01])\d\d"
-_QUARTER = r"(?:Q|Qtr|Quarter|Quartal|Trimestre|T|K)"
+_QUARTER = r"(?:Q|Qtr|Quart|Quarter|Quartal|Trim|Trimestre|Kwartaal|Kvartal|T|K|季度|분기)"
 _WEEK = r"(?:W|Wk|Week|KW|CW|Woche)"
 _IN_YEAR = {
-    3: re.compile(rf"{_QUARTER} ?0?([1-4])|([1-4])(?:st|nd|rd|th)? ?{_QUARTER}", re.I),
+    3: re.compile(rf"(?:{_QUARTER} ?0?|KW0)([1-4])|第?([1-4])(?:st|nd|rd|th|er?|º)? ?{_QUARTER}", re.I),
     6: re.compile(r"(?:H|S|Half|Semester) ?0?([12])|([12])(?:st|nd)? ?(?:H|Half|Halbjahr)", re.I),
-    1: re.compile(r"(?:M|MM|Month|Monat) ?(0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])月", re.I),
+    1: re.compile(r"(?:M|MM|Month|Monat|P|Period) ?(0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])[月월]", re.I),
     12: re.compile(r"M13|Q05|S03|A0?1|JJ00|Annual(?: average)?|Year", re.I),
 }
 """Patterns for the part of a year, by its length in months."""
+_ROMAN = ("I", "II", "III", "IV")
+_REMARK = re.compile(r"(?: ?(?:\[(?:note ?\d+|[a-z]{1,2})\]|\([pre]\)|\*))+$", re.I)
+_SPLIT_YEAR = re.compile(
+    rf"(?:FY ?)?({_YEAR}|(?<=FY)\d\d|(?<=FY )\d\d) ?[-/\N{{EN DASH}}] ?(\d{{4}}|\d\d)", re.I
+)
 
 ISO_WEEKS, MONDAY_WEEKS, SUNDAY_WEEKS = "%G%V", "%Y%W", "%Y%U"
 WEEK_FORMS = (ISO_WEEKS, "epidemiological weeks", "weeks from 1 January", MONDAY_WEEKS, SUNDAY_WEEKS)
@@ -45,6 +50,11 @@ def _spaced(cell: str) -> str:
     return re.sub(r"[-/.,:_'\s]+", " ", cell).strip()
 
 
+def without_remarks(cell: str) -> str:
+    """Without such as "[p]" or "*" at its end, which marks a period as provisional or points to a note."""
+    return _REMARK.sub("", cell) if cell.endswith(("]", ")", "*")) else cell
+
+
 def month_number(word: str) -> int | None:
     """For a name or abbreviation in English, German, French, Spanish, Italian, Dutch or Portuguese."""
     return _MONTH_OF.get(word.lower().rstrip("."))
@@ -52,9 +62,15 @@ def month_number(word: str) -> int | None:
 
 @functools.lru_cache(4096)
 def part_of_year(cell: str) -> tuple[int, int] | None:
-    """The first month of such as "Mar", "Q2" or "M07", and its length in months."""
+    """The first month of such as "Mar", "Q2", "M07" or "Apr-Jun", and its length in months."""
+    cell = without_remarks(cell)
     if month := month_number(cell):
         return month, 1
+    if cell in _ROMAN:
+        return 3 * _ROMAN.index(cell) + 1, 3
+    first, *last = map(month_number, re.split(r" to | |\N{EN DASH}", _spaced(cell)))
+    if first and last == [(first + 1) % 12 + 1]:
+        return first, 3
     for span, pattern in _IN_YEAR.items():
         if match := pattern.fullmatch(_spaced(cell)):
             return (int(match[match.lastindex]) - 1) * span + 1 if match.lastindex else 1, span
@@ -71,27 +87,43 @@ def full_year(digits: str) -> int:
 def year_number(cell: str) -> int | None:
     """For such as "2020", "2020 [YR2020]", "X2020" or "FY20"."""
     match = re.fullmatch(
-        rf"(?:[XYF]|YR|CY|FY ?)?({_YEAR})(?:\.0|年| \[YR\d+\]| ?\*| ?\([pre]\))?|FY ?'?(\d\d)", cell, re.I
+        rf"(?:[XYF]|YR|CY|FY ?)?({_YEAR})(?:\.0|[年년]| \[YR\d+\])?|FY ?'?(\d\d)", without_remarks(cell), re.I
     )
     return full_year(match[1] or match[2]) if match else None
 
 
 def split_year(cell: str) -> int | None:
     """The first year of such as "2011-12" or "FY 2011/2012"."""
-    match = re.fullmatch(rf"(?:FY ?)?({_YEAR}) ?[-/\N{{EN DASH}}] ?(\d\d|\d{{4}})", cell, re.I)
-    return int(match[1]) if match and str(int(match[1]) + 1).endswith(match[2]) else None
+    match = _SPLIT_YEAR.fullmatch(without_remarks(cell))
+    return year if match and str((year := full_year(match[1])) + 1).endswith(match[2]) else None
+
+
+def _with_one_year(cell: str) -> str:
+    """A part of a fiscal year, such as "Q1 2015/16" or "FY19 P01", with a plain year."""
+    if (
+        (match := _SPLIT_YEAR.search(cell))
+        and re.search(r"[^\W\d]", cell.replace(match[0], ""))
+        and (year := split_year(match[0]))
+    ):
+        return cell.replace(match[0], f" {year} ")
+    return re.sub(r"FY ?'?(\d{4}|\d\d)", lambda match: f" {full_year(match[1])} ", cell, flags=re.I)
+
+
+def is_part_of_fiscal_year(cell: str) -> bool:
+    return _with_one_year(cell) != cell and (found := period(cell)) is not None and found[2] < 12
 
 
 def period(cell: str) -> tuple[int, int, int] | None:
     """The year, first month and length in months of such as "2020", "2020 Q2", "2Q20" or "2020M07"."""
     if year := year_number(cell):
         return year, 1, 12
-    text = re.sub(r"FY ?", "", _spaced(cell).replace("年", " "), flags=re.I)
+    text = _spaced(re.sub("[年년]| de ", " ", _with_one_year(without_remarks(cell))))
     if match := re.fullmatch(r"(\d{4}) (0?[1-9]|1[0-2])", text):
         return int(match[1]), int(match[2]), 1
     for pattern in (r"(?P<year>\d{4}) ?(?P<part>.+)", r"(?P<part>.+?) ?(?P<year>\d{4})"):
         if (match := re.fullmatch(pattern, text)) and (part := part_of_year(match["part"])):
-            return int(match["year"]), *part
+            # The year after "Nov-Jan" is January's.
+            return int(match["year"]) - (sum(part) > 13 and match.start("year") > 0), *part
     for pattern in (r"(?P<year>\d\d) ?(?P<part>Q\d)", r"(?P<part>Q\d|\dQ) ?(?P<year>\d\d)"):
         if (match := re.fullmatch(pattern, text, re.I)) and (part := part_of_year(match["part"])):
             return full_year(match["year"]), *part

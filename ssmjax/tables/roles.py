@@ -12,7 +12,6 @@ from ssmjax.tables.across import HEADERS, find_across, melt
 from ssmjax.tables.categories import find_levels
 from ssmjax.tables.cells import (
     Notation,
-    distinct_text,
     factorize,
     holds_numbers,
     is_total,
@@ -21,21 +20,29 @@ from ssmjax.tables.cells import (
 )
 from ssmjax.tables.codes import find_code
 from ssmjax.tables.dates import TIME_NAME, holds_dates
+from ssmjax.tables.doubts import warn_of_times_as_names
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.names import joint_codes, key
 from ssmjax.tables.parts import find_parts, named_part, stated_parts
 from ssmjax.tables.table import Table, require_columns
-from ssmjax.tables.wording import listing, note, option
+from ssmjax.tables.totals import with_years_carried, without_totals
+from ssmjax.tables.wording import listing, option
 
 _ID_NAME = re.compile(r"(.*[_ ])?id|series", re.I)
-_BOOKKEEPING = re.compile(rf"unnamed: \d+|__index_level_\d+__|id|{TIME_NAME.pattern}")
+_BOOKKEEPING = re.compile(
+    rf"unnamed: \d+|__index_level_\d+__|id|.*[_ ](id|code)|decimal[_ ]date|{TIME_NAME.pattern}"
+)
 _SDMX_TIME, _SDMX_VALUE = "TIME_PERIOD", "OBS_VALUE"
-_LONG = 100_000
+_FLAGS = re.compile(r"flag|footnote|status|symbol", re.I)
+_NUMBERING = re.compile(r"line(/line)?|.*code|no\.?|#|unnamed: \d+", re.I)
 
 
 def _only(names: Sequence[str], role: str, keyword: str) -> str:
     if len(names) > 1:
-        raise ValueError(f"Any of {listing(names)} could be the {role}. Choose one with {option(keyword)}.")
+        several = ", or several that make it up" * (keyword == "time")
+        raise ValueError(
+            f"Any of {listing(names)} could be the {role}. Choose one with {option(keyword)}{several}."
+        )
     return names[0]
 
 
@@ -68,6 +75,12 @@ def _holds_periods(column: pd.Series, notation: Notation) -> bool:
     return _holds_years(column)
 
 
+def _holds_coded_days(column: pd.Series, notation: Notation) -> bool:
+    if not all(re.fullmatch(r"\d{8}", str(cell)) for cell in column.iloc[:20]):
+        return False
+    return _holds_periods(column, notation)
+
+
 def _find_time(frame: pd.DataFrame, free: list[str], has_format: bool, notation: Notation) -> str | None:
     """The one time column, or None where the rows are simply in order."""
     if named := [name for name in free if TIME_NAME.fullmatch(name)]:
@@ -83,10 +96,30 @@ def _find_time(frame: pd.DataFrame, free: list[str], has_format: bool, notation:
             return free[0]
         if not any((np.diff(read_numbers(frame[name], notation)) > 0).all() for name in free):
             return None
+    coded = [name for name in free if holds_numbers(frame[name]) and _holds_periods(frame[name], notation)]
+    if len(coded) == 1:
+        return coded[0]
     raise ValueError(
         f"None of {listing(free)} is plainly the time. Name it with {option('time')}, "
         f"and give {option('date_format')} if its dates are written in an unusual way."
     )
+
+
+def _one_of_the_dates(frame: pd.DataFrame, names: list[str]) -> str:
+    """Agencies give each period twice: as a code and in words, or beside one of its days."""
+    if len(names) == 1:
+        return names[0]
+    sample = frame[names].iloc[:: max(1, len(frame) // 200)]
+    found = {name: [periods.period(str(cell)) for cell in sample[name]] for name in names}
+    coded = [name for name in names if all(found[name])]
+    days = [name for name in names if name not in coded]
+    if len(days) == 1 and sample.nunique().min() == len(sample.drop_duplicates()):
+        return days[0]
+    if not days and len(set(map(tuple, found.values()))) == 1:
+        return names[0]
+    named = [name for name in names if TIME_NAME.fullmatch(name)]
+    copies = (sample.astype(str).nunique(axis=1) == 1).all()
+    return named[0] if named and copies else _only(names, "time", "time")
 
 
 def _with_time(table: Table, layout: Layout) -> Layout:
@@ -100,7 +133,7 @@ def _with_time(table: Table, layout: Layout) -> Layout:
         # A date that never changes says when the table was made.
         varying = [name for name in dated if _varies(frame[name])]
         if varying or not any(TIME_NAME.fullmatch(name) for name in free if name not in dated):
-            time = _only(varying or dated, "time", "time")
+            time = _one_of_the_dates(frame, varying or dated)
         free = [name for name in free if name not in dated]
     if time is not None and holds_dates(frame[time]) and not _holds_years(frame[time]):
         parts = find_parts(frame, [name for name in free if name not in ("unique_id", time)], time)
@@ -108,7 +141,11 @@ def _with_time(table: Table, layout: Layout) -> Layout:
         parts = find_parts(frame, [name for name in dict.fromkeys([time, *free]) if name], None)
     if parts and time in (None, *(name for _, name in parts)):
         return replace(layout, time=parts[0][1], time_parts=parts)
-    return replace(layout, time=time or _find_time(frame, free, bool(layout.date_format), table.notation))
+    time = time or _find_time(frame, free, bool(layout.date_format), table.notation)
+    if time and _holds_coded_days(frame[time], table.notation):
+        parts = find_parts(frame, [name for name in free if name != time], time)
+        return replace(layout, time=time, time_parts=parts)
+    return replace(layout, time=time)
 
 
 def _fewest_that_separate(frame: pd.DataFrame, names: list[str], times: np.ndarray) -> list[str]:
@@ -138,7 +175,9 @@ def _find_ids(table: Table, layout: Layout, free: list[str]) -> list[str]:
     named = [name for name in free if _ID_NAME.fullmatch(name) and _count(_codes(frame, [name])) < len(frame)]
     times = _codes(frame, layout.time_columns) if layout.time else np.arange(len(frame))
     if layout.across:
-        alone = free[:1] if layout.across == "date" else []
+        # A name says more than a line's number or a code.
+        free = sorted(free, key=lambda name: bool(_NUMBERING.fullmatch(name)) and holds_numbers(frame[name]))
+        alone = free[:1] if HEADERS[layout.across] == "ds" else []
         return _fewest_that_separate(frame, free, times) or free if _count(times) < len(frame) else alone
     # A few repeated times are a fault to report, not a sign of several series.
     if _count(times) > 0.9 * len(frame):
@@ -184,11 +223,14 @@ def _find_targets(frame: pd.DataFrame, layout: Layout, free: list[str]) -> list[
     targets = list(layout.targets) or [name for name in ("y", _SDMX_VALUE) if name in free][:1]
     if not targets:
         numeric = [name for name in free if holds_numbers(frame[name])]
+        numeric = [name for name in numeric if not _FLAGS.search(name) or sample_text(frame[name])]
         targets = [
             name
             for name in numeric
             if len(name) == 1
-            or not (_BOOKKEEPING.fullmatch(name.lower()) or (layout.time_parts and named_part(name)))
+            or not (
+                _BOOKKEEPING.fullmatch(name.lower().strip("<>")) or (layout.time_parts and named_part(name))
+            )
         ] or numeric
         # Agencies put codes, such as the number of decimals, beside the value.
         value = [name for name in targets if name.lower() == "value"]
@@ -216,34 +258,13 @@ def _under_stated_names(table: Table, layout: Layout) -> Table:
     return table
 
 
-def _without_totals(table: Table, layout: Layout) -> Table:
-    """Without the rows that have a word such as "Total" in place of a time, or that repeat the header."""
-    frame = table.frame
-    # A long column of distinct times is slow to search, and has its total at an end.
-    whole = len(frame) < _LONG or all(frame[name].dtype != object for name in layout.time_columns)
-    places = np.arange(len(frame)) if whole else np.r_[:100, len(frame) - 100 : len(frame)]
-    searched, total = frame if whole else frame.iloc[places], np.zeros(len(places), dtype=bool)
-    for name in layout.time_columns:
-        if searched[name].dtype.kind == "O" or searched[name].hasnans:
-            codes, cells = distinct_text(searched[name])
-            total |= np.array([is_total(cell) or cell == name for cell in cells])[codes]
-            for row in np.flatnonzero(codes == cells.index(""))[-100:] if "" in cells else ():
-                total[row] |= any(isinstance(cell, str) and is_total(cell) for cell in searched.iloc[row])
-    if not total.any() or total.all():
-        return table
-    where = "lines" if table.notation.from_file else "rows"
-    note(
-        f"Totals or repeated headers are left out, in {where} "
-        f"{listing(frame.index[places[total]].unique().tolist())}."
-    )
-    return replace(table, frame=frame.iloc[np.setdiff1d(np.arange(len(frame)), places[total])])
-
-
 def find_layout(table: Table, stated: Layout) -> tuple[Table, Layout]:
     """Fill in what the user left out, where there is only one reading. The table comes back in long form."""
-    table = _under_stated_names(table, stated)
+    table = with_years_carried(_under_stated_names(table, stated))
     layout = replace(stated, across=find_across(table, stated))
-    require_columns(table.frame, stated.columns)
+    require_columns(
+        table.frame, [name for name in stated.columns if name != HEADERS.get(layout.across or "")]
+    )
     if twice := [name for name in stated.columns if stated.columns.count(name) > 1]:
         raise ValueError(f"Column {twice[0]!r} is named twice. A column can have only one role.")
     if layout.across:
@@ -259,11 +280,13 @@ def find_layout(table: Table, stated: Layout) -> tuple[Table, Layout]:
             f"Name that with {option('time')}; or if the columns are series, name them with "
             f"{option('target')}."
         )
-    table = _without_totals(table, layout)
+    table = without_totals(table, layout)
     frame = table.frame
     if not layout.ids:
         free = [name for name in frame.columns if name not in (*layout.columns, "y", _SDMX_VALUE)]
         layout = replace(layout, ids=tuple(_find_ids(table, layout, free)))
+        if not stated.time and not layout.across:
+            warn_of_times_as_names(frame, layout.ids)
     targets = _find_targets(frame, layout, [name for name in frame.columns if name not in layout.columns])
     return table, replace(
         layout, targets=tuple(targets), levels=find_levels(frame, layout.inputs, table.notation)
@@ -272,7 +295,7 @@ def find_layout(table: Table, stated: Layout) -> tuple[Table, Layout]:
 
 def in_long_form(table: Table, layout: Layout) -> tuple[Table, Layout]:
     """A later table as `find_layout` left the first. It may also be long, as a forecast is."""
-    table = _under_stated_names(table, layout)
+    table = with_years_carried(_under_stated_names(table, layout))
     if layout.across and "y" not in table.frame.columns:
         table = melt(table, layout)
     columns = set(table.frame.columns)
@@ -280,4 +303,4 @@ def in_long_form(table: Table, layout: Layout) -> tuple[Table, Layout]:
         layout = replace(layout, time="ds", time_parts=())
     if layout.ids and "unique_id" in columns and not columns >= set(layout.ids):
         layout = replace(layout, ids=("unique_id",))
-    return (_without_totals(table, layout) if columns >= set(layout.time_columns) else table), layout
+    return (without_totals(table, layout) if columns >= set(layout.time_columns) else table), layout

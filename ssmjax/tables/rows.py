@@ -16,7 +16,7 @@ from ssmjax.tables.frequency import shared_calendar
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.limits import check_rows
 from ssmjax.tables.names import joint_codes, read_names
-from ssmjax.tables.parts import read_parts
+from ssmjax.tables.parts import named_part, read_parts
 from ssmjax.tables.resample import aggregate, read_frequency, warn_of_partial_periods
 from ssmjax.tables.series import Name, Names, Series
 from ssmjax.tables.table import Table, require_columns
@@ -122,6 +122,8 @@ def _check_no_repeats(rows: _Rows, names: list[Name], kind: Calendar, table: Tab
         remedies.append(f"If the table holds several series, name their column with {option('id')}.")
     elif repeated.mean() > 0.1:
         remedies.append(f"If more columns name a series, give them all to {option('id')}.")
+    if parts := [name for name in table.frame if name not in layout.time_columns and named_part(name)]:
+        remedies.append(f"If {parts[0]!r} is a part of the time, join the parts into one column.")
     if ":" in when and not kind.zone:
         remedies.append(f"If the clocks went back then, give {option('timezone')}.")
     raise ValueError(

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssmjax.tables.cells import MISSING, evident_decimal_mark, is_number
+from ssmjax.tables.cells import MISSING, evident_decimal_mark, is_missing, is_number
 from ssmjax.tables.dates import is_date
 from ssmjax.tables.header import SAMPLE_ROWS, Header, Lines, find_header, is_footnote
-from ssmjax.tables.wording import listing, note
+from ssmjax.tables.wording import listing, note, warn
 
 _HEAD = 2**20
 """The characters that are searched for the delimiter and the header."""
@@ -37,7 +37,7 @@ def split_text(text: str, delimiter: str, limit: int | None = None) -> Lines:
                 break
             if reader.line_num > line + _MOST_LINES_IN_A_ROW or (row and row[-1].endswith("\x1f")):
                 raise csv.Error("a quotation mark is never closed")
-            if "".join(row).strip():
+            if "".join(row).strip() and row != ["#"]:
                 rows[line] = _between_spaces(row) if delimiter == " " else row
             line = reader.line_num + 1
     except csv.Error as error:
@@ -50,7 +50,7 @@ def split_text(text: str, delimiter: str, limit: int | None = None) -> Lines:
 
 def find_delimiter(text: str) -> str:
     """The one that splits most rows alike. The comma comes last, as it may be a decimal mark."""
-    head = re.sub(r"(?m)^# .*\n", "", text[:_HEAD])
+    head = re.sub(r"(?m)^#( .*)?\r?\n", "", text[:_HEAD])
 
     def widths(delimiter: str) -> Counter:
         rows = list(split_text(head, delimiter, SAMPLE_ROWS // 2).values())
@@ -74,9 +74,8 @@ def find_delimiter(text: str) -> str:
     if agreements[best]:
         return best
     last = "".join(body[-3:-2] or body[:1]).strip()
-    return (
-        " " if " " in last and is_number(last.split()[-1]) and not (is_number(last) or is_date(last)) else ","
-    )
+    ends_in_value = " " in last and (is_number(last.split()[-1]) or is_missing(last.split()[-1]))
+    return " " if ends_in_value and not (is_number(last) or is_date(last) or is_missing(last)) else ","
 
 
 def _labelled(frame: pd.DataFrame, header: Header) -> pd.DataFrame:
@@ -107,6 +106,16 @@ def _count_footnotes(last_rows: list[list[str]], header: Header) -> int:
     return count
 
 
+def _first_table(body: Lines, rows: Lines, header: Header) -> Lines:
+    """The rows above any further table, which has a title and then the same header."""
+    names = rows[header.lines[-1]] if header.lines else None
+    for title, line in itertools.pairwise(body):
+        if body[line] == names and is_footnote(body[title], header.telling):
+            warn(f"Another table starts in line {title}, and is left out. To read it, save it on its own.")
+            return {line: row for line, row in body.items() if line < title}
+    return body
+
+
 def assemble(rows: Lines) -> pd.DataFrame:
     if not rows:
         raise ValueError("The file is empty.")
@@ -117,6 +126,7 @@ def assemble(rows: Lines) -> pd.DataFrame:
         for line, row in rows.items()
         if line >= header.start and not (row[0].startswith("# ") and len(row) != width)
     }
+    body = _first_table(body, rows, header)
     for _ in range(_count_footnotes(list(body.values())[-SAMPLE_ROWS:], header)):
         body.popitem()
     if body and all(len(row) == 1 for row in rows.values()):
@@ -139,7 +149,8 @@ def _bulk_type(cells: list[str], mark: str | None) -> str:
     """Fractions are parsed at once. All else may be a name, so it stays text, held once if it repeats."""
     filled = [cell for cell in cells if cell.lower() not in MISSING]
     if 2 * len(set(filled)) <= len(filled) or not filled:
-        return "category"
+        # pandas would merge the categories 007 and 7.
+        return "object" if all(map(is_number, set(filled))) else "category"
     if mark is None or 2 * sum(mark in cell for cell in filled) < len(filled):
         return "object"
     return (

@@ -30,7 +30,7 @@ def _promise(sheet: Any) -> tuple[int, bool]:
     numeric = [row for row in rows if "number" in row or row.count("year") > 1]
     times = sum(row.count("date") + row.count("year") for row in rows)
     rank = 1 + (len(numeric) >= 2) * (1 + (times >= 3)) if any(rows) else 0
-    is_notes = bool(_NOTES.match(sheet.title))
+    is_notes = bool(_NOTES.match(sheet.title)) or (sheet.title == "Index" and "Data1" in sheet.parent)
     return min(rank, 2) if is_notes else rank, not is_notes
 
 
@@ -45,7 +45,7 @@ def _choose(book: Any) -> str:
     ]:
         warn(
             f"Reading the sheet {best!r}, though there is also data in {listing(rivals)}. "
-            "Choose with --sheet."
+            "Choose with --sheet; in Python, read the sheet with pandas.read_excel."
         )
     else:
         note(f"Reading the sheet {best!r}, which has the data.")
@@ -63,7 +63,13 @@ def _as_text(rows: dict[int, list]) -> Lines:
         return "" if cell is None else str(cell)
 
     lines = {line: list(map(text, row)) for line, row in rows.items()}
-    return {line: row for line, row in lines.items() if "".join(row).strip()}
+    lines = {line: row for line, row in lines.items() if "".join(row).strip()}
+    # A row ends at its last cell, so a header is shorter than the rows if their last column has no name.
+    first = list(itertools.islice(lines.values(), SAMPLE_ROWS))
+    width = max((i + 1 for row in first for i, cell in enumerate(row) if cell), default=0)
+    for row in first:
+        row += [""] * (width - len(row))
+    return lines
 
 
 def _split(openpyxl: Any, content: bytes, name: str | None) -> Lines | list[str]:

@@ -34,7 +34,9 @@ def test_the_options_are_kept_in_a_saved_file(tmp_path):
 
 def test_each_series_is_backtested_scored_and_saved_on_its_own_calendar(tmp_path):
     days = pd.date_range("2024-01-01", periods=70)
-    table = pd.concat([series(days[days.dayofweek < 6], unique_id="shop"), panel([30]), panel([0, 20], "QS")])
+    table = pd.concat(
+        [series(days[days.day_of_week < 6], unique_id="shop"), panel([30]), panel([0, 20], "QS")]
+    )
     backtest = given().backtest(table, 4, 2)
     assert len(backtest.merge(table)) == len(backtest) == 3 * 8
     scores = given().score(backtest, table).query("unique_id == 'shop' and model == 'seasonal naive'")

@@ -19,16 +19,19 @@ CALENDARS = {
     "ten days": (DAYS[DAYS.day.isin([1, 11, 21])], (3, 36)),
     "first Fridays": (pd.date_range("2020", periods=40, freq="WOM-1FRI"), (12,)),
     "last Thursdays": (pd.date_range("2020", periods=40, freq=pd.offsets.LastWeekOfMonth(weekday=3)), (12,)),
-    "8 days from each new year": (DAYS[DAYS.dayofyear % 8 == 1], (46,)),
-    "weeks from each new year": (DAYS[(DAYS.dayofyear % 7 == 1) & (DAYS.dayofyear < 360)], (52,)),
+    "8 days from each new year": (DAYS[DAYS.day_of_year % 8 == 1], (46,)),
+    "weeks from each new year": (DAYS[(DAYS.day_of_year % 7 == 1) & (DAYS.day_of_year < 360)], (52,)),
     "summers only": (DAYS[(DAYS.day == 1) & DAYS.month.isin(range(5, 10))], (5,)),
-    "closed on Sundays": (DAYS[DAYS.dayofweek < 6][:70], (6, 313.07)),
-    "Sunday to Thursday": (DAYS[~DAYS.dayofweek.isin([4, 5])][:70], (5, 260.89)),
-    "Mondays and Thursdays": (DAYS[DAYS.dayofweek.isin([0, 3])][:40], (2, 104.36)),
+    "closed on Sundays": (DAYS[DAYS.day_of_week < 6][:70], (6, 313.07)),
+    "Sunday to Thursday": (DAYS[~DAYS.day_of_week.isin([4, 5])][:70], (5, 260.89)),
+    "Mondays and Thursdays": (DAYS[DAYS.day_of_week.isin([0, 3])][:40], (2, 104.36)),
     "closed at night": (OPEN, (8, 56, 2922)),
     "a few days of that": (OPEN[:52], (8, 56, 2922)),
-    "office hours": (OPEN[OPEN.dayofweek < 5].tz_localize("Europe/Berlin"), (8, 40, 2087.14)),
-    "short Saturdays": (OPEN[(OPEN.dayofweek < 5) | (OPEN.dayofweek == 5) & (OPEN.hour < 13)], (44, 2295.86)),
+    "office hours": (OPEN[OPEN.day_of_week < 5].tz_localize("Europe/Berlin"), (8, 40, 2087.14)),
+    "short Saturdays": (
+        OPEN[(OPEN.day_of_week < 5) | (OPEN.day_of_week == 5) & (OPEN.hour < 13)],
+        (44, 2295.86),
+    ),
 }
 
 
