@@ -78,6 +78,11 @@ def distinct_text(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     return codes, texts
 
 
+def is_text(column: pd.Series) -> bool:
+    """Whether each cell is held on its own, so that going through them is slow."""
+    return column.dtype == object or isinstance(column.dtype, pd.StringDtype)
+
+
 def is_missing(cell: str) -> bool:
     """Whether the cell stands for a number that is not there."""
     return cell.lower() in MISSING or bool(_MARK.fullmatch(cell) or _ERROR.fullmatch(cell))

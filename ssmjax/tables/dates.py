@@ -16,6 +16,7 @@ from ssmjax.tables.cells import (
     distinct_text,
     holds_numbers,
     is_number,
+    is_text,
     locate,
     read_numbers,
     sample_text,
@@ -96,6 +97,12 @@ def _parse(text: str, form: str) -> datetime.datetime | None:
     return date
 
 
+def _formats_like(words: str) -> list[str]:
+    """Those with as many parts, and names in the same places. Trying a format is slow."""
+    named = [word[:1].isalpha() for word in words.split()]
+    return [form for form in _FORMATS if [part in ("%a", "%b", "W%V") for part in form.split()] == named]
+
+
 def _split(cell: str) -> tuple[str, str]:
     """The date and the time of day; of a range such as "2024-01-01/2024-01-07", those of its start."""
     if len(cell) > 18 and (ends := _RANGE.fullmatch(cell)) and abs(len(ends[1]) - len(ends[2])) < 2:
@@ -114,7 +121,7 @@ def is_date(cell: str) -> bool:
     if periods.split_year(cell) or periods.year_and_week(cell, bare=True):
         return True
     words = _words(_split(cell)[0])
-    return " " in words and any(_parse(words, form) for form in _FORMATS)
+    return " " in words and any(_parse(words, form) for form in _formats_like(words))
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -147,7 +154,8 @@ def _read_days(dates: list[str], stated: str | None, usual: str | None, name: st
     """The dates in the one format that fits the most of them, with NaT where it does not."""
     words = [_words(date) for date in dates]
     probes = words[:: max(1, len(words) // 10)]
-    forms = [form for form in _FORMATS if any(_parse(probe, form) for probe in probes)] or [_FORMATS[0]]
+    fitting = {form for probe in probes for form in _formats_like(probe) if _parse(probe, form)}
+    forms = [form for form in _FORMATS if form in fitting] or [_FORMATS[0]]
     if stated:
         forms = [_words(re.split(r"[T\s]*%[HI]", stated)[0]).replace("%B", "%b").replace("%A", "%a")]
     elif all(re.fullmatch(r"\d\d?\.\d\d?\.\d+", date) for date in dates):
@@ -266,7 +274,10 @@ def _from_numbers(column: pd.Series, layout: Layout, notation: Notation, known: 
         _refuse(column, np.isnat(times), f"is not a date of the form {form}", notation)
         spans = np.where(numbers % 100 == 13, 12, 1) if form == MONTHS_AND_YEARS else None
         return Stamps(times.astype(np.int64), "us", None, form, spans)
-    if re.search("date|timestamp", name, re.I) and 10_000 < numbers.min() < numbers.max() < 80_000:
+    if (
+        re.search("date|timestamp|month|datum", name, re.I)
+        and 10_000 < numbers.min() < numbers.max() < 80_000
+    ):
         warn(
             f"Column {name!r} is read as numbers. If these are a spreadsheet's serial dates, "
             "format them as dates there and save the file again."
@@ -338,8 +349,7 @@ def _from_periods(
 
 def _from_iso(column: pd.Series) -> pd.DatetimeIndex | None:
     """A long column of ISO timestamps in bulk, or None if it needs a closer look."""
-    is_text = column.dtype == object or isinstance(column.dtype, pd.StringDtype)
-    match = _ISO.fullmatch(str(column.iloc[0])) if len(column) > 1000 and is_text else None
+    match = _ISO.fullmatch(str(column.iloc[0])) if len(column) > 1000 and is_text(column) else None
     if match is None:
         return None
     form = f"%Y-%m-%d{match[1]}%H:%M" + "".join(

@@ -95,6 +95,9 @@ def _change_of_frequency(track: Track) -> int | None:
         return None
     seen = np.flatnonzero(present)
     gaps = np.diff(track.series.t[seen])
+    long = gaps >= 1.9 * gaps.min()
+    if not (long[:-3] & long[1:-2] & long[2:-1] & long[3:]).any():
+        return None
     edges = np.r_[0, np.flatnonzero(np.abs(np.diff(gaps)) > 0.15 * gaps[1:]) + 1, len(gaps)]
     spans = np.diff(track.series.t[seen[edges]])
     for i in np.flatnonzero((np.diff(edges) >= _LEAST_RUN // 2) & (spans >= 0.1 * spans.sum())):

@@ -219,6 +219,15 @@ def _point_out_periods(times: _Times) -> None:
             )
 
 
+def _fills_the_week(times: np.ndarray, step: float) -> bool:
+    """Whether each step of the week occurs, as far as there are times. The first weeks usually tell."""
+    slots = round(WEEK / step)
+    return slots <= 2 or any(
+        len(set(np.rint((part - times[0]) / step) % slots)) >= min(slots, len(times))
+        for part in (times[: 5 * slots], times)
+    )
+
+
 def _own_calendar(series: Series, shared: Calendar, cache: dict[bytes, Calendar | None]) -> Calendar | None:
     """That of a series which leaves many of the table's steps empty, if it has a rhythm of its own."""
     present = observed(series.y)
@@ -230,13 +239,8 @@ def _own_calendar(series: Series, shared: Calendar, cache: dict[bytes, Calendar 
             return None
         if np.diff(times).min() < 1.4 * shared.span:
             # No coarser, but it may be closed when the others are open.
-            times, slots = series.t, WEEK / shared.span
-            seen = (
-                len(np.unique(np.round((times - times[0]) / shared.span) % round(slots)))
-                if slots > 2
-                else slots
-            )
-            if shared.unit in ("clock", "elapsed") and seen >= min(slots, len(times)) - 0.5:
+            times = series.t
+            if shared.unit in ("clock", "elapsed") and _fills_the_week(times, shared.span):
                 return None
     if (key := times.tobytes()) not in cache:
         own = _Times([times], shared)

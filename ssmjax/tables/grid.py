@@ -133,9 +133,9 @@ def _track(names: Names, rows: Series, steps: np.ndarray, start: Position, layou
         grid = start.times(t)
         grid[places] = times[kept]
         times, y = grid, scatter(y[kept], places, len(t), 0.0 if layout.absent_is_zero else np.nan)
-        y[:-1][times[:-1] >= np.minimum.accumulate(times[::-1])[::-1][1:]] = (
-            np.nan
-        )  # The clocks skipped these.
+        if calendar.zone:
+            skipped_by_the_clocks = times[:-1] >= np.minimum.accumulate(times[::-1])[::-1][1:]
+            y[:-1][skipped_by_the_clocks] = np.nan
         x = None if x is None else scatter(x[kept], places, len(t))
     x = None if x is None else carry_inputs(x, start.x)
     if len(t):

@@ -151,6 +151,8 @@ def _bulk_type(cells: list[str], mark: str | None) -> str:
     if 2 * len(set(filled)) <= len(filled) or not filled:
         # pandas would merge the categories 007 and 7.
         return "object" if all(map(is_number, set(filled))) else "category"
+    if all(":" in cell and is_date(cell) for cell in filled[:20]):
+        return "timestamps"
     if mark is None or 2 * sum(mark in cell for cell in filled) < len(filled):
         return "object"
     return (
@@ -198,7 +200,8 @@ def _assemble_in_bulk(text: str, delimiter: str, decimal: str | None) -> pd.Data
                     sep=delimiter,
                     names=range(width),
                     index_col=False,
-                    dtype=attempt,
+                    # pandas makes text several times faster where it is not told to.
+                    dtype={i: kind for i, kind in attempt.items() if kind != "timestamps"},
                     decimal=mark or ".",
                     keep_default_na=False,
                     na_values={
@@ -216,11 +219,13 @@ def _assemble_in_bulk(text: str, delimiter: str, decimal: str | None) -> pd.Data
     if len(frame) != content.count(b"\n", start.start()) + 1:
         return None
     frame.index, blank = pd.RangeIndex(header.start, header.start + len(frame)), np.arange(len(frame))
-    for i in sorted(frame, key=lambda i: frame[i].dtype == object):
+    for i in sorted(frame, key=lambda i: attempt[i] in ("object", "timestamps")):
         cells = frame[i] if len(blank) == len(frame) else frame[i].iloc[blank]
         blank = blank[(cells.isna() | (cells == "")).to_numpy()]
-        if frame[i].dtype == object and 2 * frame[i].iloc[:100_000].nunique() <= min(len(frame), 100_000):
-            frame[i] = pd.Categorical.from_codes(*pd.factorize(frame[i].to_numpy()))
+        if attempt[i] in ("object", "timestamps") and 2 * frame[i].iloc[:100_000].nunique() <= min(
+            len(frame), 100_000
+        ):
+            frame[i] = pd.Categorical.from_codes(*pd.factorize(frame[i]))
     return _labelled(frame.drop(frame.index[blank]) if len(blank) else frame, header)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.tables import periods
-from ssmjax.tables.cells import distinct_text, holds_numbers, is_total, read_numbers
+from ssmjax.tables.cells import distinct_text, holds_numbers, is_text, is_total, read_numbers
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.table import Table
 from ssmjax.tables.wording import listing, note
@@ -56,7 +56,7 @@ def without_totals(table: Table, layout: Layout) -> Table:
     """Without the rows that have a word such as "Total" in place of a time, or that repeat the header."""
     frame = table.frame
     # A long column of distinct times is slow to search, and has its total at an end.
-    whole = len(frame) < _LONG or all(frame[name].dtype != object for name in layout.time_columns)
+    whole = len(frame) < _LONG or not any(is_text(frame[name]) for name in layout.time_columns)
     places = np.arange(len(frame)) if whole else np.r_[:100, len(frame) - 100 : len(frame)]
     searched, total = frame if whole else frame.iloc[places], np.zeros(len(places), dtype=bool)
     for name in layout.time_columns:
