@@ -9,6 +9,7 @@ nav:
       - table-to-forecast.md
       - choosing-a-model.md
       - forecaster.md
+      - reading-tables.md
       - command-line.md
       - learning.md
       - kernels.md
