@@ -21,9 +21,11 @@ from .core.verbs import sample_posterior as sample_posterior
 from .core.verbs import smooth as smooth
 from .forecasting.forecaster import Forecaster as Forecaster
 from .forecasting.forecaster import load as load
+from .kernels.arima import ARIMA as ARIMA
 from .kernels.base import Kernel as Kernel
 from .kernels.matern import Matern as Matern
 from .kernels.matern import SpectralMatern as SpectralMatern
+from .kernels.oscillator import Oscillator as Oscillator
 from .kernels.periodic import Cosine as Cosine
 from .kernels.periodic import Periodic as Periodic
 from .kernels.state_space import StateSpaceKernel as StateSpaceKernel

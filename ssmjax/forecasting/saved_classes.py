@@ -6,12 +6,14 @@ does. Loading imports no module but these, and only those that the file needs.
 
 SAVED_CLASSES = {
     # Kernels
+    "ARIMA": "kernels.arima:ARIMA",
     "Constant": "kernels.base:Constant",
     "Named": "kernels.base:Named",
     "Product": "kernels.base:Product",
     "Sum": "kernels.base:Sum",
     "Matern": "kernels.matern:Matern",
     "SpectralMatern": "kernels.matern:SpectralMatern",
+    "Oscillator": "kernels.oscillator:Oscillator",
     "Cosine": "kernels.periodic:Cosine",
     "Periodic": "kernels.periodic:Periodic",
     "LocalLevel": "kernels.structural:LocalLevel",

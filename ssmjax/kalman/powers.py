@@ -1,0 +1,69 @@
+"""Many equal steps of a linear system as one, by repeated squaring."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ssmjax.core.branching import for_whole_batch
+from ssmjax.core.linalg import matmul
+
+
+class Move(NamedTuple):
+    transition: Float[Array, "state state"]
+    process_covariance: Float[Array, "state state"]
+
+    def then(self, other: "Move") -> "Move":
+        carried = matmul(matmul(other.transition, self.process_covariance), other.transition.T)
+        return Move(matmul(other.transition, self.transition), carried + other.process_covariance)
+
+    def unless(self, condition: Bool[Array, ""], other: "Move") -> "Move":
+        return Move(*(jnp.where(condition, theirs, mine) for mine, theirs in zip(self, other, strict=True)))
+
+    def stationary_covariance(self) -> Float[Array, "state state"]:
+        """What endless steps add up to. It is NaN unless the transition forgets its start."""
+        doublings = jnp.finfo(self.transition.dtype).nmant + 6
+        end, _ = jax.lax.scan(lambda move, _: (move.then(move), None), self, length=doublings)
+        total = (end.process_covariance + end.process_covariance.T) / 2
+        return total * jnp.where(jnp.abs(end.transition).max() < 1e-3, 1, jnp.nan)
+
+
+def _by_jacobian(function: Callable[[Array, Array], PyTree]) -> Callable[[Array, Array], PyTree]:
+    """The function, with derivatives of any order in its first argument found in forward mode."""
+
+    @jax.custom_jvp
+    def wrapped(vector: Array, fixed: Array) -> PyTree:
+        return function(vector, fixed)
+
+    @wrapped.defjvp
+    def _jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
+        twice = jax.jacfwd(lambda *given: (function(*given),) * 2, has_aux=True)
+        jacobian, value = _by_jacobian(twice)(*primals)
+        return value, jax.tree.map(lambda slopes: (slopes * tangents[0]).sum(-1), jacobian)
+
+    return wrapped
+
+
+def repeated(
+    one_step: Callable[[Array], Move], parameters: Float[Array, " parameter"], count: Float[Array, ""]
+) -> Move:
+    """A whole number of steps, where `one_step` builds a step from a few parameters and no other tracer.
+
+    The loop runs once for each further binary digit of the largest count in a batch, so not at all on
+    consecutive times. Reverse mode cannot pass through a loop of unknown length, so it gets a Jacobian.
+    """
+
+    def power(parameters: Array, count: Array) -> Move:
+        def double(carry: tuple[Move, Move, Array]) -> tuple[Move, Move, Array]:
+            total, square, left = carry
+            square, left = square.then(square), left // 2
+            return total.unless(left % 2 == 1, total.then(square)), square, left
+
+        step = one_step(parameters)
+        stay = Move(jnp.eye(len(step.transition)), jnp.zeros_like(step.process_covariance))
+        first = stay.unless(count % 2 == 1, step), step, count
+        return jax.lax.while_loop(lambda carry: ~for_whole_batch(~(carry[2] > 1)), double, first)[0]
+
+    return _by_jacobian(power)(parameters, count)

@@ -1,0 +1,106 @@
+"""Polynomials in the lag operator, and the constraints that keep their roots outside the unit circle.
+
+Such a polynomial is one-to-one with partial autocorrelations between -1 and 1 (Barndorff-Nielsen and Schou
+1973), by the Durbin-Levinson recursion. That gives `fit` and `infer` their unconstrained coordinates.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import Transform, biject_to
+
+
+def lag_polynomial(coefficients: Float[Array, " lag"], period: int = 1) -> Float[Array, " power"]:
+    """`1 + c[0] B^period + c[1] B^(2 period) + ...`, from the constant up."""
+    return jnp.concatenate([jnp.ones(1), jnp.pad(coefficients[:, None], ((0, 0), (period - 1, 0))).ravel()])
+
+
+def product_matrix(polynomial: Float[Array, " power"], size: int) -> Float[Array, "size size"]:
+    """The lower triangle that multiplies a power series of `size` terms by the polynomial."""
+    lags = np.arange(size)[:, None] - np.arange(size)
+    return jnp.append(polynomial, 0)[np.where((lags >= 0) & (lags < len(polynomial)), lags, -1)]
+
+
+def product(left: Float[Array, " i"], right: Float[Array, " j"]) -> Float[Array, " i+j-1"]:
+    return (product_matrix(left, len(left) + len(right) - 1)[:, : len(right)] * right).sum(-1)
+
+
+def _coefficients(partials: Float[Array, "*batch lag"]) -> Float[Array, "*batch lag"]:
+    values = partials[..., :0]
+    for order in range(partials.shape[-1]):
+        last = partials[..., order, None]
+        values = jnp.concatenate([values - last * values[..., ::-1], last], axis=-1)
+    return values
+
+
+def _partials(values: Any) -> Any:
+    """The inverse of `_coefficients`. It keeps to NumPy if it is given that, so a check compiles nothing."""
+    library, found = np if isinstance(values, np.ndarray) else jnp, []
+    while values.shape[-1]:
+        values, last = values[..., :-1], values[..., -1:]
+        values = (values + last * values[..., ::-1]) / (1 - last**2)
+        found.append(last)
+    return library.concatenate([values, *found[::-1]], axis=-1)
+
+
+class StableRoots(constraints.Constraint):
+    """Vectors `c` for which `1 + sign (c[0] B + c[1] B^2 + ...)` has every root outside the unit circle."""
+
+    event_dim = 1
+
+    def __init__(self, sign: int) -> None:
+        self.sign = sign
+
+    def __call__(self, value: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return (abs(_partials(-self.sign * value)) < 1).all(-1)
+
+    def __repr__(self) -> str:
+        if self.sign < 0:
+            return "the stationary region (write a unit root as a difference)"
+        return "the invertible region (the roots of its polynomial lie outside the unit circle)"
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return jnp.zeros_like(prototype)
+
+    def tree_flatten(self) -> tuple:
+        return (), ((), {"sign": self.sign})
+
+
+stationary, invertible = StableRoots(-1), StableRoots(1)
+
+
+class _FromPartials(Transform):
+    """From the inverse hyperbolic tangents of the partial autocorrelations."""
+
+    domain = constraints.real_vector
+
+    def __init__(self, lag_sign: int) -> None:
+        self.lag_sign = lag_sign
+
+    @property
+    def codomain(self) -> StableRoots:  # type: ignore[override]
+        return StableRoots(self.lag_sign)
+
+    def __call__(self, x: Any) -> Array:
+        return -self.lag_sign * _coefficients(jnp.tanh(x))
+
+    def _inverse(self, y: Any) -> Array:
+        return jnp.arctanh(_partials(-self.lag_sign * y))
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+        # Order k scales the earlier coefficients by 1 - r in floor(k / 2) directions, and by 1 + r in the
+        # rest (Jones 1987). The tangent adds one of each.
+        orders = np.arange(1, jnp.shape(x)[-1] + 1)
+        log_less, log_more = (np.log(2) - jax.nn.softplus(2 * each) for each in (x, -x))
+        return ((orders // 2 + 1) * log_less + ((orders + 1) // 2) * log_more).sum(-1)
+
+    def tree_flatten(self) -> tuple:
+        return (), ((), {"lag_sign": self.lag_sign})
+
+
+biject_to.register(StableRoots, lambda constraint: _FromPartials(constraint.sign))

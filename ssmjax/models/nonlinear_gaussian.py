@@ -1,0 +1,319 @@
+"""A state-space model from the user's own functions, linearised at each step of the Kalman filter."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from numpyro.distributions import constraints
+
+from ssmjax.core.checks import ANY_INPUTS, as_floats, check_whole, is_concrete
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
+from ssmjax.core.distributions.states import States, Terms
+from ssmjax.core.error_bars import split_error_bars
+from ssmjax.core.linalg import matmul, matvec, square_root
+from ssmjax.core.model import Inputs, Model, Paths, Times, Values
+from ssmjax.core.parameters import parameter
+from ssmjax.core.steps import check_whole_steps, whole_steps
+from ssmjax.kalman import filter as kalman
+from ssmjax.kalman.blocks import Blocks
+from ssmjax.kalman.filter import AugmentedState, Moments
+from ssmjax.kalman.linearize import Linearization, Unscented, extended
+from ssmjax.kalman.sampling import draw_given
+from ssmjax.kalman.smoother import smooth
+from ssmjax.kalman.step import GaussianState
+from ssmjax.kalman.system import System, reachable_covariance
+from ssmjax.kalman.terms import LikelihoodTerms
+from ssmjax.models.kalman_model import KalmanState, Merged, interleave, previous_times
+
+Function = Callable[[Array, Any], Any]
+
+
+def _as_pytree(function: Function, name: str) -> Function:
+    """A plain function goes in the tree's structure, so that `jax.jit` and `jax.grad` take the model."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of (state, x). For a matrix, use LinearGaussian.")
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def _steps(time: Array, t: Array) -> Array:
+    """1 or 0, and NaN for any other step. The first observation is made on the initial state itself."""
+    steps = whole_steps(jnp.where(jnp.isinf(time), 0, t - time))
+    return jnp.where(steps > 1, jnp.nan, steps)
+
+
+def _plain(state: GaussianState) -> GaussianState:
+    return GaussianState(state.mean[:, 0], state.covariance)
+
+
+class NonlinearGaussian(Model):
+    r"""A state-space model from your own functions, with the extended or the unscented Kalman filter.
+
+    $$
+    z_t = f(z_{t-1}, x_t) + \mathcal N(0, Q), \qquad y_t = h(z_t, x_t) + \mathcal N(0, R)
+    $$
+
+    The likelihood, the forecasts and the smoother are the filter's normal approximations (Särkkä and Svensson
+    2023). `sample` runs the functions themselves. Times are consecutive steps, with NaN in `y` at a gap.
+
+    Args:
+        transition: $f$, a function of `(state, x)`, where `x` is one row of inputs or None. If it is an
+            Equinox module, `fit` learns its arrays.
+        process_covariance: $Q$.
+        observation: $h$, likewise.
+        noise_covariance: $R$. If it is one number, `y` is a vector. Otherwise `y` is times by outputs.
+        initial_mean: The mean of the state at the first time. `fit` leaves it alone.
+        initial_covariance: Its covariance, likewise.
+        method: `"extended"` linearises by the Jacobian. `"unscented"`, or an `Unscented` with settings of
+            your own, does so by sigma points.
+        input_size: The number of columns of `x`. By default there are none if the functions work with None,
+            and otherwise any number.
+
+    Example:
+        ```python
+        def swing(state, x):
+            angle, speed = state
+            return jnp.array([angle + 0.1 * speed, speed - 0.1 * jnp.sin(angle)])
+
+
+        pendulum = sj.NonlinearGaussian(
+            swing, 1e-3 * np.eye(2), lambda state, x: jnp.sin(state[0]), 0.01, [1.0, 0.0], 0.1 * np.eye(2)
+        )
+        angle = sj.smooth(pendulum, t, y).mean[:, 0]
+        ```
+    """
+
+    transition: Function
+    process_covariance: Float[Array, "state state"] = parameter(constraints.positive_semidefinite)
+    observation: Function
+    noise_covariance: Float[Array, "output output"] = parameter(constraints.positive_semidefinite)
+    initial_mean: Float[Array, " state"] = parameter(learned=False)
+    initial_covariance: Float[Array, "state state"] = parameter(
+        constraints.positive_semidefinite, learned=False
+    )
+    method: Literal["extended"] | Unscented = eqx.field(static=True, default="extended")
+    output_shape: tuple[int, ...] = eqx.field(static=True, default=())
+    input_size: int = eqx.field(static=True, default=0)
+
+    def __init__(
+        self,
+        transition: Function,
+        process_covariance: ArrayLike,
+        observation: Function,
+        noise_covariance: ArrayLike,
+        initial_mean: ArrayLike,
+        initial_covariance: ArrayLike,
+        method: Literal["extended", "unscented"] | Unscented = "extended",
+        *,
+        input_size: int | None = None,
+    ) -> None:
+        def array(value: ArrayLike, name: str, axes: int) -> Any:
+            found = as_floats(value, name)
+            return found if found.ndim else found.reshape((1,) * axes)
+
+        if not isinstance(method, Unscented) and method not in ("extended", "unscented"):
+            raise ValueError(f"method must be 'extended', 'unscented' or an Unscented, got {method!r}.")
+        self.method = Unscented() if method == "unscented" else method
+        self.transition = _as_pytree(transition, "transition")
+        self.observation = _as_pytree(observation, "observation")
+        self.process_covariance = array(process_covariance, "process_covariance", 2)
+        self.noise_covariance = array(noise_covariance, "noise_covariance", 2)
+        self.initial_mean = array(initial_mean, "initial_mean", 1)
+        self.initial_covariance = array(initial_covariance, "initial_covariance", 2)
+        self.output_shape = as_floats(noise_covariance, "noise_covariance").shape[:1]
+        if input_size is not None:
+            check_whole(input_size, "input_size", 0)
+        self.input_size = self._guess_input_size() if input_size is None else int(input_size)
+
+    def _guess_input_size(self) -> int:
+        state = jax.ShapeDtypeStruct(self.initial_mean.shape, jnp.result_type(float))
+        try:
+            jax.eval_shape(lambda state: (self.transition(state, None), self.observation(state, None)), state)
+        except Exception:  # If the cause is not the missing inputs, the first verb raises it again.
+            return ANY_INPUTS
+        return 0
+
+    def __check_init__(self) -> None:
+        size, outputs = self.initial_mean.size, len(self.noise_covariance)
+        for name, needed in (
+            ("initial_mean", (size,)),
+            ("initial_covariance", (size, size)),
+            ("process_covariance", (size, size)),
+            ("noise_covariance", (outputs, outputs)),
+        ):
+            if (shape := getattr(self, name).shape) != needed:
+                raise ValueError(f"{name} has shape {shape}, but needs {needed}.")
+        if isinstance(self.method, Unscented):
+            self.method.squared_spread(size)
+
+    @property
+    def takes_error_bars(self) -> bool:
+        return True
+
+    def check(self, t: Times, y: Values | None, x: Inputs) -> None:
+        if is_concrete(t):
+            self.check_reach(np.asarray(t), np.asarray(t)[:0])
+
+    def check_reach(self, t: np.ndarray, t_new: np.ndarray) -> None:
+        times = np.sort(np.concatenate([t, t_new]))
+        check_whole_steps(times, "NonlinearGaussian", "A step's length can be a column of x.")
+        if times[0] < t[0] - 0.5:
+            raise ValueError(
+                f"t_new holds {times[0]:g}, but the initial state is that of time {t[0]:g}. "
+                "To start the model sooner, begin t there with NaN in y."
+            )
+        for i in np.flatnonzero(np.diff(times) > 1.5):
+            raise ValueError(
+                f"The times skip from {times[i]:g} to {times[i + 1]:g}, but NonlinearGaussian takes one step "
+                "at a time. Give every step a row, with NaN in y where nothing was observed."
+            )
+
+    def _function(self, name: str, x: Any) -> Callable[[Array], Array]:
+        """The transition or the observation at these inputs, from a vector to a vector."""
+        inputs = split_error_bars(x)[0]
+        source = "initial_mean" if name == "transition" else "noise_covariance"
+        size = len(getattr(self, source))
+
+        def function(state: Array) -> Array:
+            try:
+                value = jnp.atleast_1d(jnp.asarray(getattr(self, name)(state, inputs), dtype=float))
+            except Exception as error:
+                given = "x=None. If it needs inputs, pass x" if inputs is None else f"x of shape {inputs.shape}"
+                error.add_note(f"{name}(state, x) was called with a state of shape {state.shape} and {given}.")
+                raise
+            if value.shape != (size,):
+                raise ValueError(f"{name} gives the shape {value.shape}, but {source} asks for {(size,)}.")
+            return value
+
+        return function
+
+    def _linearize(self, name: str, state: GaussianState, x: Any) -> Linearization:
+        method = self.method if isinstance(self.method, Unscented) else extended
+        return method(self._function(name, x), state)
+
+    def _noise(self, x: Any) -> Float[Array, "output output"]:
+        error_bars = split_error_bars(x)[1]
+        return self.noise_covariance + (0 if error_bars is None else jnp.diag(error_bars.ravel()))
+
+    def _system(self, state: KalmanState, t: Array, x: Any) -> System:
+        """The transition linearised at the filtered state, and the observation at the predicted one."""
+        steps, filtered = _steps(state.time, t), state.filtered.conditional
+        slope, shift, error = self._linearize("transition", _plain(filtered), x)
+        system = System(
+            Blocks.whole(jnp.where(steps > 0, slope, jnp.eye(len(slope)))),
+            Blocks.whole(jnp.where(steps > 0, self.process_covariance + error, steps)),
+            jnp.zeros((len(self.noise_covariance), len(slope))),
+            self._noise(x),
+            jnp.zeros(len(self.noise_covariance)),
+            jnp.where(steps > 0, shift, steps),
+        )
+        slope, offset, error = self._linearize("observation", _plain(system.predict(filtered)), x)
+        return system._replace(observation=slope, offset=offset, noise_covariance=self._noise(x) + error)
+
+    def _distribution(self, moments: Moments) -> Prediction:
+        if self.output_shape:
+            return MultivariateGaussian(*moments)
+        return Gaussian(moments.mean[..., 0], moments.covariance[..., 0, 0])
+
+    def initial_state(self) -> KalmanState:
+        prior = AugmentedState.initial(self.initial_mean, self.initial_covariance)
+        return KalmanState(prior, LikelihoodTerms.none(), jnp.array(-jnp.inf, dtype=float))
+
+    def _advance(self, state: KalmanState, t: Array, y: Array, x: Any) -> tuple[KalmanState, tuple]:
+        system = self._system(state, t, x)
+        predicted, moments = kalman.predict(state.filtered, system)
+        filtered, terms = kalman.update(predicted, system, jnp.ravel(y))
+        return KalmanState(filtered, state.terms, jnp.asarray(t, dtype=float)), (system, moments, terms)
+
+    def step(self, state: KalmanState, t: Array, y: Array, x: Any) -> tuple[KalmanState, Prediction, Array]:
+        state, (_, moments, terms) = self._advance(state, t, y, x)
+        return state, self._distribution(moments), terms.gaussian_log_density()
+
+    def _observe(self, states: Array, x: Inputs, shocks: Array | None) -> Values:
+        """One path of observations, from one of states. Without `shocks` it has no noise."""
+        values = jax.vmap(lambda state, x: self._function("observation", x)(state))(states, x)
+        if shocks is not None:
+            values += jax.vmap(lambda shock, x: matvec(square_root(self._noise(x)), shock))(shocks, x)
+        return values.reshape(len(values), *self.output_shape)
+
+    def sample(self, state: KalmanState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
+        (mean, covariance), size = _plain(state.filtered.conditional), len(self.initial_mean)
+        steps = _steps(previous_times(state.time, t), t)
+
+        def move(point: Array, row: tuple) -> tuple[Array, Array]:
+            steps, x, shock = row
+            point = jnp.where(steps > 0, self._function("transition", x)(point) + shock, point + steps)
+            return point, point
+
+        def path(shocks: Array) -> Values:
+            first = mean + matvec(square_root(covariance), shocks[0, :size])
+            pushes = matvec(square_root(self.process_covariance), shocks[1:, :size])
+            return self._observe(jax.lax.scan(move, first, (steps, x, pushes))[1], x, shocks[1:, size:])
+
+        shape = num_samples, len(t) + 1, size + len(self.noise_covariance)
+        return jax.vmap(path)(jax.random.normal(key, shape))
+
+    def _linear_system(self, t: Times, y: Values, x: Inputs) -> tuple[AugmentedState, System]:
+        """The linear model that the filter has used. Its exact smoother is the extended or unscented one."""
+        start = self.initial_state()
+        _, (systems, *_) = jax.lax.scan(lambda state, row: self._advance(state, *row), start, (t, y, x))
+        last = Blocks(tuple(group[-1] for group in systems.transition.groups)).dense()
+        typical = jnp.diagonal(reachable_covariance(last, self.process_covariance)).max()
+        return start.filtered.with_excess_as_information(np.ones(len(last), bool), typical), systems
+
+    def _merge(self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs) -> Merged:
+        times, values, inputs, data, new = interleave(t, y, x, t_new, x_new)
+        initial, systems = self._linear_system(times, values, inputs)
+        too_early = jnp.where(times[0] < t[0] - 0.5, jnp.nan, 0)
+        return Merged(initial, systems._replace(shift=systems.shift + too_early), values, data, new)
+
+    def smooth_states(self, t: Times, y: Values, x: Inputs) -> States:
+        smoothed = smooth(*self._linear_system(t, y, x), y.reshape(len(y), -1))
+        return States(smoothed.mean, smoothed.covariance, Terms())
+
+    def predict(
+        self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool
+    ) -> Prediction:
+        merged = self._merge(t, y, x, t_new, x_new)
+        smoothed = smooth(merged.initial, merged.systems, merged.y)
+
+        def seen(state: GaussianState, x: Array | None) -> Moments:
+            slope, offset, error = self._linearize("observation", state, x)
+            covariance = matmul(matmul(slope, state.covariance), slope.T) + error
+            return Moments(offset + matvec(slope, state.mean), covariance + (not latent) * self.noise_covariance)
+
+        states = GaussianState(smoothed.mean[merged.new], smoothed.covariance[merged.new])
+        return self._distribution(jax.vmap(seen)(states, x_new))
+
+    def sample_posterior(
+        self,
+        t: Times,
+        y: Values,
+        x: Inputs,
+        t_new: Times,
+        x_new: Inputs,
+        latent: bool,
+        key: PRNGKeyArray,
+        num_samples: int,
+    ) -> Paths:
+        initial, systems, values, _, new = self._merge(t, y, x, t_new, x_new)
+        size, outputs = len(self.initial_mean), len(self.noise_covariance)
+        # The states are drawn as further outputs, which are always missing.
+        more = (0, 0), (0, size), (0, size)
+        systems = systems._replace(
+            observation=jnp.pad(systems.observation, (*more[:2], (0, 0))).at[:, outputs:].set(jnp.eye(size)),
+            noise_covariance=jnp.pad(systems.noise_covariance, more),
+            offset=jnp.pad(systems.offset, more[:2]),
+        )
+        values = jnp.pad(values, more[:2], constant_values=jnp.nan)
+
+        def path(keys: PRNGKeyArray) -> Values:
+            states = draw_given(initial, systems, values, keys[0], jnp.ones(())).signal[new, outputs:]
+            shocks = None if latent else jax.random.normal(keys[1], (len(new), outputs))
+            return self._observe(states, x_new, shocks)
+
+        return jax.vmap(path)(jax.random.split(key, (num_samples, 2)))
