@@ -11,6 +11,7 @@ from .core.model import FilterResult as FilterResult
 from .core.model import Model as Model
 from .core.parameters import parameter as parameter
 from .core.parameters import parameters as parameters
+from .core.residuals import residuals as residuals
 from .core.verbs import components as components
 from .core.verbs import filter as filter
 from .core.verbs import forecast as forecast
@@ -21,6 +22,7 @@ from .core.verbs import sample_posterior as sample_posterior
 from .core.verbs import smooth as smooth
 from .forecasting.forecaster import Forecaster as Forecaster
 from .forecasting.forecaster import load as load
+from .kalman.linearize import Unscented as Unscented
 from .kernels.arima import ARIMA as ARIMA
 from .kernels.base import Kernel as Kernel
 from .kernels.matern import Matern as Matern
@@ -61,6 +63,7 @@ from .models.gpssm import HilbertBasis as HilbertBasis
 from .models.gpssm import LinearBasis as LinearBasis
 from .models.gpssm import ParticleGibbs as ParticleGibbs
 from .models.linear_gaussian import LinearGaussian as LinearGaussian
+from .models.nonlinear_gaussian import NonlinearGaussian as NonlinearGaussian
 from .models.particle import ParticleStateSpace as ParticleStateSpace
 from .models.process.base import Polynomial as Polynomial
 from .models.process.gaussian import GaussianProcess as GaussianProcess

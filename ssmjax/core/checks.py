@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+ANY_INPUTS = -1
+"""The `input_size` of a model that hands `x` to the user's functions, whatever its columns."""
+
 
 def is_concrete(*trees: PyTree) -> bool:
     """Whether the values can be read now, which they cannot under jit, grad or vmap."""
@@ -105,7 +108,7 @@ def check_values(y: Any, length: int, shape: tuple[int, ...]) -> Float[Array, " 
 
 def check_inputs(x: Any, length: int, size: int, name: str = "x") -> Float[Array, "time input"] | None:
     """Inputs as a JAX matrix with one row per time and `size` columns, or None where the model has none."""
-    if x is None and size == 0:
+    if x is None and size in (0, ANY_INPUTS):
         return None
     if x is None:
         raise ValueError(f"This model needs inputs: pass {name} with shape {(length, size)}.")
@@ -113,6 +116,7 @@ def check_inputs(x: Any, length: int, size: int, name: str = "x") -> Float[Array
         raise ValueError(f"{name} was given, but this model takes no inputs. Leave {name} out.")
     x = as_floats(x, name)
     x = x[:, None] if x.ndim == 1 else x
+    size = x.shape[-1] if size == ANY_INPUTS and x.ndim else size
     if x.shape != (length, size):
         raise ValueError(f"{name} has shape {x.shape}, but needs {(length, size)}: times by inputs.")
     check_finite(x, name)

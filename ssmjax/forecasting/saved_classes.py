@@ -27,6 +27,8 @@ SAVED_CLASSES = {
     "StudentTNoise": "likelihoods.student_t:StudentTNoise",
     # Processes and linear models
     "LinearGaussian": "models.linear_gaussian:LinearGaussian",
+    "NonlinearGaussian": "models.nonlinear_gaussian:NonlinearGaussian",
+    "Unscented": "kalman.linearize:Unscented",
     "Polynomial": "models.process.base:Polynomial",
     "Ensemble": "models.process.ensemble:Ensemble",
     "GaussianProcess": "models.process.gaussian:GaussianProcess",

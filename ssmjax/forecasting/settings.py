@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ssmjax.core.checks import ANY_INPUTS
 from ssmjax.core.model import Model
 from ssmjax.forecasting.fitting import recipe_for, series_taken
 from ssmjax.recipes import check_model_name, find_recipe
@@ -132,7 +133,8 @@ class Settings:
             )
         if isinstance(self.model, Model):
             count, inputs = len(panel.tracks[0].names), len(panel.layout.input_names)
-            needs = (series_taken(self.model, self.learn) or count, self.model.input_size)
+            takes = inputs if self.model.input_size == ANY_INPUTS else self.model.input_size
+            needs = (series_taken(self.model, self.learn) or count, takes)
             if needs != (count, inputs):
                 raise ValueError(
                     f"This {name} takes {needs[0]} series and {needs[1]} inputs, "

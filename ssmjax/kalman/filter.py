@@ -51,6 +51,11 @@ class AugmentedState(NamedTuple):
         start = DiffuseState.initial(self.start.mean.size, (1 - kept) * variances)
         return AugmentedState(GaussianState(jnp.hstack([mean, columns]), covariance), start)
 
+    def with_excess_as_information(self, entries: np.ndarray, typical: Float[Array, ""]) -> "AugmentedState":
+        """In information form, as far as the entries' variance exceeds a `typical` one of the process."""
+        largest = jax.lax.stop_gradient(jnp.diagonal(self.conditional.covariance)[entries].max())
+        return self.in_information_form(entries, jnp.where(largest > typical, typical / largest, 1))
+
 
 class Projection(NamedTuple):
     """A state seen through some rows: `rows @ mean` and `rows @ covariance`."""

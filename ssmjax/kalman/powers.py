@@ -15,11 +15,13 @@ class Move(NamedTuple):
     transition: Float[Array, "state state"]
     process_covariance: Float[Array, "state state"]
 
-    def then(self, other: "Move") -> "Move":
+    def then(self, other: "Move", wanted: Bool[Array, ""] | bool = True) -> "Move":
+        """Both moves in a row, or this one alone if the other is not wanted."""
         carried = matmul(matmul(other.transition, self.process_covariance), other.transition.T)
-        return Move(matmul(other.transition, self.transition), carried + other.process_covariance)
+        both = Move(matmul(other.transition, self.transition), carried + other.process_covariance)
+        return both if wanted is True else self.unless(wanted, both)
 
-    def unless(self, condition: Bool[Array, ""], other: "Move") -> "Move":
+    def unless(self, condition: Bool[Array, ""] | bool, other: "Move") -> "Move":
         return Move(*(jnp.where(condition, theirs, mine) for mine, theirs in zip(self, other, strict=True)))
 
     def stationary_covariance(self) -> Float[Array, "state state"]:
@@ -59,7 +61,7 @@ def repeated(
         def double(carry: tuple[Move, Move, Array]) -> tuple[Move, Move, Array]:
             total, square, left = carry
             square, left = square.then(square), left // 2
-            return total.unless(left % 2 == 1, total.then(square)), square, left
+            return total.then(square, left % 2 == 1), square, left
 
         step = one_step(parameters)
         stay = Move(jnp.eye(len(step.transition)), jnp.zeros_like(step.process_covariance))

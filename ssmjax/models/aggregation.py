@@ -193,7 +193,7 @@ class Aggregation(Hedge, Model):
 
     @property
     def input_size(self) -> int:
-        return max(model.input_size for model in self.models)
+        return max((model.input_size for model in self.models), key=abs)
 
     @property
     def takes_error_bars(self) -> bool:

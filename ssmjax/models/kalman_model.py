@@ -49,6 +49,21 @@ def _as_vectors(y: Values) -> Float[Array, "time output"]:
     return y.reshape(len(y), -1)
 
 
+def interleave(
+    t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs
+) -> tuple[Times, Values, Inputs, Array, Array]:
+    """One series in time order, which is missing at the new times; and where the old and new rows went."""
+    times, (x, variance) = jnp.concatenate([t, t_new]), split_error_bars(x)
+    order = jnp.argsort(times, stable=True)
+
+    def extended(rows: Array, filling: float) -> Array:
+        return jnp.pad(_as_vectors(rows), ((0, len(t_new)), (0, 0)), constant_values=filling)[order]
+
+    x = None if x is None or x_new is None else jnp.concatenate([x, x_new])[order]
+    x, places = with_error_bars(x, None if variance is None else extended(variance, 0)), jnp.argsort(order)
+    return times[order], extended(y, jnp.nan), x, places[: len(t)], places[len(t) :]
+
+
 def _infinite_where(unknown: Bool[Array, "time output"], paths: Float[Array, "sample time output"]) -> Array:
     return jnp.where(unknown, jnp.where(paths < paths.mean(0), -jnp.inf, jnp.inf), paths)
 
@@ -153,19 +168,10 @@ class KalmanModel(Model):
         return paths.reshape(-1, len(t), *self.output_shape)
 
     def _merge(self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs) -> Merged:
-        times, (x, variance) = jnp.concatenate([t, t_new]), split_error_bars(x)
-        order = jnp.argsort(times, stable=True)
-
-        def extended(rows: Array, filling: float) -> Array:
-            return jnp.pad(_as_vectors(rows), ((0, len(t_new)), (0, 0)), constant_values=filling)[order]
-
-        x = None if x is None or x_new is None else jnp.concatenate([x, x_new])[order]
-        x, times = with_error_bars(x, None if variance is None else extended(variance, 0)), times[order]
-        systems, places = self._systems(previous_times(times[0], times), times, x), jnp.argsort(order)
+        times, y, x, data, new = interleave(t, y, x, t_new, x_new)
+        systems = self._systems(previous_times(times[0], times), times, x)
         # The smoother loses twice the digits that the filter does.
-        return Merged(
-            self._prior(vague=True), systems, extended(y, jnp.nan), places[: len(t)], places[len(t) :]
-        )
+        return Merged(self._prior(vague=True), systems, y, data, new)
 
     def _smooth(self, merged: Merged, rows: Array | None, at: Array) -> tuple[Moments, LikelihoodTerms]:
         smoothed = smooth(merged.initial, merged.systems, merged.y, rows=rows, parallel=self.parallel)

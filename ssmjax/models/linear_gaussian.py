@@ -11,23 +11,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints
 
 from ssmjax.core.checks import as_floats, is_concrete
-from ssmjax.core.linalg import matmul, matvec
+from ssmjax.core.linalg import matvec
 from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.blocks import Blocks
 from ssmjax.kalman.filter import AugmentedState
+from ssmjax.kalman.powers import Move
 from ssmjax.kalman.system import System, reachable_covariance
 from ssmjax.models.kalman_model import KalmanModel, Merged
 
 _LONGEST_JUMP_BITS = 31
-_Move = tuple[Float[Array, "state state"], Float[Array, "state state"]]
-
-
-def _then(first: _Move, second: _Move, wanted: Array) -> _Move:
-    """The transition and process covariance of two moves in a row, or of the first alone if not wanted."""
-    transition = matmul(second[0], first[0])
-    covariance = matmul(matmul(second[0], first[1]), second[0].T) + second[1]
-    return jnp.where(wanted, transition, first[0]), jnp.where(wanted, covariance, first[1])
 
 
 def _at(matrix: Array, t: Times) -> Array:
@@ -233,36 +226,33 @@ class LinearGaussian(KalmanModel):
         prior = AugmentedState.initial(self.initial_mean, covariance, flat)
         if not vague or flat.all():
             return prior
-        largest = jax.lax.stop_gradient(jnp.diagonal(covariance)[~flat].max())
-        return prior.in_information_form(
-            ~flat, jnp.where(largest > typical.max(), typical.max() / largest, 1)
-        )
+        return prior.with_excess_as_information(~flat, typical.max())
 
-    def _jump(self, previous: Array, t: Array) -> _Move:
+    def _jump(self, previous: Array, t: Array) -> Move:
         """Any number of steps as one move."""
-        stay = jnp.eye(len(self.diffuse)), jnp.zeros_like(self.initial_covariance)
+        stay = Move(jnp.eye(len(self.diffuse)), jnp.zeros_like(self.initial_covariance))
         if self.transition.ndim == self.process_covariance.ndim == 2:
 
-            def double(carry: tuple[_Move, _Move], bit: Array) -> tuple[tuple[_Move, _Move], None]:
+            def double(carry: tuple[Move, Move], bit: Array) -> tuple[tuple[Move, Move], None]:
                 (total, power), left = carry, (t - previous).astype(jnp.int32) >> bit
-                return (_then(total, power, left % 2 == 1), _then(power, power, left > 1)), None
+                return (total.then(power, left % 2 == 1), power.then(power, left > 1)), None
 
-            carry = stay, (self.transition, self.process_covariance)
+            carry = stay, Move(self.transition, self.process_covariance)
             return jax.lax.scan(double, carry, jnp.arange(_LONGEST_JUMP_BITS))[0][0]
         times = jnp.arange(self._length or 0)
-        moves = _at(self.transition, times), _at(self.process_covariance, times)
+        moves = Move(_at(self.transition, times), _at(self.process_covariance, times))
         within = (times > previous) & (times <= t)
-        return jax.lax.scan(lambda total, row: (_then(total, *row), None), stay, (moves, within))[0]
+        return jax.lax.scan(lambda total, row: (total.then(*row), None), stay, (moves, within))[0]
 
     def _dynamics(self, previous: Times, t: Times, x: Inputs) -> System:
         stays = (t == previous)[:, None, None]
-        single = (
+        single = Move(
             jnp.where(stays, jnp.eye(len(self.diffuse)), _at(self.transition, t)),
             jnp.where(stays, 0, _at(self.process_covariance, t)),
         )
 
         @jax.checkpoint
-        def one_move(given: tuple[Array, Array, _Move]) -> _Move:
+        def one_move(given: tuple[Array, Array, Move]) -> Move:
             previous, t, single = given
             return jax.lax.cond(t - previous > 1, lambda: self._jump(previous, t), lambda: single)
 

@@ -182,8 +182,12 @@ class NonlinearGaussian(Model):
             try:
                 value = jnp.atleast_1d(jnp.asarray(getattr(self, name)(state, inputs), dtype=float))
             except Exception as error:
-                given = "x=None. If it needs inputs, pass x" if inputs is None else f"x of shape {inputs.shape}"
-                error.add_note(f"{name}(state, x) was called with a state of shape {state.shape} and {given}.")
+                given = (
+                    "x=None. If it needs inputs, pass x" if inputs is None else f"x of shape {inputs.shape}"
+                )
+                error.add_note(
+                    f"{name}(state, x) was called with a state of shape {state.shape} and {given}."
+                )
                 raise
             if value.shape != (size,):
                 raise ValueError(f"{name} gives the shape {value.shape}, but {source} asks for {(size,)}.")
@@ -284,7 +288,9 @@ class NonlinearGaussian(Model):
         def seen(state: GaussianState, x: Array | None) -> Moments:
             slope, offset, error = self._linearize("observation", state, x)
             covariance = matmul(matmul(slope, state.covariance), slope.T) + error
-            return Moments(offset + matvec(slope, state.mean), covariance + (not latent) * self.noise_covariance)
+            return Moments(
+                offset + matvec(slope, state.mean), covariance + (not latent) * self.noise_covariance
+            )
 
         states = GaussianState(smoothed.mean[merged.new], smoothed.covariance[merged.new])
         return self._distribution(jax.vmap(seen)(states, x_new))
