@@ -271,9 +271,9 @@ class NonlinearGaussian(Model):
 
     def _merge(self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs) -> Merged:
         times, values, inputs, data, new = interleave(t, y, x, t_new, x_new)
-        initial, systems = self._linear_system(times, values, inputs)
-        too_early = jnp.where(times[0] < t[0] - 0.5, jnp.nan, 0)
-        return Merged(initial, systems._replace(shift=systems.shift + too_early), values, data, new)
+        # Nothing is known before the initial state.
+        times = jnp.where(times < t[0] - 0.5, jnp.nan, times)
+        return Merged(*self._linear_system(times, values, inputs), values, data, new)
 
     def smooth_states(self, t: Times, y: Values, x: Inputs) -> States:
         smoothed = smooth(*self._linear_system(t, y, x), y.reshape(len(y), -1))

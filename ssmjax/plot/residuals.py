@@ -1,6 +1,6 @@
 """Whether a model's residuals look like independent standard normal noise."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_GUIDE = {"color": "0.35", "linewidth": 0.9}
-_BAND = {"color": "0.5", "alpha": 0.18, "linewidth": 0}
+_GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.9}
+_BAND: dict[str, Any] = {"color": "0.5", "alpha": 0.18, "linewidth": 0}
 
 
 class Correlogram(NamedTuple):

@@ -1,5 +1,6 @@
 import itertools
 
+import celerite2
 import jax
 import mpmath
 import numpy as np
@@ -66,7 +67,6 @@ def test_critical_damping_is_a_matern_kernel():
 
 @pytest.mark.parametrize("quality", [0.02, 0.4, 0.6, 6.0, 1e4])
 def test_a_sum_with_error_bars_equals_celerite2(quality):
-    celerite2 = pytest.importorskip("celerite2")
     terms = celerite2.terms.SHOTerm(sigma=1.2, rho=4.0, Q=quality) + celerite2.terms.SHOTerm(
         sigma=0.5, rho=11.0, Q=0.7
     )
