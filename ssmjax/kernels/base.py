@@ -3,7 +3,8 @@
 import abc
 import itertools
 import re
-from typing import ClassVar
+from collections.abc import Callable
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,6 +15,10 @@ from numpyro.distributions import constraints
 from ssmjax.core.linalg import matvec
 from ssmjax.core.parameters import Parameterized, parameter
 from ssmjax.kernels.parts import Layout, Matrices, Part, in_state_order
+
+Regressors: TypeAlias = list[
+    tuple[str | None, Callable[[Float[Array, " time"]], Float[Array, "time column"]]]
+]
 
 
 class Kernel(Parameterized):
@@ -43,6 +48,14 @@ class Kernel(Parameterized):
 
     def check(self, t: Float[ArrayLike, " time"]) -> None:
         """Raise on times that the kernel cannot step between. They are in any order, and may be traced."""
+
+    def diffuse_regressors(self) -> Regressors:
+        """The curves that a diffuse start fits, so that `fit` can keep a period's from becoming collinear.
+
+        Each is a function of the time since the first, with a mean square of about one. It comes with the
+        name of the parameter that shapes it, if any.
+        """
+        return []
 
     @property
     def label(self) -> str:
@@ -135,6 +148,10 @@ def leaves(kernel: Kernel) -> list[Kernel]:
     return [leaf for term in kernel.terms for leaf in leaves(term)] if isinstance(kernel, Sum) else [kernel]
 
 
+def _regressors_within(field: str, kernel: Kernel) -> Regressors:
+    return [(name and f"{field}.{name}", curves) for name, curves in kernel.diffuse_regressors()]
+
+
 class Constant(Kernel):
     """One random number for all time."""
 
@@ -164,6 +181,9 @@ class Sum(Kernel):
     def check(self, t: ArrayLike) -> None:
         for term in self.terms:
             term.check(t)
+
+    def diffuse_regressors(self) -> Regressors:
+        return [each for i, term in enumerate(self.terms) for each in _regressors_within(f"terms.{i}", term)]
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
         return [part for term in self.terms for part in term.parts(step, x)]
@@ -212,6 +232,9 @@ class Named(Kernel):
 
     def check(self, t: ArrayLike) -> None:
         self.kernel.check(t)
+
+    def diffuse_regressors(self) -> Regressors:
+        return _regressors_within("kernel", self.kernel)
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
         return self.kernel.parts(step, x)

@@ -11,7 +11,8 @@ from numpyro.distributions import constraints
 
 from ssmjax.core.checks import check_whole
 from ssmjax.core.parameters import parameter
-from ssmjax.kernels.base import Kernel
+from ssmjax.core.trigonometry import cosine_and_sine
+from ssmjax.kernels.base import Kernel, Regressors
 from ssmjax.kernels.parts import Part
 from ssmjax.kernels.periodic import harmonic_turns, rotation
 
@@ -49,6 +50,9 @@ class LocalLevel(Kernel):
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
         return [_random_walks(jnp.ones(1), _or_zero(self.variance) * step, self.initial_variance)]
+
+    def diffuse_regressors(self) -> Regressors:
+        return [(None, lambda t: jnp.ones_like(t)[:, None])] if self.initial_variance is None else []
 
 
 class LocalTrend(Kernel):
@@ -92,6 +96,12 @@ class LocalTrend(Kernel):
         diffuse, stationary = (np.array([[False], [each]]) for each in (initial is None, settled))
         return [part._replace(diffuse=diffuse, stationary=stationary)]
 
+    def diffuse_regressors(self) -> Regressors:
+        def line(t: Array) -> Array:
+            return t[:, None] / jnp.where(t[-1] > 0, t[-1], 1)
+
+        return [(None, line)] if self.initial_variance is None and self.damping_time is None else []
+
 
 class LocalSeason(Kernel):
     r"""A seasonal pattern with mean zero: `harmonics` waves whose coefficients follow random walks.
@@ -124,6 +134,14 @@ class LocalSeason(Kernel):
         diffuse = np.full((2, self.harmonics), self.initial_variance is None)
         frequency = 2 * jnp.pi * harmonic_turns(self.period, self.harmonics, jnp.ones((2, 1)))
         return [part._replace(diffuse=diffuse, angular_frequency=frequency)]
+
+    def diffuse_regressors(self) -> Regressors:
+        def waves(t: Array) -> Array:
+            return 2**0.5 * jnp.hstack(
+                cosine_and_sine(harmonic_turns(self.period, self.harmonics, t[:, None]))
+            )
+
+        return [("period", waves)] if self.initial_variance is None else []
 
 
 def _as_columns(columns: int | Sequence[int]) -> tuple[int, ...]:

@@ -16,6 +16,7 @@ from numpyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
 
 from ssmjax.core.arguments import Data
 from ssmjax.core.checks import check_whole, is_concrete
+from ssmjax.core.error_bars import split_error_bars
 from ssmjax.core.model import Model
 from ssmjax.core.parameters import Leaf, named_leaves, parameters, with_parameters
 from ssmjax.learning.averaged import Averaged
@@ -95,7 +96,12 @@ def _program(problem: Problem, trials: bool) -> Callable:
         drawn = with_parameters(
             model, {leaf.name: _sample_parameter(leaf, priors[leaf.name]) for leaf in leaves}
         )
-        data = TrialsDistribution(problem.loss, drawn, t, y, x) if trials else SeriesDistribution(drawn, t, x)
+        inputs, variance = split_error_bars(x)
+        data = (
+            TrialsDistribution(problem.loss, drawn, t, y, x)
+            if trials
+            else SeriesDistribution(drawn, t, inputs, y_variance=variance)
+        )
         numpyro.sample("y", data, obs=y)
 
     return program
@@ -136,6 +142,7 @@ def infer(
     *,
     priors: Priors,
     key: PRNGKeyArray,
+    y_variance: Data = None,
     method: Literal["nuts", "svi", "pmmh"] = "nuts",
     trials: bool = False,
     per_trial: Iterable[str] | str = (),
@@ -155,6 +162,7 @@ def infer(
         x: The inputs, if the model takes any.
         priors: NumPyro distributions over the natural values, by name as in `fit`.
         key: The randomness.
+        y_variance: Known error bars, squared, as in `log_likelihood`.
         method: `"nuts"` is the No-U-Turn sampler, `"svi"` fits a normal guide, and `"pmmh"` is `PMMH`.
             NUTS needs an exact likelihood, so for a particle model PMMH takes its place.
         trials: Whether the first axis of `y` is independent series, as in `fit`.
@@ -186,7 +194,7 @@ def infer(
         raise ValueError(f"priors must name at least one of: {', '.join(parameters(one))}.")
     for name, count in {"num_samples": num_samples, "num_chains": num_chains, "num_steps": num_steps}.items():
         check_whole(count, name, 1)
-    problem = Problem.of(model, t, y, x, priors=priors, trials=trials, per_trial=per_trial)
+    problem = Problem.of(model, t, y, x, y_variance, priors=priors, trials=trials, per_trial=per_trial)
     problem = problem._replace(free=problem.free.with_priors_only())
     program, values = _program(problem, trials), parameters(problem.free.model)
     start = init_to_value(values=values)

@@ -3,16 +3,20 @@
 import abc
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ssmjax.learning.arrays import choose, namespace
+from ssmjax.learning.curvature import Secants
 from ssmjax.learning.linesearch import Point, WolfeSearch
 from ssmjax.learning.route import Basis
+
+Optimizer: TypeAlias = Any
+"""An `optax.GradientTransformation`."""
 
 
 class Descent(eqx.Module):
@@ -53,26 +57,23 @@ class Descent(eqx.Module):
     def tell(self, found: Point, negligible: Float[Array, ""]) -> "Descent": ...
 
 
-_CURVATURE_MEMORY = optax.scale_by_lbfgs(memory_size=20)
-
-
 class LBFGS(Descent):
-    """optax's L-BFGS directions, in a survey's basis, with a Wolfe line search."""
+    """L-BFGS directions, in a survey's basis, with a Wolfe line search."""
 
     opens_with_survey: ClassVar[bool] = True
 
     line: WolfeSearch
-    memory: optax.OptState
-    travelled: Float[Array, " free"]
+    secants: Secants
     heading: Float[Array, " free"]
-    """Both in the basis: the way come since resuming, and the line's direction."""
+    """The line's direction. It and the secants are in the basis."""
     size: Float[Array, ""]
 
     @staticmethod
     def at(here: Point, size: Float[Array, ""]) -> "LBFGS":
-        zeros = jnp.zeros_like(here.position)
-        line = WolfeSearch.begin(here, zeros)._replace(done=jnp.array(True))
-        return LBFGS(jnp.zeros((), int), line, _CURVATURE_MEMORY.init(zeros), zeros, zeros, size)
+        xp = namespace(here.value)
+        zeros = xp.zeros_like(here.position)
+        line = WolfeSearch.begin(here, zeros)._replace(done=xp.array(True))
+        return LBFGS(xp.zeros((), int), line, Secants.none(zeros), zeros, size)
 
     @property
     def trial(self) -> Array:
@@ -94,21 +95,19 @@ class LBFGS(Descent):
         return LBFGS.at(here, size)
 
     def aim(self, basis: Basis, objective: Callable[[Array], Array]) -> "LBFGS":
-        travelled = self.travelled + self.line.low * self.heading
+        slopes, before = (basis.slopes(each.gradient) / self.size for each in (self.here, self.line.start))
+        secants = self.secants.after(self.line.low * self.heading, slopes - before)
         # Before it gives up, it forgets its curvature and tries plain descent.
-        memory = optax.tree.where(self.quiet_steps == 1, _CURVATURE_MEMORY.init(travelled), self.memory)
-        uphill, memory = _CURVATURE_MEMORY.update(
-            basis.slopes(self.here.gradient) / self.size, memory, travelled
-        )
-        heading = basis.within_reach(-uphill)
+        secants = choose(self.quiet_steps == 1, Secants.none(slopes), secants)
+        heading = basis.within_reach(-secants.solve(slopes))
         line = WolfeSearch.begin(self.here, basis.step(heading))
-        return LBFGS(self.quiet_steps, line, memory, travelled, heading, self.size)
+        return LBFGS(self.quiet_steps, line, secants, heading, self.size)
 
     def tell(self, found: Point, negligible: Array) -> "LBFGS":
         line = self.line.tell(found)
         quiet = line.start.value - line.end.value <= negligible
-        quiet_steps = jnp.where(line.done, jnp.where(quiet, self.quiet_steps + 1, 0), self.quiet_steps)
-        return replace(self, line=line, quiet_steps=quiet_steps)
+        quiet_steps = choose(line.done, quiet * (self.quiet_steps + 1), self.quiet_steps)
+        return LBFGS(quiet_steps, line, self.secants, self.heading, self.size)
 
 
 class OptaxDescent(Descent):
@@ -116,14 +115,14 @@ class OptaxDescent(Descent):
 
     opens_with_survey: ClassVar[bool] = False
 
-    rule: optax.GradientTransformationExtraArgs = eqx.field(static=True)
-    state: optax.OptState
+    rule: Optimizer = eqx.field(static=True)
+    state: PyTree
     point: Point
     update: Float[Array, " free"]
 
     @staticmethod
-    def at(here: Point, optimizer: optax.GradientTransformation) -> "OptaxDescent":
-        rule = optax.with_extra_args_support(optimizer)
+    def at(here: Point, optimizer: Optimizer) -> "OptaxDescent":
+        rule = with_extra_arguments(optimizer)
         return OptaxDescent(
             jnp.zeros((), int), rule, rule.init(here.position), here, jnp.zeros_like(here.position)
         )
@@ -160,13 +159,19 @@ def check_optimizer(optimizer: object) -> None:
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.01); got {optimizer!r}.")
 
 
+def with_extra_arguments(optimizer: Optimizer) -> Optimizer:
+    import optax  # a fit by L-BFGS does not wait for it
+
+    return optax.with_extra_args_support(optimizer)
+
+
 def optax_update(
-    rule: optax.GradientTransformationExtraArgs,
-    state: optax.OptState,
+    rule: Optimizer,
+    state: PyTree,
     here: Point,
     objective: Callable[[Array], Array],
     **more: Array,
-) -> tuple[Float[Array, " free"], optax.OptState]:
+) -> tuple[Float[Array, " free"], PyTree]:
     """One update, with all that any of optax's optimisers asks for. The state keeps its types, for a loop."""
     position, value, gradient = here
     update, after = rule.update(

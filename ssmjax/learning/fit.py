@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import is_concrete
 from ssmjax.core.model import Model, Values
+from ssmjax.learning.descent import Optimizer
 from ssmjax.learning.minimize import minimize_free
 from ssmjax.learning.patterns import Fixed, Priors
 from ssmjax.learning.problem import Loss, Problem
@@ -23,17 +23,21 @@ from ssmjax.learning.trials import PerTrial
 from ssmjax.particles.seeded import is_noisy
 
 
-def fit(model: Model | PerTrial, t: Data, y: Data, x: Data = None, **options: Any) -> FitResult:
+def fit(
+    model: Model | PerTrial, t: Data, y: Data, x: Data = None, *, y_variance: Data = None, **options: Any
+) -> FitResult:
     """Learn the parameters by maximum likelihood, or with `priors`, by the maximum of the posterior density.
 
     The data may be in any units. `fit` works under `jit` and `vmap`, and has derivatives in the data, the
     fixed parameters and the priors, by the implicit function theorem. They are NaN unless it converged.
 
     Args:
-        model: The model to start from. A variance that is exactly zero stays zero.
+        model: The model to start from. A variance that is exactly zero stays zero. The period of a diffuse
+            season stays too, if the times cannot tell its waves apart.
         t: The times, in order. With `trials`, one vector for all series or a row for each.
         y: The observations, with NaN where one is missing.
         x: The inputs, times by inputs, if the model takes any. With `trials`, shared or trials first.
+        y_variance: Known error bars, squared, as in `log_likelihood`.
         **options: Those below. A model that is learned another way, such as `GPStateSpace`, has its own.
 
     Keyword Args:
@@ -42,7 +46,7 @@ def fit(model: Model | PerTrial, t: Data, y: Data, x: Data = None, **options: An
             kernel. `"transition[0, 1]"` holds one entry, and `{"transition": mask}` those that are True.
         priors (dict): NumPyro distributions over the natural values, by the same names.
         loss (Callable): `loss(model, t, y, x)`, in place of the negative log likelihood. See `PinballLoss`
-            and `CRPSLoss`.
+            and `CRPSLoss`. If there are error bars, it is also given `y_variance=`.
         trials (bool): Whether the first axis of `y` is independent series, whose losses are added up. Pad
             the shorter ones with NaN.
         per_trial (list[str]): The parameters that each series has for itself. The fitted model is then a
@@ -65,7 +69,9 @@ def fit(model: Model | PerTrial, t: Data, y: Data, x: Data = None, **options: An
         ```
     """
     if not isinstance(model, Model) or model.learns_by_gradient:
-        return _fit_by_gradient(model, t, y, x, **options)
+        return _fit_by_gradient(model, t, y, x, y_variance, **options)
+    if y_variance is not None:
+        raise ValueError(f"{type(model).__name__} is learned without error bars. Leave y_variance out.")
     if unknown := [name for name in ("loss", "trials", "per_trial", "batch_size") if options.get(name)]:
         raise ValueError(f"{type(model).__name__} is not learned by gradient, so it takes no {unknown[0]}.")
     if not model.takes_shape_from_data:
@@ -96,6 +102,7 @@ def _fit_by_gradient(
     t: Data,
     y: Data,
     x: Data,
+    y_variance: Data,
     *,
     fixed: Fixed = (),
     priors: Priors | None = None,
@@ -103,7 +110,7 @@ def _fit_by_gradient(
     trials: bool = False,
     per_trial: Iterable[str] | str = (),
     batch_size: int | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     key: PRNGKeyArray | None = None,
     max_steps: int = 500,
     tolerance: float | None = None,
@@ -113,6 +120,7 @@ def _fit_by_gradient(
         t,
         y,
         x,
+        y_variance,
         fixed=fixed,
         priors=priors,
         loss=loss,
@@ -120,8 +128,9 @@ def _fit_by_gradient(
         per_trial=per_trial,
         batch_size=batch_size,
     )
+    _check_observed(problem.series[1])
+    problem = problem.without_aliasing() if loss is None else problem
     free, objective, series = problem
-    _check_observed(series[1])
     size = _size(series[1], loss is None)
     if batch_size is not None or is_noisy(model):
         if tolerance is not None:

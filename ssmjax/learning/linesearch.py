@@ -5,9 +5,9 @@ They never call the loss themselves, so a fit compiles it in one place however m
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float, Int
+
+from ssmjax.learning.arrays import choose, namespace
 
 _MOST_TRIALS = 20
 _DECREASE, _CURVATURE = 1e-4, 0.9
@@ -25,7 +25,8 @@ class Point(NamedTuple):
 
     @property
     def finite(self) -> Bool[Array, ""]:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
+        xp = namespace(self.value)
+        return xp.isfinite(self.value) & xp.isfinite(self.gradient).all()
 
 
 class WolfeSearch(NamedTuple):
@@ -50,25 +51,25 @@ class WolfeSearch(NamedTuple):
 
     @staticmethod
     def begin(start: Point, direction: Float[Array, " free"]) -> "WolfeSearch":
-        zero, no = jnp.zeros_like(start.value), jnp.array(False)
-        return WolfeSearch(
-            start, direction, zero + 1, zero, start, zero + jnp.inf, no, jnp.zeros((), int), no
-        )
+        xp = namespace(direction)
+        zero, no = xp.zeros_like(start.value), xp.array(False)
+        return WolfeSearch(start, direction, zero + 1, zero, start, zero + xp.inf, no, xp.zeros((), int), no)
 
     def tell(self, found: Point) -> "WolfeSearch":
+        xp = namespace(found.value)
         slope, found_slope = self.start.gradient @ self.direction, found.gradient @ self.direction
-        rounding = 10 * jnp.finfo(slope.dtype).eps * jnp.abs(self.start.value)
+        rounding = 10 * xp.finfo(found.value.dtype).eps * xp.abs(self.start.value)
         descends = found.finite & (found.value <= self.start.value + _DECREASE * self.size * slope + rounding)
-        low, end = optax.tree.where(descends, (self.size, found), (self.low, self.end))
-        high = jnp.where(descends, self.high, self.size)
+        low, end = choose(descends, (self.size, found), (self.low, self.end))
+        high = xp.where(descends, self.high, self.size)
         # After an overshoot, the lowest point of the parabola through both ends of the bracket.
         fall = -(end.gradient @ self.direction) * (high - low)
-        share = jnp.clip(fall / (2 * (found.value - end.value + fall)), 0.1, 0.5)
-        share = jnp.where(descends | jnp.isnan(share), 0.5, share)
-        size = jnp.where(jnp.isinf(high), 2 * self.size, low + share * (high - low))
+        share = xp.clip(fall / (2 * (found.value - end.value + fall)), 0.1, 0.5)
+        share = xp.where(descends | xp.isnan(share), 0.5, share)
+        size = xp.where(xp.isinf(high), 2 * self.size, low + share * (high - low))
         flat = descends & (found_slope >= _CURVATURE * slope)
         done = flat | ~(-size * slope > rounding) | (self.trials + 1 >= _MOST_TRIALS)
-        turns = jnp.where(descends, self.turns, found.finite & (found_slope > 0))
+        turns = xp.where(descends, self.turns, found.finite & (found_slope > 0))
         return WolfeSearch(self.start, self.direction, size, low, end, high, turns, self.trials + 1, done)
 
 
@@ -93,21 +94,23 @@ class Scan(NamedTuple):
 
     @staticmethod
     def begin(start: Point, direction: Float[Array, " free"]) -> "Scan":
-        zero, no = jnp.zeros_like(start.value), jnp.array(False)
-        return Scan(start, direction, zero + 1, zero, start, zero + jnp.inf, no, start, no)
+        xp = namespace(direction)
+        zero, no = xp.zeros_like(start.value), xp.array(False)
+        return Scan(start, direction, zero + 1, zero, start, zero + xp.inf, no, start, no)
 
     def tell(
         self, found: Point, least_gain: Float[Array, ""], least_rise: Float[Array, ""], leaps: Bool[Array, ""]
     ) -> "Scan":
-        rise = jnp.maximum(found.value - self.best.value, found.gradient @ self.direction)
+        xp = namespace(found.value)
+        rise = xp.maximum(found.value - self.best.value, found.gradient @ self.direction)
         onward = found.finite & (rise <= least_rise)
-        low, edge = optax.tree.where(onward, (self.size, found), (self.low, self.edge))
-        high = jnp.where(onward, self.high, self.size)
-        best = optax.tree.where(found.finite & (found.value < self.best.value - least_gain), found, self.best)
-        further = jnp.where(leaps, 4 * self.size, self.size + 1 + (self.size >= 8))
-        size = jnp.where(jnp.isinf(high), further, jnp.floor((low + high) / 2))
-        done = (high - low <= 1) | (size > jnp.where(leaps, WIDEST_LEAP, _WIDEST_WALK))
-        rises = jnp.where(onward, self.rises, found.finite)
+        low, edge = choose(onward, (self.size, found), (self.low, self.edge))
+        high = xp.where(onward, self.high, self.size)
+        best = choose(found.finite & (found.value < self.best.value - least_gain), found, self.best)
+        further = xp.where(leaps, 4 * self.size, self.size + 1 + (self.size >= 8))
+        size = xp.where(xp.isinf(high), further, xp.floor((low + high) / 2))
+        done = (high - low <= 1) | (size > xp.where(leaps, WIDEST_LEAP, _WIDEST_WALK))
+        rises = xp.where(onward, self.rises, found.finite)
         return Scan(self.start, self.direction, size, low, edge, high, rises, best, done)
 
 
@@ -129,18 +132,19 @@ class CurvatureProbe(NamedTuple):
 
     @staticmethod
     def begin(start: Point, direction: Float[Array, " free"]) -> "CurvatureProbe":
-        one, no = jnp.ones_like(start.value), jnp.array(False)
-        return CurvatureProbe(start, direction, one, one * jnp.inf, jnp.zeros((), int), no, no)
+        xp = namespace(direction)
+        one, no = xp.ones_like(start.value), xp.array(False)
+        return CurvatureProbe(start, direction, one, one * xp.inf, xp.zeros((), int), no, no)
 
     def tell(self, found: Point, wanted: Float[Array, ""]) -> "CurvatureProbe":
-        step = found.position - self.start.position
+        xp, step = namespace(found.value), found.position - self.start.position
         by_slopes = (found.gradient - self.start.gradient) @ step
         by_values = 2 * (found.value - self.start.value - self.start.gradient @ step)
-        ratio = jnp.where(found.finite, jnp.maximum(jnp.abs(by_slopes), jnp.abs(by_values)) / wanted, 1e4)
+        ratio = xp.where(found.finite, xp.maximum(xp.abs(by_slopes), xp.abs(by_values)) / wanted, 1e4)
         near = (ratio > 0.1) & (ratio < 10)
         # Along a line that the loss ignores, rounding alone bends it, and the two estimates disagree.
-        measured = near & (jnp.abs(by_values - by_slopes) < 0.3 * jnp.abs(by_slopes))
-        high = jnp.where((ratio > 1) | near, self.size, self.high)
-        size = jnp.minimum(self.size * jnp.clip(ratio**-0.5, 1e-3, 1e3), high / 2)
+        measured = near & (xp.abs(by_values - by_slopes) < 0.3 * xp.abs(by_slopes))
+        high = xp.where((ratio > 1) | near, self.size, self.high)
+        size = xp.minimum(self.size * xp.clip(ratio**-0.5, 1e-3, 1e3), high / 2)
         done = measured | (self.trials + 1 >= MOST_PROBES)
         return CurvatureProbe(self.start, self.direction, size, high, self.trials + 1, measured, done)

@@ -23,6 +23,8 @@ from ssmjax.learning.batches import sum_in_batches
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 # The quadrature reaches sinh of this, about 200, times the distribution's width into each tail.
 _REACH = 6.0
+# The CRPS of counts is a sum over this many of them, between these quantiles.
+_COUNTS, _ENDS = 64, np.array([1e-4, 1 - 1e-4])
 
 
 class ForecastLoss(Parameterized):
@@ -54,8 +56,10 @@ class ForecastLoss(Parameterized):
     def score(self, prediction: Prediction, y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The loss of each entry of a prediction, given the value that came."""
 
-    def __call__(self, model: Model, t: Data, y: Data, x: Data = None) -> Float[Array, ""]:
-        t, y, x = check_series(model, t, y, x)
+    def __call__(
+        self, model: Model, t: Data, y: Data, x: Data = None, *, y_variance: Data = None
+    ) -> Float[Array, ""]:
+        t, y, x = check_series(model, t, y, x, y_variance)
         first = self.skip + (self.horizon if self.last_only else 1)
         if len(t) < first:
             raise ValueError(
@@ -95,7 +99,9 @@ class PinballLoss(ForecastLoss):
     $$\max\left(p\,(y - q_p),\ (p - 1)(y - q_p)\right)$$
 
     Here $q_p$ is the forecast's quantile. It is also the cost of stocking $q_p$ when a unit short costs $p$
-    and a unit over costs $1 - p$. The other arguments are `ForecastLoss`'s.
+    and a unit over costs $1 - p$. A whole-number quantile has no gradient, so for counts each one's
+    probability is first spread evenly over half a unit on either side. The other arguments are
+    `ForecastLoss`'s.
 
     Attributes:
         probabilities: One or several, each between 0 and 1. By default, the nine deciles.
@@ -112,7 +118,7 @@ class PinballLoss(ForecastLoss):
 
     def score(self, prediction: Prediction, y: ArrayLike) -> Array:
         probabilities = jnp.ravel(self.probabilities)
-        errors = jnp.moveaxis(y - prediction.quantile(probabilities), 0, -1)
+        errors = jnp.moveaxis(y - _continuous_quantiles(prediction, probabilities), 0, -1)
         return jnp.maximum(probabilities * errors, (probabilities - 1) * errors).mean(-1)
 
 
@@ -121,8 +127,8 @@ class CRPSLoss(ForecastLoss):
 
     $$\int \left(F(z) - [z \ge y]\right)^2 dz$$
 
-    Here $F$ is the forecast's distribution function. It is exact for a normal forecast, and by quadrature
-    for any other. The arguments are `ForecastLoss`'s.
+    Here $F$ is the forecast's distribution function. It is exact for a normal forecast, a sum for counts,
+    and by quadrature for any other. The arguments are `ForecastLoss`'s.
 
     Example:
         ```python
@@ -133,7 +139,35 @@ class CRPSLoss(ForecastLoss):
     def score(self, prediction: Prediction, y: ArrayLike) -> Array:
         if isinstance(prediction, Gaussian | MultivariateGaussian):
             return normal_crps(jnp.asarray(y) - prediction.mean, jnp.sqrt(prediction.variance))
-        return _crps_by_quadrature(prediction, jnp.asarray(y, float))
+        return (_crps_of_counts if prediction.discrete else _crps_by_quadrature)(
+            prediction, jnp.asarray(y, float)
+        )
+
+
+def _continuous_quantiles(prediction: Prediction, probabilities: Float[Array, " probability"]) -> Array:
+    if not prediction.discrete:
+        return prediction.quantile(probabilities)
+
+    def spread(count: Array, probability: Array) -> Array:
+        below, upto = jax.vmap(prediction.cdf)(jnp.stack([count - 1, count]))
+        return count - 0.5 + jnp.clip((probability - below) / jnp.maximum(upto - below, 1e-12), 0, 1)
+
+    return jax.vmap(spread)(jax.lax.stop_gradient(prediction).quantile(probabilities), probabilities)
+
+
+def _crps_of_counts(prediction: Prediction, y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The sum over counts. Where there are too many, the middle one of each run stands for the run."""
+    low, high = jax.lax.stop_gradient(prediction).quantile(_ENDS)
+    run = jnp.ceil((high - low + 1) / _COUNTS)
+    run += 1 - run % 2
+
+    def of_run(index: Array) -> Array:
+        first = low + index * run
+        cdf, before_y = prediction.cdf(first + run // 2), jnp.clip(y - first, 0, run)
+        return before_y * cdf**2 + (run - before_y) * (1 - cdf) ** 2
+
+    outside = jnp.maximum(low - y, 0) + jnp.maximum(y - low - _COUNTS * run, 0)
+    return jax.vmap(of_run)(jnp.arange(_COUNTS, dtype=y.dtype)).sum(0) + outside
 
 
 def normal_crps(error: Float[Array, "*shape"], deviation: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -1,152 +1,96 @@
-"""Minimising a loss over a model's free parameters: descents and surveys in turn, in one loop."""
+"""Minimising a loss over a model's free parameters: from NumPy on concrete data, and otherwise traced."""
 
+import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ssmjax.core.checks import check_whole, is_concrete
-from ssmjax.core.parameters import in_working_precision
-from ssmjax.learning.descent import LBFGS, Descent, OptaxDescent, check_optimizer
+from ssmjax.core.parameters import in_working_precision, parameters, with_parameters
+from ssmjax.learning.descent import Optimizer, check_optimizer
+from ssmjax.learning.host import Runs, bind, runs_now
 from ssmjax.learning.implicit import at_minimum
 from ssmjax.learning.linesearch import Point
 from ssmjax.learning.patterns import Fixed, Priors
 from ssmjax.learning.result import FitResult, Status
 from ssmjax.learning.route import Route
-from ssmjax.learning.survey import Survey
+from ssmjax.learning.search import search
 from ssmjax.learning.tolerances import Tolerances
 from ssmjax.learning.unconstrained import FreeParameters
 
-_PATIENCE = 3
-# The steepest slope, as a share of the loss's size, that a kink such as the pinball loss's may leave.
-_STEEPEST_KINK = 0.1
+
+def _penalized(
+    loss: Callable[..., Array], free: FreeParameters, data: tuple, position: Array
+) -> tuple[Array, PyTree]:
+    model = free.model_at(position)
+    return as_scalar(loss(model, *data)) - free.log_prior(model), model
 
 
-class _Run(NamedTuple):
-    trial: Float[Array, " free"]
-    descent: Descent
-    survey: Survey
-    surveying: Bool[Array, ""]
-    before_survey: Float[Array, ""]
-    best: Point
-    losses: Float[Array, " step"]
-    steps: Int[Array, ""]
-    varies: Bool[Array, ""]
-    """Whether any trial has given another loss than the first."""
-    status: Int[Array, ""]
+def _set_out(free: FreeParameters, measure: bool) -> tuple[dict[str, Array], Route]:
+    return free.coordinates(), Route.of(free.transforms(), free.per_trial, measure)
 
 
-def _verdict(run: _Run, tolerances: Tolerances) -> Int[Array, ""]:
-    """The status of a fit whose descent has stopped, and whose survey has found nothing."""
-    value, slope = run.best.value, jnp.abs(run.survey.basis.slopes(run.best.gradient)).max()
-    size = tolerances.size(value)
-    # With the curvature `size`, a Newton step would gain slope^2 / (2 size).
-    steep = slope > jnp.sqrt(2 * size) * jnp.sqrt(tolerances.significant(value))
-    stalled = steep & ~(run.descent.at_kink & (slope < _STEEPEST_KINK * size))
-    surveyed = (run.survey.route.groups >= 0).any()
-    return jnp.select([surveyed & ~run.varies, stalled], [Status.NO_DATA, Status.STALLED], Status.CONVERGED)
+def _evaluate(loss: Callable[..., Array], free: FreeParameters, data: tuple, position: Array) -> Array:
+    """The loss, its gradient and the free parameters, as one vector, which is quickest to fetch."""
+    objective = functools.partial(_penalized, loss, free, data)
+    (value, model), gradient = jax.value_and_grad(objective, has_aux=True)(position)
+    values = parameters(model)
+    return jnp.concatenate([value[None], gradient, *(values[name].ravel() for name in sorted(free.held))])
 
 
-def _record(run: _Run, here: Point, counts: Bool[Array, ""]) -> _Run:
-    later = counts & (jnp.arange(len(run.losses)) >= run.steps)
-    best = optax.tree.where((run.steps == 0) | (here.finite & (here.value <= run.best.value)), here, run.best)
-    return run._replace(best=best, losses=jnp.where(later, here.value, run.losses), steps=run.steps + counts)
-
-
-def _advance(run: _Run, objective: Callable[[Array], Array], tolerances: Tolerances) -> _Run:
-    """Evaluate one trial, tell whichever asked for it, and choose the next."""
-    found = Point(run.trial, *jax.value_and_grad(objective)(run.trial))
-    first = run.steps == 0
-    surveying, descending = run.surveying, ~run.surveying & ~first
-    survey = optax.tree.where(surveying, run.survey.tell(found, tolerances), run.survey)
-    negligible = tolerances.negligible(run.descent.here.value)
-    descent = optax.tree.where(descending, run.descent.tell(found, negligible), run.descent)
-
-    here = optax.tree.where(first, found, optax.tree.where(surveying, survey.here, descent.here))
-    counts = first | jnp.where(surveying, here.value < run.survey.here.value, descent.stepped)
-    varies = run.varies | (~first & found.finite & (jnp.abs(found.value - run.losses[0]) > negligible))
-    run = _record(run._replace(varies=varies), here, counts)
-
-    stopped = descending & (descent.quiet_steps >= _PATIENCE)
-    begins = stopped | (first & descent.opens_with_survey)
-    survey = optax.tree.where(begins, survey.restart(run.best, first), survey)
-    before_survey = jnp.where(begins, run.best.value, run.before_survey)
-    survey = survey.aim(tolerances)
-    ends = (surveying | begins) & survey.done
-    surveying = (surveying | begins) & ~ends
-
-    gained = before_survey - survey.here.value > tolerances.significant(survey.here.value)
-    finished = ends & ~survey.opening & ~gained
-    verdict = _verdict(run._replace(descent=descent, survey=survey), tolerances)
-    status = jnp.select(
-        [tolerances.absolute == 0, first & ~found.finite, ~here.finite, finished],
-        [Status.NO_DATA, Status.NOT_FINITE_AT_START, Status.DIVERGED, verdict],
-        Status.MAX_STEPS,
-    ).astype(int)
-
-    here = optax.tree.where(ends, survey.here, here)
-    descent = optax.tree.where(ends | first, descent.resume(here, tolerances.size(here.value)), descent)
-    descent = jax.lax.cond(
-        ~surveying & descent.stepped, lambda: descent.aim(survey.basis, objective), lambda: descent
-    )
-    trial = jnp.where(surveying, survey.trial, descent.trial)
-    return run._replace(
-        trial=trial,
-        descent=descent,
-        survey=survey,
-        surveying=surveying,
-        before_survey=before_survey,
-        status=status,
-    )
-
-
-def _search(
-    objective: Callable[[Array], Array],
-    start: Float[Array, " free"],
-    route: Route,
-    optimizer: optax.GradientTransformation | None,
-    max_steps: int,
-    tolerances: Tolerances,
-) -> _Run:
-    infinity, zero, no = jnp.array(jnp.inf, start.dtype), jnp.zeros((), int), jnp.array(False)
-    unseen = Point(start, infinity, jnp.zeros_like(start))
-    descent = LBFGS.at(unseen, infinity) if optimizer is None else OptaxDescent.at(unseen, optimizer)
-    survey = Survey.of(route, unseen)
-    losses, running = jnp.full(max_steps, infinity), zero + Status.MAX_STEPS
-    return jax.lax.while_loop(
-        lambda run: (run.status == running) & (run.steps < max_steps),
-        lambda run: _advance(run, objective, tolerances),
-        _Run(start, descent, survey, no, infinity, unseen, losses, zero, no, running),
-    )
-
-
-@eqx.filter_jit
-def _minimize(
+def _minimize_on_host(
     loss: Callable[..., Array],
     free: FreeParameters,
     data: tuple,
-    optimizer: optax.GradientTransformation | None,
+    max_steps: int,
+    tolerances: Tolerances,
+    measure: bool,
+) -> tuple[PyTree, Array, Array, Array] | None:
+    """Only the loss is compiled, which halves the wait. None if it closes over a traced value."""
+    coordinates, route = jax.device_get(bind(_set_out, free, measure, runs=Runs.ONCE)())
+    free.check_start(coordinates)
+    start = np.concatenate([each.ravel() for each in jax.tree.leaves(coordinates)])
+    program = bind(_evaluate, loss, free, data, runs=Runs.OFTEN)
+    if not is_concrete(program(start)):
+        return None
+
+    def evaluate(position: Any) -> Point:
+        position = position.astype(start.dtype)
+        found: Any = np.asarray(program(position))
+        return Point(position, found[0], found[1 : 1 + len(start)])
+
+    run = search(evaluate, start, route, None, max_steps, tolerances)
+    flat, values = np.asarray(program(run.best.position))[1 + len(start) :], {}
+    for name, held in sorted(free.held.items()):
+        values[name], flat = jax.device_put(flat[: held.size].reshape(held.shape)), flat[held.size :]
+    return with_parameters(free.model, values), run.losses, run.status, run.steps
+
+
+@eqx.filter_jit
+def _minimize_traced(
+    loss: Callable[..., Array],
+    free: FreeParameters,
+    data: tuple,
+    optimizer: Optimizer | None,
     max_steps: int,
     tolerances: Tolerances,
     measure: bool,
 ) -> tuple[PyTree, Array, Array, Array]:
-    def penalized(position: Array) -> Array:
-        model = free.model_at(position)
-        return as_scalar(loss(model, *data)) - free.log_prior(model)
-
-    start = free.start()
+    start, route = free.start(), Route.of(free.transforms(), free.per_trial, measure)
     # As a pytree, the objective shows all that it depends on, even what the user's loss has closed over.
-    objective = eqx.filter_closure_convert(penalized, start)
+    objective = eqx.filter_closure_convert(lambda position: _penalized(loss, free, data, position)[0], start)
     still, start, tolerances = without_gradient((objective, start, tolerances))
-    run = _search(
-        still, start, Route.of(free.transforms(), free.per_trial, measure), optimizer, max_steps, tolerances
-    )
+
+    def evaluate(position: Array) -> Point:
+        return Point(position, *jax.value_and_grad(still)(position))
+
+    run = search(evaluate, start, route, optimizer, max_steps, tolerances, still)
     position, change = at_minimum(objective, run.best.position, run.status == Status.CONVERGED)
     losses = jnp.where(jnp.arange(max_steps) >= run.steps - 1, run.losses + change, run.losses)
     return free.model_at(position), losses, run.status, run.steps
@@ -174,7 +118,7 @@ def as_result(model: PyTree, losses: Array, status: Array, steps: Array) -> FitR
     if not is_concrete(status, steps):
         return FitResult(model, losses, status)
     if is_concrete(losses):
-        return FitResult(model, jnp.asarray(np.asarray(losses)[: int(steps)]), Status(int(status)))
+        return FitResult(model, jax.device_put(np.asarray(losses)[: int(steps)]), Status(int(status)))
     if status != Status.CONVERGED:
         warnings.warn(
             f"The fit ended as {Status(int(status)).name}, so derivatives through it are NaN. "
@@ -188,7 +132,7 @@ def minimize_free(
     loss: Callable[..., Float[Array, ""]],
     free: FreeParameters,
     data: tuple,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optimizer | None,
     max_steps: int,
     tolerance: float | None,
     size: tuple[Any, Any] | None = None,
@@ -202,16 +146,23 @@ def minimize_free(
         tolerance = np.finfo(jnp.result_type(float)).eps ** 0.7
     elif is_concrete(tolerance) and not 0 <= tolerance < np.inf:
         raise ValueError(f"tolerance must be finite and not negative, got {tolerance}.")
-    free.check_start()
-    tolerances = Tolerances(*(jnp.asarray(each, float) for each in (tolerance, *(size or (1, 1)))))
-    return as_result(*_minimize(loss, free, data, optimizer, max_steps, tolerances, size is not None))
+    xp: Any = np if is_concrete(tolerance, size) else jnp
+    limits = Tolerances(
+        *(xp.asarray(each, jnp.result_type(float)) for each in (tolerance, *(size or (1, 1))))
+    )
+    options, outcome = (max_steps, limits, size is not None), None
+    if optimizer is None and runs_now(loss, free, data, limits):
+        outcome = _minimize_on_host(loss, free, data, *options)
+    else:
+        free.check_start()
+    return as_result(*(outcome or _minimize_traced(loss, free, data, optimizer, *options)))
 
 
 def minimize(
     loss: Callable[..., Float[Array, ""]],
     model: PyTree,
     *data: Any,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     fixed: Fixed = (),
     priors: Priors | None = None,
     max_steps: int = 500,

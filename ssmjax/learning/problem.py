@@ -1,24 +1,44 @@
 """What `fit`, `infer` and `standard_errors` all start from: free parameters, data, and a loss over them."""
 
+import dataclasses
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ssmjax.core.arguments import Data, check_series, nan_unless_ordered
 from ssmjax.core.checks import check_whole
+from ssmjax.core.error_bars import split_error_bars
 from ssmjax.core.model import Inputs, Model, Times, Values
 from ssmjax.core.parameters import in_working_precision, parameters
+from ssmjax.learning.aliasing import AliasingPenalty, is_aliased, periods_in
+from ssmjax.learning.host import Runs, bind
 from ssmjax.learning.patterns import Fixed, Priors, matching
 from ssmjax.learning.trials import PerTrial, TrialsLoss, check_trials
 from ssmjax.learning.unconstrained import FreeParameters
 
-Loss: TypeAlias = Callable[[Model, Times, Values, Inputs], Float[Array, ""]]
+Loss: TypeAlias = Callable[..., Float[Array, ""]]
+"""`loss(model, t, y, x)`, which is also given `y_variance=` if there are error bars."""
 
 
 def negative_log_likelihood(model: Model, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
     return -nan_unless_ordered(model.log_likelihood(t, y, x), t)
+
+
+class _AsAVerb(eqx.Module):
+    """Gives a user's loss the error bars as the verbs take them, and not inside `x`."""
+
+    loss: Loss
+
+    def __call__(self, model: Model, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
+        inputs, variance = split_error_bars(x)
+        return self.loss(model, t, y, inputs, **({} if variance is None else {"y_variance": variance}))
+
+
+def _is_positive(function: Loss, *arguments: Any) -> Bool[Array, ""]:
+    return function(*arguments) > 0
 
 
 class Problem(NamedTuple):
@@ -34,6 +54,7 @@ class Problem(NamedTuple):
         t: Data,
         y: Data,
         x: Data,
+        y_variance: Data,
         *,
         fixed: Fixed = (),
         priors: Priors | None = None,
@@ -46,19 +67,17 @@ class Problem(NamedTuple):
             raise TypeError(
                 f"loss must be a function of (model, t, y, x), such as CRPSLoss(horizon=1); got {loss!r}."
             )
-        loss = negative_log_likelihood if loss is None else loss
-        patterns, model = (
-            [per_trial] if isinstance(per_trial, str) else [*per_trial],
-            in_working_precision(model),
-        )
+        loss = negative_log_likelihood if loss is None else _AsAVerb(loss)
+        patterns = [per_trial] if isinstance(per_trial, str) else [*per_trial]
+        model = in_working_precision(model)
         if not trials:
             if patterns or batch_size is not None or isinstance(model, PerTrial):
                 raise ValueError("per_trial and batch_size are for many series. Pass trials=True with them.")
-            series = check_series(model, t, y, x)
+            series = check_series(model, t, y, x, y_variance)
             return Problem(FreeParameters.of(model, fixed, priors), loss, series)
 
         one = model[0] if isinstance(model, PerTrial) else model
-        series, axes = check_trials(one, t, y, x)
+        series, axes = check_trials(one, t, y, x, y_variance)
         count, values = len(series[1]), parameters(one)
         own = {
             name: jnp.broadcast_to(values[name], (count, *values[name].shape))
@@ -74,6 +93,22 @@ class Problem(NamedTuple):
             batch_size = min(batch_size, count)
         free = FreeParameters.of(one, fixed, priors).batched(own)
         return Problem(free, TrialsLoss(loss, free.per_trial, axes, batch_size), series)
+
+    def _on_each_series(self, change: Callable[[Loss], Loss]) -> Loss:
+        if isinstance(self.loss, TrialsLoss):
+            return dataclasses.replace(self.loss, loss=change(self.loss.loss))
+        return change(self.loss)
+
+    def without_aliasing(self) -> "Problem":
+        """For a likelihood: periods whose waves start out collinear are held, and others kept from that."""
+        held = {}
+        for name in self.free.held.keys() & periods_in(self.free.model):
+            count = self._on_each_series(lambda _, name=name: is_aliased(name))  # type: ignore[misc]
+            held[name] = bind(_is_positive, count, self.free.model, *self.series, runs=Runs.ONCE)()
+        if not held:
+            return self
+        loss = self._on_each_series(lambda loss: AliasingPenalty(loss, held))
+        return Problem(self.free.holding(held), loss, self.series)
 
     def as_returned(self, model: PyTree) -> PyTree:
         return PerTrial(model, self.free.per_trial) if self.free.per_trial else model

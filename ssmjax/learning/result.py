@@ -53,10 +53,16 @@ class FitResult(_Fields):
 
     # Outside the tuple, so that unpacking and JAX see three entries. It does not pass through jit or vmap.
     _find_errors: Callable[[], dict[str, Array]] | None = None
+    _noisy = False
 
     def with_errors(self, find_errors: Callable[[], dict[str, Array]]) -> "FitResult":
         result = FitResult(*self)
         result._find_errors = find_errors
+        return result
+
+    def with_noisy_losses(self) -> "FitResult":
+        result = FitResult(*self)
+        result._noisy = True
         return result
 
     def __getstate__(self) -> None:
@@ -87,7 +93,10 @@ class FitResult(_Fields):
             warnings.simplefilter("always", UserWarning)
             errors = self._find_errors() if self._find_errors and wanted else None
         heading = f"{type(model).__name__}: {self.status.name}"
-        if len(self.losses):
+        if self._noisy:
+            late = np.asarray(self.losses)[3 * len(self.losses) // 4 :]
+            heading += f" after {len(self.losses)} steps, loss about {np.median(late):.5g}"
+        elif len(self.losses):
             heading += f" after {len(self.losses) - 1} steps, loss {np.nanmin([*self.losses, np.inf]):.7g}"
         notes = [str(each.message) for each in doubts if each.category is UserWarning]
         return "\n".join([heading, *_table(estimates, errors), *notes])

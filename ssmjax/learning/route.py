@@ -2,13 +2,14 @@
 
 import enum
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ssmjax.learning.arrays import namespace, with_entries
 from ssmjax.learning.linesearch import Point
 from ssmjax.learning.transforms import Transform
 
@@ -102,17 +103,17 @@ class Route(eqx.Module):
 
     def moved(self, legs: Int[Array, "*leg 3"]) -> Bool[Array, "*leg free"]:
         """The coordinates that a leg is for."""
-        kind, group = legs[..., :1], legs[..., 1:2]
-        moved = jnp.where(group == ALL_VARIANCES, self.variances, self.groups == group)
+        xp, kind, group = namespace(legs), legs[..., :1], legs[..., 1:2]
+        moved = xp.where(group == ALL_VARIANCES, self.variances, self.groups == group)
         if Kind.NEWTON in self.kinds:
-            moved = jnp.where(kind == Kind.NEWTON, self.linear, moved)
+            moved = xp.where(kind == Kind.NEWTON, self.linear, moved)
         if Kind.CURVATURE in self.kinds:
-            is_axis = jnp.arange(len(self.groups)) == self.reals[jnp.maximum(group, 0)]
-            moved = jnp.where(kind == Kind.CURVATURE, self.linear & is_axis, moved)
+            is_axis = xp.arange(len(self.groups)) == self.reals[xp.clip(group, 0, len(self.reals) - 1)]
+            moved = xp.where(kind == Kind.CURVATURE, self.linear & is_axis, moved)
         return moved & ((kind != Kind.OWN_SCANS) | (self.owners >= 0))
 
 
-class Basis(eqx.Module):
+class Basis(NamedTuple):
     """Axes along which the loss has about the same curvature, which is its size."""
 
     where: Int[Array, " real"]
@@ -125,18 +126,19 @@ class Basis(eqx.Module):
 
     @staticmethod
     def first(route: Route) -> "Basis":
+        xp = namespace(route.owners)
         # A series' own parameter bends only its share of the loss.
-        lengths = jnp.where(route.owners >= 0, route.series**0.5, 1).astype(float)
-        return Basis(route.reals, jnp.eye(route.reals.size), lengths, _LONGEST_STEP / lengths)
+        lengths = xp.where(route.owners >= 0, route.series**0.5, 1).astype(float)
+        return Basis(route.reals, xp.eye(route.reals.size), lengths, _LONGEST_STEP / lengths)
 
     def step(self, components: Float[Array, " free"]) -> Float[Array, " free"]:
-        return (self.lengths * components).at[self.where].set(self.columns @ components[self.where])
+        return with_entries(self.lengths * components, self.where, self.columns @ components[self.where])
 
     def slopes(self, gradient: Float[Array, " free"]) -> Float[Array, " free"]:
-        return (self.lengths * gradient).at[self.where].set(gradient[self.where] @ self.columns)
+        return with_entries(self.lengths * gradient, self.where, gradient[self.where] @ self.columns)
 
     def within_reach(self, components: Float[Array, " free"]) -> Float[Array, " free"]:
-        return components / jnp.maximum(1, (jnp.abs(components) / self.reach).max())
+        return components / namespace(components).maximum(1, (abs(components) / self.reach).max())
 
     def calibrated(self, axis: Int[Array, ""], start: Point, found: Point, size: Float[Array, ""]) -> "Basis":
         """Give one of the columns the curvature `size`, and make the later ones conjugate to it."""
@@ -144,9 +146,10 @@ class Basis(eqx.Module):
             (found.position - start.position)[self.where],
             (found.gradient - start.gradient)[self.where],
         )
-        bend, index = change @ step, jnp.arange(len(step))
-        shares = jnp.where((index > axis) & (bend > 0), change @ self.columns / bend, 0)
-        column = step * jnp.sqrt(size / jnp.abs(bend))
-        return replace(
-            self, columns=jnp.where(index == axis, column[:, None], self.columns - jnp.outer(step, shares))
+        xp = namespace(step)
+        bend, index = change @ step, xp.arange(len(step))
+        shares = xp.where((index > axis) & (bend > 0), change @ self.columns / bend, 0)
+        column = step * xp.sqrt(size / xp.abs(bend))
+        return self._replace(
+            columns=xp.where(index == axis, column[:, None], self.columns - xp.outer(step, shares))
         )

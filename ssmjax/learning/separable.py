@@ -5,10 +5,9 @@ The loss is a sum over the series, so one gradient tells each of them what its o
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ssmjax.learning.arrays import namespace, segment_sum
 from ssmjax.learning.linesearch import MOST_PROBES, WIDEST_LEAP, Point
 
 
@@ -27,10 +26,11 @@ class SeparateScans(NamedTuple):
 
     @staticmethod
     def begin(start: Point, direction: Array, owners: Int[Array, " free"], count: int) -> "SeparateScans":
-        signs = -jnp.sign(jax.ops.segment_sum(start.gradient * direction, owners, count))
-        zeros = jnp.zeros_like(signs)
+        xp = namespace(direction)
+        signs = -xp.sign(segment_sum(start.gradient * direction, owners, count))
+        zeros = xp.zeros_like(signs)
         return SeparateScans(
-            start, direction * signs[owners], owners, zeros + 1, zeros, zeros + jnp.inf, jnp.array(False)
+            start, direction * signs[owners], owners, zeros + 1, zeros, zeros + xp.inf, xp.array(False)
         )
 
     @property
@@ -38,16 +38,15 @@ class SeparateScans(NamedTuple):
         return self.start.position + self.sizes[self.owners] * self.direction
 
     def tell(self, found: Point, least_gain: Float[Array, ""]) -> "SeparateScans":
-        falls = jnp.where(self.direction == 0, 0, -found.gradient * self.direction)
-        fall, way = (
-            jax.ops.segment_sum(each, self.owners, len(self.low)) for each in (falls, self.direction)
-        )
+        xp = namespace(found.value)
+        falls = xp.where(self.direction == 0, 0, -found.gradient * self.direction)
+        fall, way = (segment_sum(each, self.owners, len(self.low)) for each in (falls, self.direction))
         # The faintest slope leads up off a plateau, but there is no use in going further down onto one.
-        onward = (fall > jnp.where(way < 0, least_gain, 0)) & jnp.isfinite(fall)
+        onward = (fall > xp.where(way < 0, least_gain, 0)) & xp.isfinite(fall)
         searching = self.sizes > self.low
-        low = jnp.where(searching & onward, self.sizes, self.low)
-        high = jnp.where(searching & ~onward, self.sizes, self.high)
-        sizes = jnp.where(jnp.isinf(high), jnp.minimum(2 * low, WIDEST_LEAP), jnp.floor((low + high) / 2))
+        low = xp.where(searching & onward, self.sizes, self.low)
+        high = xp.where(searching & ~onward, self.sizes, self.high)
+        sizes = xp.where(xp.isinf(high), xp.minimum(2 * low, WIDEST_LEAP), xp.floor((low + high) / 2))
         return self._replace(sizes=sizes, low=low, high=high, done=~searching.any())
 
 
@@ -62,16 +61,18 @@ class SeparateProbes(NamedTuple):
 
     @staticmethod
     def begin(start: Point, steps: Float[Array, " free"]) -> "SeparateProbes":
-        return SeparateProbes(start, steps, jnp.zeros((), int), jnp.zeros_like(steps, bool), jnp.array(False))
+        xp = namespace(steps)
+        return SeparateProbes(start, steps, xp.zeros((), int), xp.zeros_like(steps, bool), xp.array(False))
 
     @property
     def trial(self) -> Float[Array, " free"]:
         return self.start.position + self.steps
 
     def tell(self, found: Point, wanted: Float[Array, ""]) -> "SeparateProbes":
+        xp = namespace(found.value)
         bends = (found.gradient - self.start.gradient) * (found.position - self.start.position)
-        ratios = jnp.where(jnp.isfinite(bends), jnp.abs(bends) / wanted, 1e4)
+        ratios = xp.where(xp.isfinite(bends), xp.abs(bends) / wanted, 1e4)
         measured = (ratios > 0.1) & (ratios < 10)
         done = (measured | (self.steps == 0)).all() | (self.trials + 1 >= MOST_PROBES)
-        steps = self.steps * jnp.clip(ratios**-0.5, 1e-3, 1e3)
+        steps = self.steps * xp.clip(ratios**-0.5, 1e-3, 1e3)
         return SeparateProbes(self.start, steps, self.trials + 1, measured, done)

@@ -37,6 +37,7 @@ class SeriesDistribution(Distribution):
         model: Any model, whose parameters may be NumPyro's draws.
         t: The times, in order.
         x: The inputs, if the model takes any.
+        y_variance: Known error bars, squared, as in `log_likelihood`.
         validate_args: As for NumPyro's own distributions.
 
     Example:
@@ -48,10 +49,18 @@ class SeriesDistribution(Distribution):
         ```
     """
 
-    pytree_data_fields = ("model", "t", "x")
+    pytree_data_fields = ("model", "t", "x", "y_variance")
 
-    def __init__(self, model: Model, t: Data, x: Data = None, *, validate_args: bool | None = None) -> None:
-        self.model, self.t, self.x = model, t, x
+    def __init__(
+        self,
+        model: Model,
+        t: Data,
+        x: Data = None,
+        *,
+        y_variance: Data = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.model, self.t, self.x, self.y_variance = model, t, x, y_variance
         super().__init__(event_shape=(len(t), *model.output_shape), validate_args=validate_args)
 
     @property
@@ -59,16 +68,26 @@ class SeriesDistribution(Distribution):
         return constraints.independent(_RealOrMissing(), self.event_dim)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        paths = verbs.sample(self.model, self.t, self.x, key=key, num_samples=math.prod(sample_shape))
+        paths = verbs.sample(
+            self.model,
+            self.t,
+            self.x,
+            key=key,
+            num_samples=math.prod(sample_shape),
+            y_variance=self.y_variance,
+        )
         return paths.reshape(*sample_shape, *self.event_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        def of(model: Model, y: Data) -> Array:
+            return verbs.log_likelihood(model, self.t, y, self.x, y_variance=self.y_variance)
+
         if np.ndim(value) == self.event_dim:
-            return verbs.log_likelihood(self.model, self.t, value, self.x)
+            return of(self.model, value)
         series = jnp.reshape(jnp.asarray(value), (-1, *np.shape(value)[-self.event_dim :]))
-        found = jax.vmap(
-            lambda index, y: verbs.log_likelihood(independent_copy(self.model, index), self.t, y, self.x)
-        )(jnp.arange(len(series)), series)
+        found = jax.vmap(lambda index, y: of(independent_copy(self.model, index), y))(
+            jnp.arange(len(series)), series
+        )
         return found.reshape(np.shape(value)[: -self.event_dim])
 
 

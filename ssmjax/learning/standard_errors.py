@@ -4,16 +4,15 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ssmjax.core.arguments import Data
-from ssmjax.core.checks import is_concrete
 from ssmjax.core.model import Model
 from ssmjax.core.parameters import in_working_precision, parameters, with_parameters
+from ssmjax.learning.host import Runs, bind, runs_now
 from ssmjax.learning.implicit import equilibrated, hessian_from_products
 from ssmjax.learning.patterns import Fixed, Priors
 from ssmjax.learning.problem import Problem
@@ -34,7 +33,6 @@ class _Errors(NamedTuple):
     """What a Newton step would gain."""
 
 
-@eqx.filter_jit
 def _find(loss: Callable[..., Array], free: FreeParameters, series: tuple) -> _Errors:
     def natural(position: Array) -> dict[str, Array]:
         values = parameters(free.model_at(position))
@@ -108,11 +106,12 @@ def _warn_of_doubts(found: _Errors) -> None:
 def errors_of(problem: Problem) -> dict[str, Array]:
     if is_noisy(problem.free.model):
         raise ValueError("A particle filter's Hessian is too noisy for standard errors. Use ssmjax.infer.")
-    if not is_concrete(problem):
-        return _find(problem.loss, problem.free, problem.series).errors
+    if not runs_now(problem):
+        return bind(_find, problem.loss, problem.free, problem.series, runs=Runs.OFTEN)().errors
     # Second derivatives lose twice the digits, and in float32 the cube of a large variance overflows.
     with jax.enable_x64(True):
-        found = jax.device_get(_find(problem.loss, *in_working_precision((problem.free, problem.series))))
+        free, loss, series = in_working_precision(problem)
+        found = jax.device_get(bind(_find, loss, free, series, runs=Runs.ONCE)())
     _warn_of_doubts(found)
     return {
         name: jnp.asarray(found.errors[name], float)
@@ -128,6 +127,7 @@ def standard_errors(
     x: Data = None,
     fixed: Fixed = (),
     *,
+    y_variance: Data = None,
     priors: Priors | None = None,
     trials: bool = False,
 ) -> dict[str, Array]:
@@ -145,6 +145,7 @@ def standard_errors(
         y: The observations.
         x: The inputs, if the model takes any.
         fixed: What the fit held, as in `fit`.
+        y_variance: The fit's error bars, if any.
         priors: The fit's priors, if any. The errors are then those of the Laplace approximation.
         trials: Whether the first axis of `y` is independent series, as in `fit`.
 
@@ -159,4 +160,6 @@ def standard_errors(
         sj.standard_errors(fitted.model, t, y)["noise_variance"]
         ```
     """
-    return errors_of(Problem.of(model, t, y, x, fixed=fixed, priors=priors, trials=trials))
+    return errors_of(
+        Problem.of(model, t, y, x, y_variance, fixed=fixed, priors=priors, trials=trials).without_aliasing()
+    )

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ssmjax.learning.descent import optax_update
+from ssmjax.learning.arrays import choose
+from ssmjax.learning.descent import Optimizer, optax_update, with_extra_arguments
 from ssmjax.learning.linesearch import Point
 from ssmjax.learning.minimize import as_result, as_scalar, check_options, without_gradient
 from ssmjax.learning.result import FitResult, Status
@@ -24,7 +24,7 @@ _FEWEST_JUDGED = 20
 
 class _Run(NamedTuple):
     position: Float[Array, " free"]
-    state: optax.OptState
+    state: PyTree
     last_finite: Float[Array, " free"]
     sums: Float[Array, "3 free"]
     """Over the steps that are judged: of the position, the gradient and its square."""
@@ -57,14 +57,14 @@ def _minimize(
     loss: Callable[..., Array],
     free: FreeParameters,
     data: tuple,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optimizer | None,
     steps: int,
     key: PRNGKeyArray,
     has_data: Bool[Array, ""],
 ) -> tuple[PyTree, Array, Array, Array]:
-    rule = optax.with_extra_args_support(
-        optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps), b2=0.9)
-    )
+    import optax  # a fit by L-BFGS does not wait for it
+
+    rule = with_extra_arguments(optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps), b2=0.9))
 
     def penalized(position: Array, key: PRNGKeyArray) -> Array:
         model, (batch_key, model_key) = free.model_at(position), jax.random.split(key)
@@ -85,7 +85,7 @@ def _minimize(
         sums = run.sums + jnp.where(judged, jnp.stack([here.position, here.gradient, here.gradient**2]), 0)
         moved = _Run(run.position + update, state, run.position, sums, run.judged + judged)
         # One estimate may fail by chance, so a failure only takes the last step back.
-        return optax.tree.where(here.finite, moved, run._replace(position=run.last_finite)), here.value
+        return choose(here.finite, moved, run._replace(position=run.last_finite)), here.value
 
     first = _Run(start, rule.init(start), start, jnp.zeros((3, len(start))), jnp.zeros((), int))
     run, losses = jax.lax.scan(advance, first, jnp.arange(steps))
@@ -106,7 +106,7 @@ def minimize_noisy(
     loss: Callable[..., Float[Array, ""]],
     free: FreeParameters,
     data: tuple,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optimizer | None,
     steps: int,
     key: PRNGKeyArray | None,
     has_data: Bool[Array, ""],
@@ -115,4 +115,4 @@ def minimize_noisy(
     check_options(optimizer, steps)
     free.check_start()
     key = jax.random.key(0) if key is None else key
-    return as_result(*_minimize(loss, free, data, optimizer, steps, key, has_data))
+    return as_result(*_minimize(loss, free, data, optimizer, steps, key, has_data)).with_noisy_losses()

@@ -7,14 +7,11 @@ finds nothing.
 """
 
 import math
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
-import optax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
+from ssmjax.learning.arrays import choose, namespace, switch, when
 from ssmjax.learning.linesearch import CurvatureProbe, Point, Scan, WolfeSearch
 from ssmjax.learning.route import ALL_VARIANCES, Basis, Kind, Route
 from ssmjax.learning.separable import SeparateProbes, SeparateScans
@@ -40,7 +37,7 @@ def _begin(kind: Kind, route: Route, leg: Int[Array, "3"], here: Point, basis: B
             return SeparateProbes.begin(here, basis.step(moved * _PROBE / route.series**0.5))
 
 
-class Survey(eqx.Module):
+class Survey(NamedTuple):
     """A survey under way. It has a search for each kind of leg, and only the present one means anything."""
 
     route: Route
@@ -56,67 +53,72 @@ class Survey(eqx.Module):
 
     @staticmethod
     def of(route: Route, here: Point) -> "Survey":
-        basis, no = Basis.first(route), jnp.array(False)
+        xp = namespace(here.value)
+        basis, no = Basis.first(route), xp.array(False)
         searches = {kind: _begin(kind, route, route.legs[0], here, basis, here.value) for kind in route.kinds}
-        return Survey(route, no, here, basis, jnp.zeros((), int), no, no, searches)
+        return Survey(route, no, here, basis, xp.zeros((), int), no, no, searches)
 
     def restart(self, here: Point, opening: Bool[Array, ""]) -> "Survey":
-        return replace(self, here=here, opening=opening, leg=jnp.zeros((), int), under_way=jnp.array(False))
+        no = namespace(opening).array(False)
+        return self._replace(here=here, opening=opening, leg=0 * self.leg, under_way=no)
 
     @property
     def done(self) -> Bool[Array, ""]:
         return self.leg >= len(self.route.legs)
 
-    def _present(self, by_kind: dict[Kind, PyTree]) -> PyTree:
-        (_, chosen), *others = sorted(by_kind.items())
-        for kind, other in others:
-            chosen = optax.tree.where(self.route.legs[self.leg, 0] == kind, other, chosen)
-        return chosen
+    @property
+    def present(self) -> Int[Array, "3"]:
+        return self.route.legs[self.leg - self.done]
 
     @property
     def trial(self) -> Float[Array, " free"]:
-        return self._present({kind: search.trial for kind, search in self.searches.items()})
+        return switch(self.present[0], self.searches, lambda kind: self.searches[kind].trial)
 
     def _worth_trying(self, plain: Float[Array, ""]) -> Bool[Array, " leg"]:
         """An opening leaves each parameter that the gradient can see where the user put it."""
+        xp = namespace(plain)
         moved, (kinds, groups, signs) = self.route.moved(self.route.legs), self.route.legs.T
-        slopes, together = signs * jnp.where(moved, self.here.gradient, 0).sum(-1), groups == ALL_VARIANCES
-        unseen = jnp.where(together, slopes, jnp.abs(slopes)) < plain
+        slopes, together = signs * xp.where(moved, self.here.gradient, 0).sum(-1), groups == ALL_VARIANCES
+        unseen = xp.where(together, slopes, xp.abs(slopes)) < plain
         # Nor does it switch a term off, before that term's lengthscale has had its turn.
         unseen &= together | (signs > 0) | ~(moved & self.route.variances).any(-1)
-        opens = jnp.where(kinds == Kind.SCAN, unseen, (kinds != Kind.OWN_SCANS) | together)
+        opens = xp.where(kinds == Kind.SCAN, unseen, (kinds != Kind.OWN_SCANS) | together)
         return moved.any(-1) & (opens | ~self.opening)
 
     def aim(self, tolerances: Tolerances) -> "Survey":
         """Begin the next leg, if the last has ended."""
-        route, here, index = self.route, self.here, jnp.arange(len(self.route.legs))
+        return when(~self.under_way, lambda: self._begin_leg(tolerances), self)
+
+    def _begin_leg(self, tolerances: Tolerances) -> "Survey":
+        xp = namespace(self.here.value)
+        route, here, index = self.route, self.here, xp.arange(len(self.route.legs))
         wanted = self._worth_trying(tolerances.plain(here.value))
         first, last = route.solving
         # Where better coefficients have shrunk the variances, they are measured and solved for again.
         again = self.shrunk & ~(wanted & (index >= self.leg) & (index <= last)).any()
-        leg = jnp.where(wanted & (index >= jnp.where(again, first, self.leg)), index, len(index)).min()
-        size = tolerances.size(here.value)
-        searches = {
-            kind: _begin(kind, route, route.legs[leg], here, self.basis, size) for kind in route.kinds
-        }
-        begun = replace(
-            self, leg=leg, under_way=jnp.array(True), shrunk=self.shrunk & ~again, searches=searches
-        )
-        return optax.tree.where(self.under_way, self, begun)
+        leg = xp.where(wanted & (index >= xp.where(again, first, self.leg)), index, len(index)).min()
+        begun = self._replace(leg=leg, under_way=xp.array(True), shrunk=self.shrunk & ~again)
+
+        def with_search(kind: Kind) -> dict[Kind, Any]:
+            search = _begin(kind, route, begun.present, here, self.basis, tolerances.size(here.value))
+            return self.searches | {kind: search}
+
+        return begun._replace(searches=switch(begun.present[0], self.searches, with_search))
 
     def _tell_scan(self, found: Point, tolerances: Tolerances) -> tuple[Scan, Point]:
+        xp = namespace(found.value)
         scan, plain = self.searches[Kind.SCAN], tolerances.plain(self.here.value)
-        alone = self.opening & (self.route.legs[self.leg, 1] != ALL_VARIANCES)
+        alone = self.opening & (self.present[1] != ALL_VARIANCES)
         is_variance = (self.route.variances & (scan.direction != 0)).any()
-        least_gain = jnp.where(alone, plain, tolerances.negligible(scan.best.value))
-        scan = scan.tell(found, least_gain, jnp.where(is_variance, plain, 3 * plain), is_variance)
+        least_gain = xp.where(alone, plain, tolerances.negligible(scan.best.value))
+        scan = scan.tell(found, least_gain, xp.where(is_variance, plain, 3 * plain), is_variance)
         # An opening brings a variance to the edge of its plateau, where the gradient can see it.
-        flat = (jnp.abs(self.here.gradient @ scan.direction) < plain / 100) & (scan.low > 1)
+        flat = (xp.abs(self.here.gradient @ scan.direction) < plain / 100) & (scan.low > 1)
         to_edge = alone & is_variance & flat & scan.rises & (scan.best.value == self.here.value)
-        return scan, optax.tree.where(to_edge, scan.edge, scan.best)
+        return scan, choose(to_edge, scan.edge, scan.best)
 
-    def _tell(self, kind: Kind, found: Point, tolerances: Tolerances) -> tuple[Any, Point, Basis]:
-        """One search's next state, with the point and the basis that follow if that is its last."""
+    def _tell(self, kind: Kind, found: Point, tolerances: Tolerances) -> tuple[Array, dict, Point, Basis]:
+        """Whether the search has ended, the searches, and the point and the basis that follow if it has."""
         search, here, basis = self.searches[kind], self.here, self.basis
         size, negligible = tolerances.size(here.value), tolerances.negligible(here.value)
         match kind:
@@ -124,26 +126,28 @@ class Survey(eqx.Module):
                 search, here = self._tell_scan(found, tolerances)
             case Kind.CURVATURE:
                 search = search.tell(found, _PROBE**2 * size)
-                calibrated = basis.calibrated(self.route.legs[self.leg, 1], here, found, size)
-                basis = optax.tree.where(search.measured, calibrated, basis)
+                calibrated = basis.calibrated(self.present[1], here, found, size)
+                basis = choose(search.measured, calibrated, basis)
             case Kind.NEWTON:
                 search = search.tell(found)
                 here = search.end
             case Kind.OWN_SCANS:
                 search = search.tell(found, negligible / self.route.series)
-                here = optax.tree.where(found.finite & (found.value < here.value - negligible), found, here)
+                here = choose(found.finite & (found.value < here.value - negligible), found, here)
             case Kind.OWN_CURVATURES:
                 search = search.tell(found, _PROBE**2 * size / self.route.series)
                 lengths = search.steps * self.route.series**0.5 / _PROBE
-                basis = replace(basis, lengths=jnp.where(search.measured, lengths, basis.lengths))
-        return search, here, basis
+                basis = basis._replace(
+                    lengths=namespace(lengths).where(search.measured, lengths, basis.lengths)
+                )
+        return search.done, self.searches | {kind: search}, here, basis
 
     def tell(self, found: Point, tolerances: Tolerances) -> "Survey":
-        told = {kind: self._tell(kind, found, tolerances) for kind in self.searches}
-        ended, *outcome = self._present({kind: (each[0].done, *each[1:]) for kind, each in told.items()})
-        here, basis = optax.tree.where(ended, outcome, [self.here, self.basis])
+        ended, searches, here, basis = switch(
+            self.present[0], self.searches, lambda kind: self._tell(kind, found, tolerances)
+        )
+        here, basis = choose(ended, (here, basis), (self.here, self.basis))
         first, last = self.route.solving
-        rescales = (self.route.legs[self.leg, 1] == ALL_VARIANCES) & (self.leg >= first) & (self.leg <= last)
+        rescales = (self.present[1] == ALL_VARIANCES) & (self.leg >= first) & (self.leg <= last)
         shrunk = self.shrunk | (rescales & (here.value < self.here.value - tolerances.plain(here.value)))
-        searches = {kind: each[0] for kind, each in told.items()}
         return Survey(self.route, self.opening, here, basis, self.leg + ended, ~ended, shrunk, searches)

@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from ssmjax.learning.arrays import namespace
 
 
 class Tolerances(NamedTuple):
@@ -18,17 +20,19 @@ class Tolerances(NamedTuple):
     relative: Float[Array, ""]
 
     def size(self, value: Float[Array, ""]) -> Float[Array, ""]:
-        return self.absolute + self.relative * jnp.abs(value)
+        return self.absolute + self.relative * abs(value)
 
     def negligible(self, value: Float[Array, ""]) -> Float[Array, ""]:
         """A step that gains no more than this has not moved the loss."""
-        return self.tolerance * self.size(value) + 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+        return self.tolerance * self.size(value) + 4 * np.finfo(value.dtype).eps * abs(value)
 
     def significant(self, value: Float[Array, ""]) -> Float[Array, ""]:
         """A fit that could gain more than this has not converged."""
-        return jnp.maximum(jnp.minimum(1e-5 * self.size(value), 0.01), 2 * self.negligible(value))
+        xp = namespace(value)
+        return xp.maximum(xp.minimum(1e-5 * self.size(value), 0.01), 2 * self.negligible(value))
 
     def plain(self, value: Float[Array, ""]) -> Float[Array, ""]:
         """A change that no plateau or rounding would give: a nat or two, in a log likelihood."""
-        size = jnp.minimum(self.absolute, 200) + self.relative * jnp.abs(value)
-        return jnp.maximum(size / 100, 10 * self.negligible(value))
+        xp = namespace(value)
+        size = xp.minimum(self.absolute, 200) + self.relative * abs(value)
+        return xp.maximum(size / 100, 10 * self.negligible(value))

@@ -12,8 +12,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import as_floats, is_concrete
+from ssmjax.core.error_bars import with_error_bars
 from ssmjax.core.model import Model
 from ssmjax.core.parameters import parameters, with_parameters
+from ssmjax.learning.arrays import namespace
 from ssmjax.learning.batches import sum_in_batches
 from ssmjax.particles.seeded import independent_copy
 
@@ -47,8 +49,13 @@ class PerTrial(eqx.Module):
         return jax.vmap(lambda index, *own: function(self[index], *own))(jnp.arange(len(self)), *arguments)
 
 
-def _of_trial(tree: PyTree, axis: int | None, index: Int[Array, ""] | int) -> PyTree:
-    return tree if axis is None else jax.tree.map(lambda leaf: leaf[index], tree)
+def _of_trial(series: tuple, axes: tuple, index: Int[Array, ""] | int) -> tuple:
+    return jax.tree.map(
+        lambda axis, each: each if axis is None else each[index],
+        axes,
+        series,
+        is_leaf=lambda axis: axis is None,
+    )
 
 
 class TrialsLoss(eqx.Module):
@@ -56,14 +63,14 @@ class TrialsLoss(eqx.Module):
 
     loss: Callable[..., Float[Array, ""]]
     per_trial: tuple[str, ...] = eqx.field(static=True)
-    axes: tuple[int | None, ...] = eqx.field(static=True)
+    axes: tuple = eqx.field(static=True)
     """For `t`, `y` and `x`: 0 if each trial has its own, and None if they share it."""
     batch_size: int | None = eqx.field(static=True, default=None)
 
     def __call__(self, model: Model, *series: PyTree, key: PRNGKeyArray | None = None) -> Float[Array, ""]:
         def term(index: Array) -> Array:
             own = independent_copy(model_of_trial(model, self.per_trial, index), index)
-            return self.loss(own, *(_of_trial(*pair, index) for pair in zip(series, self.axes, strict=True)))
+            return self.loss(own, *_of_trial(series, self.axes, index))
 
         series = jax.tree.map(jnp.asarray, series)
         count, length = series[1].shape[:2]
@@ -82,8 +89,11 @@ def _fill_padding(t: Array | np.ndarray, unused: Array | np.ndarray) -> Array | 
     return xp.where(padding.all(1, keepdims=True), 0, xp.take_along_axis(t, latest, axis=1))
 
 
-def check_trials(model: Model, t: Data, y: Data, x: Data) -> tuple[tuple, tuple[int | None, ...]]:
-    """`t`, `y` and `x` as JAX arrays that suit the model, and the axis of trials in each."""
+def check_trials(model: Model, t: Data, y: Data, x: Data, y_variance: Data) -> tuple[tuple, tuple]:
+    """`t`, `y` and `x` as JAX arrays that suit the model, and the axis of trials in each.
+
+    Any error bars come back inside `x`.
+    """
     if isinstance(y, list | tuple) and len({np.shape(each) for each in y}) > 1:
         raise ValueError("The series in y have different lengths. Pad the shorter ones with NaN.")
     t, y = as_floats(t, "t"), as_floats(y, "y")
@@ -102,10 +112,19 @@ def check_trials(model: Model, t: Data, y: Data, x: Data) -> tuple[tuple, tuple[
         if x.shape[:2] == y.shape[:2] and x.shape != (y.shape[1], model.input_size):
             xp, x_axis = np if is_concrete(x, y) else jnp, 0
             x = xp.where(xp.isnan(x) & unused.reshape(unused.shape + (1,) * (x.ndim - 2)), 0, x)
-    series, axes = (t, y, x), (0 if t.ndim == 2 else None, 0, x_axis)
+    if y_variance is not None:
+        y_variance = as_floats(y_variance, "y_variance")
+        if y_variance.shape not in ((), y.shape[1:], y.shape):
+            raise ValueError(
+                f"y_variance has shape {y_variance.shape}, but needs {y.shape[1:]} or {y.shape}, as y has."
+            )
+        y_variance = namespace(y_variance).broadcast_to(y_variance, y.shape)
+    t_axis, bars_axis = 0 if t.ndim == 2 else None, None if y_variance is None else 0
+    series, axes = (t, y, x, y_variance), (t_axis, 0, x_axis, bars_axis)
     for index in range(len(y) if is_concrete(series) else 0):
         try:
-            check_series(model, *(_of_trial(*pair, index) for pair in zip(series, axes, strict=True)))
+            check_series(model, *_of_trial(series, axes, index))
         except ValueError as error:
             raise ValueError(f"In trial {index}: {error}") from None
-    return jax.vmap(lambda *own: check_series(model, *own), axes, axes)(*series), axes
+    checked_axes = t_axis, 0, with_error_bars(x_axis, bars_axis)  # type: ignore[arg-type]
+    return jax.vmap(lambda *own: check_series(model, *own), axes, checked_axes)(*series), checked_axes

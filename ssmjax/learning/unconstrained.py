@@ -44,6 +44,10 @@ class FreeParameters(eqx.Module):
     def at(self, model: PyTree) -> "FreeParameters":
         return FreeParameters(model, self.priors, self.held, self.per_trial)
 
+    def holding(self, masks: dict[str, Bool[Array, "..."]]) -> "FreeParameters":
+        held = self.held | {name: self.held[name] | mask for name, mask in masks.items()}
+        return FreeParameters(self.model, self.priors, held, self.per_trial)
+
     def with_priors_only(self) -> "FreeParameters":
         held = {name: self.held[name] for name in self.priors}
         return FreeParameters(self.model, self.priors, held, self.per_trial)
@@ -88,11 +92,11 @@ class FreeParameters(eqx.Module):
         """Where the model starts."""
         return {name: transform.start() for name, transform in self.transforms().items()}
 
-    def check_start(self) -> None:
+    def check_start(self, coordinates: dict[str, Array] | None = None) -> None:
         """Refuse a start on the edge of its range, from which no gradient step can move."""
         if not is_concrete(self):
             return
-        for name, value in eqx.filter_jit(FreeParameters.coordinates)(self).items():
+        for name, value in (coordinates or eqx.filter_jit(FreeParameters.coordinates)(self)).items():
             if is_concrete(value) and not np.isfinite(value).all():
                 raise ValueError(
                     f"{name} starts at {np.asarray(parameters(self.model)[name])}, on or past the edge "
@@ -161,8 +165,9 @@ def unconstrain(
         ```
     """
     free = FreeParameters.of(in_working_precision(model), fixed)
-    free.check_start()
-    return eqx.filter_jit(FreeParameters.coordinates)(free), jax.tree_util.Partial(_rebuild, free)
+    coordinates = eqx.filter_jit(FreeParameters.coordinates)(free)
+    free.check_start(coordinates)
+    return coordinates, jax.tree_util.Partial(_rebuild, free)
 
 
 @eqx.filter_jit

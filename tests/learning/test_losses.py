@@ -1,11 +1,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import ssmjax as sj
+from ssmjax.core.distributions.adapter import as_prediction
 from tests.oracles import dense
 from tests.white_noise import WhiteNoise
 
@@ -97,3 +99,24 @@ def test_fitting_the_pinball_loss_finds_the_sample_quantile_in_any_units(unit):
 def test_mistakes_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize(("rate", "y"), [(0.3, 0.0), (4.0, 9.0), (4.0, 300.0), (900.0, 880.0), (900.0, 2.0)])
+def test_the_crps_of_counts_equals_its_sum(rate, y):
+    counts = np.arange(3000)
+    expected = ((stats.poisson.cdf(counts, rate) - (counts >= y)) ** 2).sum()
+    assert_allclose(score_of_counts(sj.CRPSLoss(), rate, y)[0], expected, rtol=5e-3)
+
+
+@jax.jit
+def score_of_counts(loss, rate, y):
+    return jax.value_and_grad(lambda rate: loss.score(as_prediction(dist.Poisson(rate)), y))(rate)
+
+
+def test_the_pinball_loss_of_counts_has_a_gradient():
+    def quantile(rate):
+        return np.interp(0.8, stats.poisson.cdf(np.arange(20), rate), np.arange(20) + 0.5)
+
+    value, slope = score_of_counts(sj.PinballLoss(1, 0.8), 4.0, 9.0)
+    assert_allclose(value, 0.8 * (9 - quantile(4.0)))
+    assert_allclose(slope, -0.8 * (quantile(4.001) - quantile(3.999)) / 0.002, rtol=1e-5)

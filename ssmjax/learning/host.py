@@ -1,0 +1,59 @@
+"""Compiled programs for a loop that runs in Python."""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ssmjax.core.checks import is_concrete
+
+# Up to this many numbers, compiling takes far longer than all the runs of a fit.
+_SMALL = 10_000
+# On a small job these halve the time that XLA takes to compile for a CPU, and the program runs as fast.
+_QUICKER = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+
+
+class Runs(enum.IntEnum):
+    """How often a program will run, as the level of optimisation that a small one is worth."""
+
+    ONCE = 0
+    OFTEN = 1
+
+
+def runs_now(*trees: PyTree) -> bool:
+    """Whether the trees are concrete, and the caller is not inside `jit` or one of JAX's loops."""
+    return is_concrete(trees, jax.device_put(np.False_))
+
+
+def _call(static: tuple, arrays: list, *more: Any) -> Any:
+    function, structure, others = static
+    leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
+    return function(*jax.tree.unflatten(structure, leaves), *more)
+
+
+@functools.cache
+def _compiler(runs: Runs | None) -> Callable:
+    options = None
+    if runs is not None and jax.default_backend() == "cpu":
+        options = _QUICKER | {"xla_backend_optimization_level": int(runs)}
+        try:
+            jax.jit(lambda: None).lower().compile(options)
+        except jax.errors.JaxRuntimeError:  # XLA's options come and go
+            options = None
+    return jax.jit(_call, static_argnums=0, compiler_options=options)
+
+
+def bind(function: Callable, *arguments: Any, runs: Runs) -> Callable:
+    """`equinox.filter_jit(function)`, with its first arguments given once for all its runs."""
+    leaves, structure = jax.tree.flatten(arguments)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    # JAX takes options only for an outermost program.
+    small = runs_now(arrays) and sum(each.size for each in jax.tree.leaves(arrays)) <= _SMALL
+    compiler = _compiler(runs if small else None)
+    return functools.partial(compiler, (function, structure, others), jax.device_put(arrays))
