@@ -13,6 +13,8 @@ from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import is_concrete
 from ssmjax.core.model import Model, Values
 from ssmjax.learning.descent import Optimizer
+from ssmjax.learning.implicit import not_differentiable
+from ssmjax.learning.losses import ForecastLoss
 from ssmjax.learning.minimize import minimize_free
 from ssmjax.learning.patterns import Fixed, Priors
 from ssmjax.learning.problem import Loss, Problem
@@ -138,6 +140,11 @@ def _fit_by_gradient(
         result = minimize_noisy(objective, free, series, optimizer, max_steps, key, size[0] > 0)
     else:
         result = minimize_free(objective, free, series, optimizer, max_steps, tolerance, size)
+    if isinstance(loss, ForecastLoss) and not loss.smooth and not is_concrete(result.model):
+        reason = (
+            f"{type(loss).__name__} has a kink at its minimum, so the fit has no derivative. Use CRPSLoss."
+        )
+        result = result._replace(model=not_differentiable(result.model, (), reason=reason))
     fitted = problem._replace(free=free.at(result.model))
     result = result._replace(model=problem.as_returned(result.model))
     has_errors = loss is None and not is_noisy(model) and is_concrete(fitted)

@@ -7,10 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
-from jaxtyping import PyTree
-
-from ssmjax.core.checks import is_concrete
+from jax.extend.core import get_opaque_trace_state
 
 # Up to this many numbers, compiling takes far longer than all the runs of a fit.
 _SMALL = 10_000
@@ -25,9 +22,11 @@ class Runs(enum.IntEnum):
     OFTEN = 1
 
 
-def runs_now(*trees: PyTree) -> bool:
-    """Whether the trees are concrete, and the caller is not inside `jit` or one of JAX's loops."""
-    return is_concrete(trees, jax.device_put(np.False_))
+def at_top_level() -> bool:
+    """Whether no `jit`, `grad` or `vmap` is under way, so that not even a closure holds a traced value."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here == get_opaque_trace_state()
 
 
 def _call(static: tuple, arrays: list, *more: Any) -> Any:
@@ -38,7 +37,7 @@ def _call(static: tuple, arrays: list, *more: Any) -> Any:
 
 @functools.cache
 def _compiler(runs: Runs | None) -> Callable:
-    options = None
+    options: Any = None
     if runs is not None and jax.default_backend() == "cpu":
         options = _QUICKER | {"xla_backend_optimization_level": int(runs)}
         try:
@@ -54,6 +53,6 @@ def bind(function: Callable, *arguments: Any, runs: Runs) -> Callable:
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
     # JAX takes options only for an outermost program.
-    small = runs_now(arrays) and sum(each.size for each in jax.tree.leaves(arrays)) <= _SMALL
+    small = at_top_level() and sum(each.size for each in jax.tree.leaves(arrays)) <= _SMALL
     compiler = _compiler(runs if small else None)
     return functools.partial(compiler, (function, structure, others), jax.device_put(arrays))

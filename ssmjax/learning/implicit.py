@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 # Up to this many coordinates the Hessian is formed. Past it, conjugate gradients only multiply by it.
 _MOST_DENSE = 256
@@ -66,3 +66,14 @@ def _at_minimum_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     shift = jnp.zeros_like(position) if gradient_change is None else -_solve(product, gradient_change)
     factor = jnp.where(converged, 1, jnp.nan).astype(position.dtype)
     return (position, zero), (factor * shift, zero if value_change is None else factor * value_change)
+
+
+@eqx.filter_custom_jvp
+def not_differentiable(value: PyTree, inputs: PyTree, *, reason: str) -> PyTree:
+    """`value`, which raises with the `reason` if it or the `inputs` are differentiated."""
+    return value
+
+
+@not_differentiable.def_jvp
+def _refuse(primals: tuple, tangents: tuple, *, reason: str) -> tuple:
+    raise ValueError(reason)

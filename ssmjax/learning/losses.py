@@ -2,6 +2,7 @@
 
 import abc
 from dataclasses import KW_ONLY
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -41,6 +42,8 @@ class ForecastLoss(Parameterized):
         last_only: Whether to score the forecast `horizon` rows ahead alone, and not those before it.
     """
 
+    smooth: ClassVar[bool] = True
+    """Whether the score has second derivatives, which a derivative through `fit` needs."""
     horizon: int = eqx.field(static=True, default=1)
     _: KW_ONLY
     skip: int = eqx.field(static=True, default=1)
@@ -112,6 +115,7 @@ class PinballLoss(ForecastLoss):
         ```
     """
 
+    smooth: ClassVar[bool] = False
     probabilities: Float[Array, "*probability"] = parameter(
         constraints.open_interval(0.0, 1.0), learned=False, default=tuple(np.arange(1, 10) / 10)
     )

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from ssmjax.core.checks import check_whole, is_concrete
 from ssmjax.core.parameters import in_working_precision, parameters, with_parameters
 from ssmjax.learning.descent import Optimizer, check_optimizer
-from ssmjax.learning.host import Runs, bind, runs_now
+from ssmjax.learning.host import Runs, at_top_level, bind
 from ssmjax.learning.implicit import at_minimum
 from ssmjax.learning.linesearch import Point
 from ssmjax.learning.patterns import Fixed, Priors
@@ -51,14 +51,12 @@ def _minimize_on_host(
     max_steps: int,
     tolerances: Tolerances,
     measure: bool,
-) -> tuple[PyTree, Array, Array, Array] | None:
-    """Only the loss is compiled, which halves the wait. None if it closes over a traced value."""
+) -> tuple[PyTree, Array, Array, Array]:
+    """Only the loss is compiled, which halves the wait."""
     coordinates, route = jax.device_get(bind(_set_out, free, measure, runs=Runs.ONCE)())
     free.check_start(coordinates)
-    start = np.concatenate([each.ravel() for each in jax.tree.leaves(coordinates)])
+    start: Any = np.concatenate([each.ravel() for each in jax.tree.leaves(coordinates)])
     program = bind(_evaluate, loss, free, data, runs=Runs.OFTEN)
-    if not is_concrete(program(start)):
-        return None
 
     def evaluate(position: Any) -> Point:
         position = position.astype(start.dtype)
@@ -150,12 +148,11 @@ def minimize_free(
     limits = Tolerances(
         *(xp.asarray(each, jnp.result_type(float)) for each in (tolerance, *(size or (1, 1))))
     )
-    options, outcome = (max_steps, limits, size is not None), None
-    if optimizer is None and runs_now(loss, free, data, limits):
-        outcome = _minimize_on_host(loss, free, data, *options)
-    else:
-        free.check_start()
-    return as_result(*(outcome or _minimize_traced(loss, free, data, optimizer, *options)))
+    options = max_steps, limits, size is not None
+    if optimizer is None and at_top_level():
+        return as_result(*_minimize_on_host(loss, free, data, *options))
+    free.check_start()
+    return as_result(*_minimize_traced(loss, free, data, optimizer, *options))
 
 
 def minimize(

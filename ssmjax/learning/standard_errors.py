@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ssmjax.core.arguments import Data
 from ssmjax.core.model import Model
 from ssmjax.core.parameters import in_working_precision, parameters, with_parameters
-from ssmjax.learning.host import Runs, bind, runs_now
+from ssmjax.learning.host import Runs, at_top_level, bind
 from ssmjax.learning.implicit import equilibrated, hessian_from_products
 from ssmjax.learning.patterns import Fixed, Priors
 from ssmjax.learning.problem import Problem
@@ -106,7 +106,7 @@ def _warn_of_doubts(found: _Errors) -> None:
 def errors_of(problem: Problem) -> dict[str, Array]:
     if is_noisy(problem.free.model):
         raise ValueError("A particle filter's Hessian is too noisy for standard errors. Use ssmjax.infer.")
-    if not runs_now(problem):
+    if not at_top_level():
         return bind(_find, problem.loss, problem.free, problem.series, runs=Runs.OFTEN)().errors
     # Second derivatives lose twice the digits, and in float32 the cube of a large variance overflows.
     with jax.enable_x64(True):

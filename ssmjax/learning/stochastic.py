@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ssmjax.learning.arrays import choose
 from ssmjax.learning.descent import Optimizer, optax_update, with_extra_arguments
+from ssmjax.learning.implicit import not_differentiable
 from ssmjax.learning.linesearch import Point
 from ssmjax.learning.minimize import as_result, as_scalar, check_options, without_gradient
 from ssmjax.learning.result import FitResult, Status
@@ -20,6 +21,10 @@ from ssmjax.particles.seeded import reseeded
 
 # The last quarter of the steps is judged and averaged, if it holds at least this many.
 _FEWEST_JUDGED = 20
+_NO_DERIVATIVE = (
+    "A fit by minibatches or by particles ends near a minimum, not at one, so it has no derivative. "
+    "Fit without batch_size, or write the steps out with ssmjax.unconstrain."
+)
 
 
 class _Run(NamedTuple):
@@ -37,19 +42,6 @@ def _has_settled(run: _Run, sizes: list[int]) -> Bool[Array, ""]:
     parts = jnp.split(jnp.stack([run.judged * mean**2, square - mean**2]), np.cumsum(sizes)[:-1], axis=1)
     within = [signal.sum() <= (1 + 8 / np.sqrt(max(signal.size, 1))) * noise.sum() for signal, noise in parts]
     return jnp.array(within).all() & (run.judged >= _FEWEST_JUDGED)
-
-
-@eqx.filter_custom_jvp
-def _not_differentiable(objective: PyTree, position: Array) -> Array:
-    return position
-
-
-@_not_differentiable.def_jvp
-def _refuse(primals: tuple, tangents: tuple) -> tuple:
-    raise ValueError(
-        "A fit by minibatches or by particles ends near a minimum, not at one, so it has no derivative. "
-        "Fit without batch_size, or write the steps out with ssmjax.unconstrain."
-    )
 
 
 @eqx.filter_jit
@@ -99,7 +91,12 @@ def _minimize(
         Status.MAX_STEPS,
     )
     position = jnp.where(status == Status.CONVERGED, run.sums[0] / run.judged, run.last_finite)
-    return free.model_at(_not_differentiable(objective, position)), losses, status, jnp.array(steps)
+    return (
+        free.model_at(not_differentiable(position, objective, reason=_NO_DERIVATIVE)),
+        losses,
+        status,
+        jnp.array(steps),
+    )
 
 
 def minimize_noisy(

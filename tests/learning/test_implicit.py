@@ -63,3 +63,8 @@ def test_a_fit_that_has_not_converged_has_nan_for_a_gradient_and_says_so():
     with pytest.warns(UserWarning, match="ended as MAX_STEPS, so derivatives through it are NaN"):
         gradient = jax.grad(lambda y: sj.fit(START, T, y, max_steps=2).model.mean)(Y)
     assert np.isnan(gradient).all()
+
+
+def test_a_fit_that_ends_on_a_kink_refuses_to_be_differentiated():
+    with pytest.raises(ValueError, match="PinballLoss has a kink"):
+        jax.jit(jax.grad(lambda y: sj.fit(START, T, y, loss=sj.PinballLoss()).model.mean))(Y)

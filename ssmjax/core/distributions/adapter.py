@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution, constraints
 
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
-from ssmjax.core.distributions.roots import invert_cdf
+from ssmjax.core.distributions.roots import invert_cdf, invert_discrete_cdf
 
 
 def as_prediction(distribution: Distribution | Prediction) -> Prediction:
@@ -110,6 +110,8 @@ class NumPyroPrediction(Prediction):
             0 * probability + 0.5
         )
         start = self._rough_quantile(probability)
+        if self.is_count:
+            return invert_discrete_cdf(self.cdf, probability, start, width)
         return invert_cdf(self.cdf, lambda y: jnp.exp(self._log_density(y)), probability, start, width)
 
     def _log_density(self, y: Array) -> Array:
