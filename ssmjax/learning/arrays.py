@@ -4,8 +4,9 @@ On concrete data the optimiser runs in NumPy, which leaves only the loss to comp
 one branch. Traced, it computes both and selects.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,16 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 Tree = TypeVar("Tree")
 Case = TypeVar("Case", bound=int)
+
+
+STATIC = {"static": True}
+"""The metadata of a `record`'s field that is no array."""
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def record(cls: type[Tree]) -> type[Tree]:
+    """A frozen dataclass that is a pytree. An Equinox module's methods cost too much for a loop in Python."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
 def namespace(array: Any) -> Any:

@@ -2,15 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any, ClassVar, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ssmjax.learning.arrays import choose, namespace
+from ssmjax.learning.arrays import STATIC, choose, namespace, record
 from ssmjax.learning.curvature import Secants
 from ssmjax.learning.linesearch import Point, WolfeSearch
 from ssmjax.learning.route import Basis
@@ -19,10 +18,11 @@ Optimizer: TypeAlias = Any
 """An `optax.GradientTransformation`."""
 
 
-class Descent(eqx.Module):
+@record
+class Descent(abc.ABC):
     """Moves in steps, each of one or more trials: `aim`, evaluate the `trial`, `tell`, and again."""
 
-    opens_with_survey: eqx.AbstractClassVar[bool]
+    opens_with_survey: ClassVar[bool]
 
     quiet_steps: Int[Array, ""]
     """How many steps in a row have not moved the loss."""
@@ -57,6 +57,7 @@ class Descent(eqx.Module):
     def tell(self, found: Point, negligible: Float[Array, ""]) -> "Descent": ...
 
 
+@record
 class LBFGS(Descent):
     """L-BFGS directions, in a survey's basis, with a Wolfe line search."""
 
@@ -110,12 +111,13 @@ class LBFGS(Descent):
         return LBFGS(quiet_steps, line, self.secants, self.heading, self.size)
 
 
+@record
 class OptaxDescent(Descent):
     """Takes each update of an optax optimiser as it comes, from the user's own start."""
 
     opens_with_survey: ClassVar[bool] = False
 
-    rule: Optimizer = eqx.field(static=True)
+    rule: Optimizer = field(metadata=STATIC)
     state: PyTree
     point: Point
     update: Float[Array, " free"]

@@ -144,7 +144,7 @@ def _fit_by_gradient(
         reason = (
             f"{type(loss).__name__} has a kink at its minimum, so the fit has no derivative. Use CRPSLoss."
         )
-        result = result._replace(model=not_differentiable(result.model, (), reason=reason))
+        result = result._replace(model=not_differentiable(result.model, problem, reason=reason))
     fitted = problem._replace(free=free.at(result.model))
     result = result._replace(model=problem.as_returned(result.model))
     has_errors = loss is None and not is_noisy(model) and is_concrete(fitted)

@@ -2,14 +2,14 @@
 
 import enum
 from collections.abc import Collection, Mapping
+from dataclasses import field
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.learning.arrays import namespace, with_entries
+from ssmjax.learning.arrays import STATIC, namespace, record, with_entries
 from ssmjax.learning.linesearch import Point
 from ssmjax.learning.transforms import Transform
 
@@ -31,7 +31,8 @@ class Kind(enum.IntEnum):
     OWN_CURVATURES = 4
 
 
-class Route(eqx.Module):
+@record
+class Route:
     """The legs of a survey, and what they need to know of each coordinate."""
 
     legs: Int[Array, "leg 3"]
@@ -45,10 +46,10 @@ class Route(eqx.Module):
     """Those, and the real parameters that each series has for itself."""
     owners: Int[Array, " free"]
     """The series that has each coordinate for itself, or -1."""
-    series: int = eqx.field(static=True)
+    series: int = field(metadata=STATIC)
     """How many series have parameters of their own."""
-    kinds: frozenset[Kind] = eqx.field(static=True)
-    solving: tuple[int, int] = eqx.field(static=True)
+    kinds: frozenset[Kind] = field(metadata=STATIC)
+    solving: tuple[int, int] = field(metadata=STATIC)
     """The first and last of the legs that solve for the real parameters and then shrink the variances."""
 
     @staticmethod
