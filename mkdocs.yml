@@ -21,6 +21,7 @@ nav:
       - models/seasonal.md
       - models/switching.md
       - models/gpssm.md
+      - models/particle.md
   - Reference:
       - api.md
       - file-format.md
