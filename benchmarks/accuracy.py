@@ -1,4 +1,4 @@
-"""`python -m benchmarks.accuracy [PART]`: the default forecaster beside statsforecast.
+"""`python -m benchmarks.accuracy [PART]`: the default forecaster beside pretrained models and statsforecast.
 
 The peers' forecasts are slow, so they are kept in `benchmark-output/peers/`. Delete it to remake them.
 """
@@ -21,6 +21,7 @@ import ssmjax as sj
 from benchmarks.data import electricity
 from benchmarks.data.competitions import DECILES, FREQUENCIES, Group, group, naive_error
 from benchmarks.downloads import UnavailableError
+from benchmarks.suite import suite
 from benchmarks.timing import measure, peak_gigabytes, use_one_core
 
 LEVELS = [20, 40, 60, 80]
@@ -200,6 +201,7 @@ def command_line() -> None:
 
 def main() -> None:
     parts = {
+        "suite": suite,
         "competitions": competitions,
         "day-ahead": day_ahead,
         "command-line": command_line,

@@ -31,6 +31,8 @@ _SETTINGS = (
     "freq",
     "aggregate",
     "missing",
+    "holidays",
+    "bounds",
 )
 
 
@@ -51,7 +53,17 @@ def _ssmjax(
 
 def _settings(context: typer.Context) -> dict[str, Any]:
     """The options given that `Forecaster` takes."""
-    return {name: context.params[name] for name in _SETTINGS if context.params[name]}
+    given = {name: context.params[name] for name in _SETTINGS if context.params[name]}
+    if "bounds" in given:
+        try:
+            given["bounds"] = tuple(
+                None if each.lower() == "none" else float(each) for each in given["bounds"]
+            )
+        except ValueError:
+            raise ValueError(
+                "--bounds takes two numbers, either of which may be none: --bounds 0 none."
+            ) from None
+    return given
 
 
 def _new(context: typer.Context, client: Any) -> "Forecaster":
@@ -122,6 +134,8 @@ def forecast(
     model: options.Model = None,
     future: Annotated[Path | None, typer.Option(help="A table of the inputs' future values.")] = None,
     season_length: options.SeasonLength = None,
+    holidays: options.Holidays = None,
+    bounds: options.Bounds = None,
     cluster: options.Cluster = None,
     target: options.Target = None,
     inputs: options.Inputs = None,
@@ -136,6 +150,7 @@ def forecast(
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
     level: options.Level = None,
+    mean: options.Mean = False,
     output: options.Output = None,
     plot: options.Plot = None,
     plot_model: options.PlotModel = None,
@@ -165,7 +180,7 @@ def forecast(
         else:
             forecaster, history = _new(context, client), _read(data, encoding, decimal, sheet)
             forecaster.fit(history)
-        table = _pandas(forecaster.predict(horizon, level or _LEVELS, future=future_table))
+        table = _pandas(forecaster.predict(horizon, level or _LEVELS, future=future_table, mean=mean))
         if summary is not None:
             emit(_pandas(forecaster.summary()), summary)
         if plot is not None:
@@ -186,6 +201,8 @@ def backtest(
     refit: Annotated[bool, typer.Option("--refit", help="Fit at every cutoff, not only the first.")] = False,
     model: options.Model = None,
     season_length: options.SeasonLength = None,
+    holidays: options.Holidays = None,
+    bounds: options.Bounds = None,
     cluster: options.Cluster = None,
     target: options.Target = None,
     inputs: options.Inputs = None,
@@ -230,6 +247,8 @@ def fit(
     model: options.Model = None,
     horizon: Annotated[int | None, typer.Option(help="How far ahead you will forecast, if you know.")] = None,
     season_length: options.SeasonLength = None,
+    holidays: options.Holidays = None,
+    bounds: options.Bounds = None,
     cluster: options.Cluster = None,
     target: options.Target = None,
     inputs: options.Inputs = None,

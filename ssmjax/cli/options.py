@@ -20,6 +20,12 @@ SeasonLength = Annotated[
     list[float] | None,
     Option(help="A period in steps; repeatable, 1 for none.", show_default="from the dates"),
 ]
+Holidays = Annotated[
+    str | None, Option(metavar="COUNTRY", help="Such as DE or US-CA, or a file of names and dates.")
+]
+Bounds = Annotated[
+    tuple[str, str] | None, Option(metavar="LOW HIGH", help="The possible values; either may be none.")
+]
 Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to spread the series over.")]
 
 Target = Annotated[
@@ -81,6 +87,9 @@ Level = Annotated[
     Option(
         help="An interval's level in percent; repeatable.", show_default="80 and 95", rich_help_panel=_OUTPUT
     ),
+]
+Mean = Annotated[
+    bool, Option("--mean", help="Add the mean, which adds up where medians do not.", rich_help_panel=_OUTPUT)
 ]
 Output = Annotated[
     Path | None,

@@ -45,6 +45,8 @@ class Model(Parameterized):
 
     takes_shape_from_data: ClassVar[bool] = False
     """Whether `learn` settles `output_shape`, so that `fit` passes it the data unchecked."""
+    runs_alone: ClassVar[bool] = False
+    """Whether one series already fills the processor's vectors, so that a table's series run in turn."""
 
     @property
     def learns_by_gradient(self) -> bool:
@@ -102,6 +104,15 @@ class Model(Parameterized):
 
         state, (predictions, log_densities) = jax.lax.scan(step, state, (t, y, x))
         return FilterResult(predictions, state, log_densities.sum())
+
+    def advance(self, state: State, t: Times, y: Values, x: Inputs, length: Array) -> State:
+        """The state after the first `length` rows. The rest are padding, so that series share a program."""
+
+        def step(i: Array, state: State) -> State:
+            return self.step(state, *jax.tree.map(lambda column: column[i], (t, y, x)))[0]
+
+        # Under vmap this loop holds each finished series still, and stops with the longest.
+        return jax.lax.fori_loop(0, length, step, state)
 
     def log_likelihood(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
         return self.filter(self.initial_state(), t, y, x).log_likelihood

@@ -8,6 +8,7 @@ import pandas as pd
 from ssmjax.forecasting.fitted import Distribute, FittedPanel, FittedSeries
 from ssmjax.forecasting.runtime import programs
 from ssmjax.forecasting.runtime.batching import map_series
+from ssmjax.models.combination.hindsight import OCCASIONAL
 from ssmjax.tables.known import whole_tracks
 from ssmjax.tables.output import long_table
 from ssmjax.tables.series import Track, bucket, pad
@@ -47,6 +48,10 @@ def components_table(pairs: list[tuple[FittedSeries, Track]], distribute: Distri
             "This model does not split a series into components; auto, gp and student-t do."
         ) from error
     names = list(dict.fromkeys(name for each in parts for name in each))
+    # Few series have any one kind of event, and a column of zeros would only be in the way.
+    names = [
+        name for name in names if name not in OCCASIONAL or any(np.any(each.get(name, 0)) for each in parts)
+    ]
     blocks = []
     for (_, track), each in zip(pairs, parts, strict=True):
         y = track.series.y

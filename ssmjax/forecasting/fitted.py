@@ -7,15 +7,17 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.core.model import Model, State
+from ssmjax.models.known_inputs import KnownInputs
 from ssmjax.models.naive import Naive
 from ssmjax.recipes.base import CalendarInputs
-from ssmjax.tables.calendars import Calendar
+from ssmjax.tables.calendars import YEAR, Calendar
 from ssmjax.tables.grid import times_at
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.output import long_table
 from ssmjax.tables.series import Names, Position, Series
 
 RECENT_ROWS = 200
+_KNOWN_YEARS, _MOST_KNOWN_STEPS = 100, 100_000
 FALLBACK = "naive (the last value)"
 
 
@@ -45,10 +47,17 @@ class FittedSeries(NamedTuple):
         columns = np.asarray(self.calendar_inputs(self.end.dates(series.t)), dtype=float)
         return series._replace(x=columns if series.x is None else np.hstack([series.x, columns]))
 
+    def model_with_calendar(self) -> Model:
+        """A model that takes the table's inputs alone: it knows the calendar's for many steps to come."""
+        if self.calendar_inputs is None:
+            return self.model
+        ahead = np.clip(_KNOWN_YEARS * YEAR / self.end.calendar.span, 0, _MOST_KNOWN_STEPS)
+        return KnownInputs(self.model, self.calendar_inputs(self.end.dates(np.arange(self.end.step + ahead))))
+
     def as_fallback(self, reason: str) -> "FittedSeries":
         """With the naive model, which has seen nothing yet, in place of its own."""
         return self._replace(
-            model=Naive(self.recent.y.shape[1:]),
+            model=Naive(self.recent.y.shape[1:], getattr(self.model, "bounds", None)),
             state=None,
             status="fallback",
             description=FALLBACK,

@@ -15,7 +15,7 @@ from ssmjax.forecasting.runner import LONG, advance, checked_rows
 from ssmjax.forecasting.runtime.batching import Pool
 from ssmjax.forecasting.unseen import input_range
 from ssmjax.models.naive import Naive
-from ssmjax.recipes.base import Choice, Context, Recipe
+from ssmjax.recipes.base import Choice, Context, Recipe, bounds_of
 from ssmjax.tables.series import Series, Track, bucket, observed, pad
 
 
@@ -70,7 +70,7 @@ def _choose(track: Track, recipe: Recipe, context: Context, pool: Pool) -> Fitte
     series = track.series
     fitted = FittedSeries(
         track.names,
-        Naive(),
+        Naive(bounds=np.array(bounds_of(series.y, context.bounds)) if recipe.keeps_bounds else None),
         None,
         track.end,
         latest(series),

@@ -14,6 +14,7 @@ from ssmjax.core.model import Model, State
 from ssmjax.core.progress import on_terminal
 from ssmjax.forecasting import messages, saving
 from ssmjax.forecasting.backtest import Windows, backtest_tracks, long_enough, warn_of_inputs
+from ssmjax.forecasting.bounds import as_bounds
 from ssmjax.forecasting.components import components_table, fitted_tracks
 from ssmjax.forecasting.fitted import FittedPanel
 from ssmjax.forecasting.fitting import fit_tracks
@@ -24,6 +25,7 @@ from ssmjax.forecasting.settings import Settings, as_names, as_seasons
 from ssmjax.forecasting.update import updated
 from ssmjax.recipes.base import Context
 from ssmjax.tables.frames import Frame, as_table, from_pandas
+from ssmjax.tables.holidays import as_holidays
 from ssmjax.tables.levels import Level, probabilities_of, quantile_columns
 from ssmjax.tables.output import long_table
 from ssmjax.tables.panel import Panel, read_panel
@@ -56,6 +58,10 @@ class Forecaster:
         aggregate: How the rows of one period become its value: "sum", "mean" or "last".
         missing: What a period with no row is: a "gap" or a "zero". By default it is a gap, unless it is a sum
             over periods of `freq`.
+        holidays: A country, such as "DE" or "US-CA", or a table or file of names and dates. Their effects are
+            learned from each series. For "auto".
+        bounds: The least and the greatest possible value, either of which may be None. With no lower bound,
+            data that was never below zero stays so. For "auto".
         client: A `dask.distributed.Client` to spread the series over.
         progress: Whether a terminal shows progress bars.
 
@@ -82,6 +88,8 @@ class Forecaster:
         freq: str | None = None,
         aggregate: str | None = None,
         missing: str | None = None,
+        holidays: str | Frame = None,
+        bounds: tuple[float | None, float | None] | None = None,
         client: Any = None,
         progress: bool = True,
     ) -> None:
@@ -100,6 +108,8 @@ class Forecaster:
             freq=freq,
             aggregate=aggregate,
             missing=missing,
+            holidays=as_holidays(holidays),
+            bounds=as_bounds(bounds),
         )
         self._panel: FittedPanel | None = None
 
@@ -159,13 +169,15 @@ class Forecaster:
             ValueError: If a row is not later, or a series is unknown. Nothing is changed.
         """
         old = fitted_panel(self)
-        new = updated(old, as_table(data), self._distribute)
+        new = updated(old, as_table(data), self._settings.bounds, self._distribute)
         pairs = zip(old.series, new.series, strict=True)
         messages.warn_of([after for before, after in pairs if after.status != before.status], stacklevel=3)
         self._panel = new
         return self
 
-    def predict(self, horizon: int, level: Level = None, *, future: Frame = None) -> Frame:
+    def predict(
+        self, horizon: int, level: Level = None, *, future: Frame = None, mean: bool = False
+    ) -> Frame:
         """Forecast each series from its last row. This changes nothing in the Forecaster.
 
         Where a model's forecast is not finite, the naive forecast is given, with a warning.
@@ -175,13 +187,17 @@ class Forecaster:
             level: The coverage of an interval or of several, in percent.
             future: The inputs' coming values, with the time column and, if they differ by series, the id.
                 For irregular series it may also give the times to forecast at.
+            mean: Whether to add the column `forecast-mean`. Means can be added up over times or series, where
+                medians cannot.
 
         Returns:
             The columns `unique_id`, `ds` and `forecast`, which is the median; and for a level of 80,
             `forecast-lo-80` and `forecast-hi-80`.
         """
         columns = quantile_columns(level)
-        return self._as_frame(forecast_table(fitted_panel(self), horizon, future, columns, self._distribute))
+        return self._as_frame(
+            forecast_table(fitted_panel(self), horizon, future, columns, mean, self._distribute)
+        )
 
     def sample(
         self, horizon: int, num_samples: int = 100, *, key: int | PRNGKeyArray, future: Frame = None
@@ -308,7 +324,7 @@ class Forecaster:
         fitted = series[0] if unique_id is None and len(series) == 1 else named.get(str(unique_id))
         if fitted is None:
             raise ValueError(f"Name one of the series {listing(list(named))}; got {unique_id!r}.")
-        return fitted.model, fitted.state
+        return fitted.model_with_calendar(), fitted.state
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the settings, the models and their states to a file, for `ssmjax.load`.

@@ -24,9 +24,9 @@ def _light(outcomes: list[Outcome]) -> list[tuple]:
     return [(values, None if rejected is None else fitted) for fitted, values, rejected in outcomes]
 
 
-def _quantiles(jobs: list[Job], probabilities: np.ndarray, *, progress: bool) -> list[tuple]:
+def _quantiles(jobs: list[Job], probabilities: np.ndarray, mean: bool, *, progress: bool) -> list[tuple]:
     program = Program(
-        programs.quantiles,
+        programs.quantiles_and_mean if mean else programs.quantiles,
         lambda _: (probabilities,),
         scratch_bytes=1024 * len(probabilities) * len(jobs[0][1].t),
         label="Forecasting" if progress else None,
@@ -66,11 +66,18 @@ def _look_ahead(
 
 
 def forecast_table(
-    panel: FittedPanel, horizon: int, future: Frame, columns: dict[str, float], distribute: Distribute
+    panel: FittedPanel,
+    horizon: int,
+    future: Frame,
+    columns: dict[str, float],
+    mean: bool,
+    distribute: Distribute,
 ) -> pd.DataFrame:
     probabilities = probabilities_of(columns)
-    blocks = _look_ahead(panel, horizon, future, 1, lambda jobs: distribute(_quantiles, jobs, probabilities))
-    return long_table(blocks, list(columns), panel.calendar)
+    blocks = _look_ahead(
+        panel, horizon, future, 1, lambda jobs: distribute(_quantiles, jobs, probabilities, mean)
+    )
+    return long_table(blocks, [*columns, *["forecast-mean"] * mean], panel.calendar)
 
 
 def paths_table(

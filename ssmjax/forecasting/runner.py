@@ -68,7 +68,11 @@ def _filter(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
     items = []
     for (fitted, series), length in zip(jobs, lengths, strict=True):
         rows = checked_rows(fitted, series)
-        padded = (rows, None) if whole else (pad(rows, bucket(length)), np.int64(length))
+        padded: tuple
+        if fitted.model.runs_alone:  # Its loop stops at the length, so padding costs next to nothing.
+            padded = pad(rows, bucket(length, LONG if length <= LONG else 16 * LONG)), np.int64(length)
+        else:
+            padded = (rows, None) if whole else (pad(rows, bucket(length)), np.int64(length))
         items.append((fitted.model, fitted.state, *padded))
     states = map_series(programs.update, items, lengths=lengths, progress="Filtering" if progress else None)
     return [fitted._replace(state=state) for (fitted, _), state in zip(jobs, states, strict=True)]

@@ -9,9 +9,12 @@ import numpy as np
 
 from ssmjax.core.checks import ANY_INPUTS
 from ssmjax.core.model import Model
+from ssmjax.forecasting.bounds import check_bounds
 from ssmjax.forecasting.fitting import recipe_for, series_taken
 from ssmjax.recipes import check_model_name, find_recipe
-from ssmjax.recipes.base import Context, Recipe
+from ssmjax.recipes.base import Bounds, Context, Recipe
+from ssmjax.tables.calendars import YEAR
+from ssmjax.tables.holidays import Holidays, named_days
 from ssmjax.tables.layout import AGGREGATES, MISSING_ROWS, Layout
 from ssmjax.tables.limits import check_horizon
 from ssmjax.tables.panel import Panel, read_panel
@@ -56,6 +59,8 @@ class Settings:
     freq: str | None
     aggregate: str | None
     missing: str | None
+    holidays: Holidays | None
+    bounds: Bounds | None
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, str | Model):
@@ -113,7 +118,14 @@ class Settings:
     def context(self, horizon: int | None, progress: bool) -> Context:
         """What a recipe is told of every series alike."""
         stated = self.season_length is not None
-        return Context(self.season_length or (), stated, horizon=horizon and int(horizon), progress=progress)
+        return Context(
+            self.season_length or (),
+            stated,
+            horizon=horizon and int(horizon),
+            progress=progress,
+            holidays=None if self.holidays is None else named_days(self.holidays),
+            bounds=self.bounds or (None, None),
+        )
 
     def read(self, table: Table) -> Panel:
         """Read the table, and refuse it if the model cannot take tables of its kind."""
@@ -124,7 +136,22 @@ class Settings:
             raise ValueError(
                 f"The model {name} takes no inputs. Leave {option('inputs')} out, or choose another model."
             )
+        for setting, taken in ("holidays", recipe.uses_holidays), ("bounds", recipe.keeps_bounds):
+            if getattr(self, setting) is not None and not taken:
+                raise ValueError(
+                    f"The model {name} does not take {option(setting)}. "
+                    f"Leave it out, or use {option('model', 'auto')}."
+                )
         panel = read_panel(table, self.layout)
+        check_bounds(panel.tracks, self.bounds)
+        calendar = panel.calendar
+        if self.holidays is not None and not (
+            calendar.has_dates and calendar.regular and calendar.span < YEAR / 3
+        ):
+            raise ValueError(
+                f"{option('holidays')} needs regular dates at most a quarter apart, but the times come "
+                f"{calendar}. Leave it out, or give the series periods with {option('freq')}."
+            )
         if recipe.needs_regular_times and not all(track.end.calendar.regular for track in panel.tracks):
             raise ValueError(
                 f"The model {name} moves in equal steps, but column {panel.layout.time!r} is irregular. "

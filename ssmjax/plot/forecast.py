@@ -18,6 +18,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _INK, _BLUE = "#30343b", "#1f6fc4"
+_EVENTS = {
+    "outliers": ("outlier", "x", "#d1342f"),
+    "dips": ("dip or surge", "o", "#e08a00"),
+    "steps": ("step", "D", "#7a3fb3"),
+    "launch": ("before launch", ">", "#2a8c55"),
+    "ending": ("ended", "<", "#7d8590"),
+}
 
 
 def local_times(rows: pd.DataFrame) -> np.ndarray:
@@ -60,13 +67,38 @@ def _draw_forecast(axes: "Axes", rows: pd.DataFrame) -> None:
     )
 
 
-def plot_forecast(forecast: Frame, history: Frame = None, *, max_series: int = 8) -> "Figure":
+def _add_legend(figure: "Figure") -> None:
+    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
+    if handles := {label: handle for each in pairs for handle, label in each}:
+        figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=6, frameon=False)
+
+
+def _draw_events(axes: "Axes", rows: pd.DataFrame) -> None:
+    """Mark what the model set aside, from one series' rows of a table of components."""
+    times = local_times(rows)
+    for name, (label, marker, color) in _EVENTS.items():
+        if name not in rows:
+            continue
+        size = np.abs(np.nan_to_num(rows[name].to_numpy(float)))
+        if name == "steps":  # On a curved scale, a step's size goes on changing a little with the trend.
+            size = np.abs(np.diff(rows[name].to_numpy(float), prepend=rows[name].iloc[0]))
+            size *= size > size.max() / 4
+        if size.any():
+            axes.scatter(
+                times[size > 0], rows["y"][size > 0], 28, color, marker=marker, zorder=3, label=label
+            )  # type: ignore[arg-type]
+
+
+def plot_forecast(
+    forecast: Frame, history: Frame = None, *, components: Frame = None, max_series: int = 8
+) -> "Figure":
     """Draw each series' history, median forecast and intervals.
 
     Args:
         forecast: The table of `Forecaster.predict` or `Forecaster.backtest`. Where the windows of a backtest
             overlap, the latest forecast is shown.
         history: `Forecaster.recent()`, or a table that `Forecaster()` reads with no options.
+        components: The table of `Forecaster.components`, to mark outliers, dips, steps, launches and endings.
         max_series: How many series to draw, from the first.
 
     Returns:
@@ -79,7 +111,8 @@ def plot_forecast(forecast: Frame, history: Frame = None, *, max_series: int = 8
     """
     table = as_table(forecast).frame
     require_columns(table, ["unique_id", "ds", "forecast"], "The forecast")
-    past = _as_long(history) if history is not None else table if "y" in table else None
+    parts = None if components is None else as_table(components).frame
+    past = _as_long(history) if history is not None else table if "y" in table else parts
     names = table["unique_id"].unique()
     shown = names[:max_series]
     columns = 1 if len(shown) <= 3 else 2
@@ -92,21 +125,21 @@ def plot_forecast(forecast: Frame, history: Frame = None, *, max_series: int = 8
             axes.plot(
                 local_times(seen), seen["y"], ".-", markevery=alone, color=_INK, linewidth=1, label="observed"
             )
+        if parts is not None and (own := parts["unique_id"] == name).any():
+            _draw_events(axes, parts[own])
         _draw_forecast(axes, table[table["unique_id"] == name])
         _tidy_time_axis(axes, table)
         axes.set_title(plain(name), loc="left", fontsize=11)
     for axes in all_axes[len(shown) :]:
         axes.remove()
-    figure.legend(
-        *all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
-    )
+    _add_legend(figure)
     if len(shown) < len(names):
         figure.suptitle(f"The first {len(shown)} of {len(names):,} series", fontsize=11)
     return figure
 
 
 def plot_components(components: Frame, unique_id: str | int | None = None) -> "Figure":
-    """Draw a series above the parts that its model sees, one on each row.
+    """Draw a series above the parts that its model sees, one on each row, and mark its events.
 
     Args:
         components: The table of `Forecaster.components`.
@@ -127,4 +160,6 @@ def plot_components(components: Frame, unique_id: str | int | None = None) -> "F
         axes.plot(local_times(rows), rows[part], color=_INK if part == "y" else _BLUE, linewidth=1)
         axes.set_title(plain(name if part == "y" else part), loc="left", fontsize=11)
         _tidy_time_axis(axes, rows)
+    _draw_events(all_axes[0], rows)
+    _add_legend(figure)
     return figure

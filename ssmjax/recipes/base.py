@@ -8,10 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.core.model import Model
+from ssmjax.tables.holidays import NamedDays
 from ssmjax.tables.series import Series
 
+Bounds: TypeAlias = tuple[float | None, float | None]
+"""The least and the greatest possible value, where the user has said."""
 CalendarInputs: TypeAlias = Callable[[pd.DatetimeIndex], np.ndarray]
 """From dates on the local clock to inputs, as rows by columns. To be saved, it must be an equinox module."""
+
+
+def bounds_of(y: np.ndarray, stated: Bounds) -> tuple[float, float]:
+    """The stated bounds, or else infinite ones; but data that was never negative stays so."""
+    lower, upper = stated[0], np.inf if stated[1] is None else stated[1]
+    return (-np.inf if upper <= 0 or (y < 0).any() else 0.0) if lower is None else lower, upper
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,8 @@ class Context:
     progress: bool = False
     dates: Callable[[np.ndarray], pd.DatetimeIndex] | None = None
     """The dates of any of the series' steps, such as `series.t`. None if its times are numbers."""
+    holidays: NamedDays | None = None
+    bounds: Bounds = (None, None)
 
 
 class Choice(NamedTuple):
@@ -52,3 +63,6 @@ class Recipe:
     """Whether one model takes all the table's series as its columns."""
     needs_regular_times: bool = False
     uses_seasons: bool = True
+    uses_holidays: bool = False
+    keeps_bounds: bool = False
+    """Whether its forecasts, and its fallback, keep to the user's bounds and to zero where the data does."""

@@ -1,5 +1,6 @@
 """One series as plain arrays, and its place in the table's time."""
 
+import functools
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -48,7 +49,13 @@ class Position(NamedTuple):
 
     def dates(self, steps: np.ndarray) -> pd.DatetimeIndex:
         """Any steps, past or future, as dates on the local clock."""
-        return self.calendar.index(self.times(np.asarray(steps))).tz_localize(None)
+        return _dates(self.calendar, self.origin, np.asarray(steps, float).tobytes())
+
+
+@functools.lru_cache(64)
+def _dates(calendar: Calendar, origin: float, steps: bytes) -> pd.DatetimeIndex:
+    """Kept, since the series of a table often share their dates."""
+    return calendar.index(Position(calendar, origin).times(np.frombuffer(steps))).tz_localize(None)
 
 
 class Track(NamedTuple):

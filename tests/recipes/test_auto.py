@@ -41,16 +41,10 @@ def test_it_says_how_much_it_trusts_the_logarithm(forecaster):
         forecaster.summary()
         .set_index("unique_id")["model"]
         .str.extract(r"(\d+)% on the log scale")[0]
-        .astype(int)
+        .astype(float)
     )
     assert shares["growing"] > 90
-    assert shares["through zero"] == 0
-
-
-def test_the_season_is_shown_apart_from_the_trend(forecaster):
-    parts = forecaster.components(TABLE[:96]).groupby("unique_id").get_group("through zero")
-    assert_allclose(parts["season_12"], 5 * WAVE[:96], atol=0.7)
-    assert_allclose(parts["trend"], -20 + 0.4 * STEPS[:96], atol=1)
+    assert np.isnan(shares["through zero"])
 
 
 def test_units_make_no_difference(forecaster):
@@ -59,12 +53,19 @@ def test_units_make_no_difference(forecaster):
     assert_allclose(found, 1e6 * expected, rtol=1e-6)
 
 
-def test_a_negative_value_in_an_update_rules_the_logarithm_out():
-    later = TABLE[96:97].assign(growing=-1.0)
+def test_a_negative_value_in_an_update_rules_the_logarithm_and_the_bound_out():
+    later = TABLE[96:99].assign(growing=-100.0)
     forecaster = sj.Forecaster().fit(TABLE[:96]).update(later)
-    model, state = forecaster.fitted_model("growing")
-    assert np.exp(model.log_weights(state)) @ model.is_log < 1e-9
-    assert np.isfinite(forecaster.predict(12, level=80).iloc[:, 2:]).all(axis=None)
+    assert forecaster.summary()["model"][0].endswith("noise; 0% on the log scale")
+    assert (forecaster.predict(12, level=80)["forecast"][:12] < 0).any()
+
+
+def test_updating_across_a_gap_equals_filtering_it():
+    skipped = sj.Forecaster().fit(TABLE[:96]).update(TABLE[100:])
+    filled = TABLE[96:].copy()
+    filled.iloc[:4, 1:] = np.nan
+    expected = sj.Forecaster().fit(TABLE[:96]).update(filled[:6]).update(filled[6:])
+    pd.testing.assert_frame_equal(skipped.predict(12, level=80), expected.predict(12, level=80))
 
 
 def test_a_long_series_with_two_seasons_and_an_input():
@@ -75,26 +76,25 @@ def test_a_long_series_with_two_seasons_and_an_input():
     table["y"] = truth + rng.normal(size=len(steps))
     found = sj.Forecaster(inputs="price").fit(table[:-28]).predict(28, level=80, future=table[-28:])
     assert_allclose(found["forecast"], truth[-28:], atol=1.2)
-    # The model never rules out that the level wanders, so its bands outgrow the noise's own.
     widths = (found["forecast-hi-80"] - found["forecast-lo-80"]).to_numpy() / (2 * 1.28)
     assert 0.9 < widths[:4].mean() < 1.3
-    assert widths[:4].mean() < widths[-4:].mean() < 1.7
+    assert 0.9 < widths[-4:].mean() < 1.3
 
 
-def test_an_old_zero_does_not_rule_out_the_logarithm_and_a_new_one_does():
+def test_an_old_zero_does_not_rule_out_the_logarithm():
     table = TABLE[["ds", "growing"]][:96].copy()
     table.loc[:2, "growing"] = 0
     forecaster = sj.Forecaster().fit(table)
     assert_allclose(forecaster.predict(12)["forecast"], TRUTHS["growing"][96:], rtol=0.04)
-    forecaster.update(TABLE[96:97].assign(growing=0))
-    assert forecaster.summary()["model"][0].endswith("noise; 0% on the log scale")
+    assert forecaster.summary()["model"][0].endswith(("100% on the log scale", "99% on the log scale"))
 
 
 def test_an_input_that_never_varied_warns_and_has_no_effect():
     table = TABLE[["ds", "growing"]].assign(spend=5000.0 * (STEPS >= 96))
     with pytest.warns(UserWarning, match="Input 'spend' never varies in 'growing'"):
         forecaster = sj.Forecaster(inputs="spend").fit(table[:96])
-    found = forecaster.predict(12, level=80, future=table[96:])
+    with pytest.warns(UserWarning, match="never seen in training"):
+        found = forecaster.predict(12, level=80, future=table[96:])
     assert_allclose(found["forecast-hi-80"], TRUTHS["growing"][96:], rtol=0.1)
 
 

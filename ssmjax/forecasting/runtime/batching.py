@@ -57,6 +57,8 @@ def _run_stacked(
         return function(*jax.tree.unflatten(structure, leaves), *settings)
 
     def many(arrays: list) -> PyTree:
+        if getattr(jax.tree.unflatten(structure, arrays)[0], "runs_alone", False):
+            return jax.lax.map(one, arrays)
         if len(jax.tree.leaves(arrays)[0]) > 1:
             return jax.vmap(one)(arrays)
         # vmap would run both sides of every branch, which a lone series need not pay for.

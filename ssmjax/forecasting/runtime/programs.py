@@ -19,14 +19,17 @@ def update(model: Model, state: State, series: Series, length: Int[Array, ""] | 
     Only the state is returned, so that the compiler drops the work of predicting.
     """
     state = model.initial_state() if state is None else state
-    if length is None:
-        return model.filter(state, *series).state
+    t, y, x = series
+    return _after_all(model, state, series) if length is None else model.advance(state, t, y, x, length)
 
-    def step(i: Array, state: State) -> State:
-        return model.step(state, *jax.tree.map(lambda column: column[i], series))[0]
 
-    # Under vmap this loop holds each finished series still, and stops with the longest, short of the padding.
-    return jax.lax.fori_loop(0, length, step, state)
+def _after_all(model: Model, state: State, series: Series) -> State:
+    t, y, x = series
+    return (
+        model.advance(state, t, y, x, jnp.array(len(t)))
+        if model.runs_alone
+        else model.filter(state, t, y, x).state
+    )
 
 
 def nan_if_broken(model: Model, state: State, series: Series) -> Array:
@@ -38,6 +41,12 @@ def quantiles(
     model: Model, state: State, series: Series, probabilities: Array
 ) -> Float[Array, "time *output probability"]:
     return jnp.moveaxis(model.forecast(state, series.t, series.x).quantile(probabilities), 0, -1)
+
+
+def quantiles_and_mean(model: Model, state: State, series: Series, probabilities: Array) -> Array:
+    """Like `quantiles`, with the mean after the last."""
+    prediction = model.forecast(state, series.t, series.x)
+    return jnp.moveaxis(jnp.concatenate([prediction.quantile(probabilities), prediction.mean[None]]), 0, -1)
 
 
 def paths(model: Model, state: State, series: Series, key: Array, name: Array, num_samples: int) -> Paths:
@@ -56,7 +65,7 @@ def windows(
             return jax.tree.map(lambda column: jax.lax.dynamic_slice_in_dim(column, start, length), series)
 
         forecast = quantiles(model, state, rows(horizon), probabilities)
-        return (model.filter(state, *rows(step)).state if count > 1 else state), forecast
+        return (_after_all(model, state, rows(step)) if count > 1 else state), forecast
 
     return jax.lax.scan(window, state, step * jnp.arange(count))[1]
 

@@ -1,23 +1,26 @@
-"""`auto`: an ensemble of Student-t processes on the series and on its logarithm, weighted by the data.
+"""`auto`: a combination of many linear members on several scales, weighted by the data.
 
-With at most one short season the members are fixed, having been learned across many series, and filtering
-is all the fitting there is. With several seasons, or a long one, two members are fitted to the series.
+No member is fitted to the series. The recipe only settles the seasons, the scales and what the calendar does,
+and filtering is all the fitting there is.
 """
 
 import numpy as np
 
-from ssmjax.core.distributions.warped import RULED_OUT
-from ssmjax.core.parameters import with_parameters
-from ssmjax.models.scaled import Scaled
-from ssmjax.recipes import gp
-from ssmjax.recipes.auto import members, several_seasons
+from ssmjax.models.combination.frame import Frame
+from ssmjax.models.combination.model import Combination
+from ssmjax.recipes.auto import calendar_search, members
+from ssmjax.recipes.auto.calendar_inputs import CalendarEffects
+from ssmjax.recipes.auto.frame import frame_of
 from ssmjax.recipes.base import Choice, Context, Recipe
 from ssmjax.recipes.periodogram import Periodogram
 from ssmjax.recipes.units import Units
 from ssmjax.tables.series import Series
 
-_LONGEST_SHORT_SEASON = 24
 _LONGEST_LIKE_YEARLY = 60
+_LONGEST_LIKE_MONTHLY = 200
+_WEEKS = 53
+_LONGEST_PROFILE = 10080
+"""A week of minutes."""
 _LEAST_FILLED = 0.1
 
 
@@ -27,73 +30,109 @@ def _periods(series: Series, context: Context) -> tuple[float, ...]:
     span = series.t[-1] - series.t[0] + 1
     if context.seasons:
         # A short season is told from the trend by the prior; a long one needs the data to repeat.
-        return tuple(each for each in context.seasons if span >= (1 if each <= 12 else 1.5) * each)
-    return (
-        tuple(season.period for season in Periodogram(series.t, series.y).others([])[0]) if span > 24 else ()
-    )
+        return tuple(each for each in context.seasons if span >= (1 if each <= 12 else 1.25) * each)
+    if span <= (24 if context.dates is None else _LONGEST_LIKE_YEARLY):
+        return ()
+    found, _ = Periodogram(series.t, series.y).others([])
+    return tuple(each.period for each in found if span > 100 or _repeats(series, each.period))
 
 
-def _kind(period: float | None, length: int, context: Context) -> str:
-    if period is None:
-        return "yearly" if length <= _LONGEST_LIKE_YEARLY and not context.seasons else "monthly"
-    return "quarterly" if period < 6 else "monthly"
-
-
-def _positive_from(series: Series, periods: tuple[float, ...]) -> float | None:
-    """The time from which to compare the two scales, or None if a zero is too recent for the logarithm."""
+def _repeats(series: Series, period: float) -> bool:
+    """Whether the changes are like those a period before. A short series' periodogram has peaks by chance."""
     seen = ~np.isnan(series.y)
-    t, lacking = series.t[seen], np.flatnonzero(series.y[seen] <= 0)
-    if not len(lacking):
-        return 0.0
-    later = t[lacking[-1] + 1 :]
-    if len(later) < max(12, len(t) / 3, 2 * min(periods, default=0)):
+    steps = np.arange(series.t[0] + period, series.t[-1])
+    now, before = (
+        np.diff(np.interp(each, series.t[seen], series.y[seen])) for each in (steps, steps - period)
+    )
+    now, before = now - now.mean(), before - before.mean()
+    return now @ before * np.sqrt(len(now)) > 3 * np.sqrt((now @ now) * (before @ before))
+
+
+def _profile_periods(periods: tuple[float, ...], series: Series, context: Context) -> tuple[int, int] | None:
+    """A short period and a multiple of it, if the seasons have too many positions for the Kalman filter."""
+    if not (context.regular and periods) or periods[0] % 1 or periods[0] > _LONGEST_PROFILE:
         return None
-    # The first positive value may be spent on the log members' diffuse start.
-    return later[1]
+    short = int(periods[0])
+    most = min(12 * short, _LONGEST_PROFILE)
+    long = next((int(each) for each in periods[1:] if each % short == 0 and each <= most), short)
+    filled = (~np.isnan(series.y)).mean() >= _LEAST_FILLED
+    return (short, long) if filled and (short > _WEEKS or long > short) else None
+
+
+def _kind(periods: tuple[float, ...], length: int, context: Context) -> str:
+    """Which structural members suit the series."""
+    seasons = (*periods, *context.seasons)
+    if not seasons:
+        return (
+            "yearly"
+            if length <= _LONGEST_LIKE_YEARLY
+            else "monthly"
+            if length <= _LONGEST_LIKE_MONTHLY
+            else "daily"
+        )
+    if max(seasons) > members.LONGEST_SHORT_SEASON:
+        return "weekly" if members.LONGEST_SHORT_SEASON < seasons[0] <= _WEEKS else "daily"
+    return "quarterly" if periods and periods[0] < 6 else "monthly"
+
+
+def _calendar_effects(
+    series: Series, context: Context, frame: Frame, values: np.ndarray
+) -> tuple[CalendarEffects | None, np.ndarray]:
+    """The effects, and the centre of each of their columns."""
+    dates = context.dates(series.t) if context.dates is not None and context.regular else None
+    if dates is None or (blank := calendar_search.blank(dates, context.holidays)) is None:
+        return None, np.zeros(0)
+    zeros = np.where(np.isnan(series.y) | (series.t < frame.launch), np.nan, series.y == frame.support.lower)
+    scale = -1 if frame.transforms.names[-1] == "log" else 0
+    effects = calendar_search.search(blank, dates, values[:, scale] / frame.unit[scale], zeros)
+    # Every month has days, so only what it has beyond the usual counts.
+    is_centered = effects.unit == "month" and len(effects.codes)
+    return effects, effects(dates)[:, :-1].mean(0) if is_centered else np.zeros(len(effects.names))
+
+
+def _describe(
+    model: Combination, periods: tuple[float, ...], has_inputs: bool, effects: CalendarEffects | None
+) -> str:
+    parts = ["trend", *(f"season of {each:.4g} steps" for each in periods), *["inputs"] * has_inputs]
+    if count := 0 if effects is None else len(effects.codes):
+        parts.append(f"{count} calendar effect{'s' * (count > 1)}")
+    return f"{len(model.weighting.log_prior)} {model.members.kind} of {' + '.join(parts)} + noise"
 
 
 def _choose(series: Series, context: Context) -> Choice:
-    periods, y = _periods(series, context), series.y
-    period = periods[0] if periods else None
-    is_long = len(periods) > 1 or (period or 0) > _LONGEST_SHORT_SEASON
-    if is_long and (~np.isnan(y)).sum() < _LEAST_FILLED * (series.t[-1] - series.t[0]):
-        return gp.RECIPE.fit(series, context)  # A periodogram of increments needs most steps observed.
-    scored_from = _positive_from(series, periods)
-    logs = y if scored_from is None else np.log(np.where(y > 0, y, np.nan))
-    units = np.array([members.typical_step(each, period) for each in (y, logs)])
+    periods = _periods(series, context)
+    unseen = [each for each in context.seasons if each not in periods]
+    if profile_periods := _profile_periods(periods, series, context):
+        periods, warm_up = tuple(map(float, dict.fromkeys(profile_periods))), 2 * profile_periods[0]
+        unseen = [each for each in unseen if each % periods[0] == 0]
+    else:
+        warm_up = int(periods[0]) + 3 if periods and periods[0] < 100 else 0
+    frame, values = frame_of(series, periods, max(warm_up, 8), context.bounds)
+
+    effects, center = _calendar_effects(series, context, frame, values)
+    names, scale = () if effects is None else effects.names, np.ones(len(center))
     if series.x is not None:
         # An input's coefficient has a prior as wide as the series itself.
-        _, _, input_center, input_scale = Units.of(series)
-        input_scale = input_scale * (units[0] / max(np.nanstd(y), units[0]))
-        series = series._replace(x=(series.x - input_center) / input_scale)
-    inputs, warning = 0 if series.x is None else series.x.shape[1], None
+        own_center, own_scale = map(np.asarray, Units.of(series)[2:])
+        own_scale = own_scale * np.asarray(frame.unit[0]) / max(np.nanstd(values[:, 0]), frame.unit[0])
+        names = ("inputs",) * len(own_center) + names
+        center, scale = np.r_[own_center, center], np.r_[own_scale, scale]
+    if names:
+        frame = frame._replace(input_center=center, input_scale=scale)  # type: ignore[arg-type]
 
-    if is_long:
-        ensemble, warning = several_seasons.fitted(series._replace(y=(y - np.nanmean(y)) / units[0]), periods)
+    if profile_periods:
+        template = members.profile_template(*profile_periods, names, len(frame.unit))
     else:
-        ensemble = members.template(_kind(period, len(y), context), period, inputs)
-    is_log = np.asarray(ensemble.is_log) > 0
-    log_prior = np.asarray(ensemble.log_prior) + RULED_OUT * is_log * (scored_from is None)
-    own: dict = {
-        "unit": units[is_log.astype(int)],
-        "log_prior": log_prior,
-        "scored_from": np.array(scored_from or 0.0),
-    }
-    # Unchecked, since the constructor's checks would cost more than a short series' filter.
-    model = with_parameters(ensemble, own)
-
-    parts = [
-        "trend",
-        *(f"season of {each:.4g} steps" for each in periods),
-        *["inputs"] * bool(inputs),
-        "noise",
-    ]
-    description = f"{len(is_log)} Student-t processes of {' + '.join(parts)}"
-    if unseen := [each for each in context.seasons if each not in periods]:
-        description += f" (the series is too short for a season of {unseen[0]:.4g} steps)"
-    return Choice(
-        Scaled(model, 0.0, 1.0, input_center, input_scale) if inputs else model, description, warning
+        kind = _kind(periods, len(series.y), context)
+        template = members.structural_template(kind, periods, names, len(frame.unit), context.regular)
+    whole = (
+        tuple(round(each) for each in periods if each % 1 == 0 or each <= _WEEKS) if context.regular else ()
     )
+    model = Combination(*template, frame, whole, context.regular, effects is not None)
+    description = _describe(model, periods, series.x is not None, effects)
+    if unseen:
+        description += f" (the series is too short for a season of {unseen[0]:.4g} steps)"
+    return Choice(model, description, calendar_inputs=effects)
 
 
-RECIPE = Recipe(_choose, minimum_length=4)
+RECIPE = Recipe(_choose, minimum_length=4, uses_holidays=True, keeps_bounds=True)

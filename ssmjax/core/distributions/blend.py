@@ -1,0 +1,150 @@
+"""An average of quantiles over several scales, within bounds."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.transforms import Transforms
+
+_REACH = 8.0
+"""In normal scores: no probability beyond this counts."""
+_BISECTIONS = 32
+_NODES = np.linspace(-5, 5, 161)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+
+
+def heavy_tailed(score: Array, df: Array) -> Array:
+    """The Student-t quantile that has the probability of this normal score, to a few percent."""
+    exponent = jnp.maximum(score**2 / (df - 0.5), 1e-12)
+    return score * jnp.sqrt(df / (df - 0.5) * jnp.expm1(exponent) / exponent)
+
+
+class Support(NamedTuple):
+    """The values that can occur. An absent bound is infinite."""
+
+    lower: Float[Array, "*shape"]
+    upper: Float[Array, "*shape"]
+    grain: Float[Array, "*shape"]
+    """The step between them, counted from `lower`: 1 for counts, and 0 where there is none."""
+
+
+class Blend(Prediction):
+    r"""The lower bound with probability `at_lower`, and otherwise a value with the quantile function
+
+    $$Q(p) = \sum_s w_s \, g_s(\mu_s + \sigma_s \, T_\nu(p)),$$
+
+    cut off at the bounds and rounded to the grain. Here $g_s$ is the map of scale $s$, and $T_\nu$ the
+    quantile function of a Student-t. The mean and variance are by quadrature.
+    """
+
+    transforms: Transforms
+    weights: Float[Array, "*shape scale"]
+    location: Float[Array, "*shape scale"]
+    spread: Float[Array, "*shape scale"]
+    df: Float[Array, "*shape"]
+    at_lower: Float[Array, "*shape"]
+    support: Support
+
+    def _unbounded(self, score: Array) -> Array:
+        deviation = self.transforms.tame(self.spread * heavy_tailed(score, self.df)[..., None])
+        return (self.weights * self.transforms.to_data(self.location + deviation)).sum(-1)
+
+    @property
+    def _base(self) -> Array:
+        """The lower bound, or zero in its absence."""
+        return jnp.where(jnp.isfinite(self.support.lower), self.support.lower, 0)
+
+    @property
+    def _least(self) -> Array:
+        """The least value unless `at_lower` comes true. If that can, it alone puts a count on the bound."""
+        return self.support.lower + self.support.grain * (self.at_lower > 0)
+
+    def _value(self, score: Array) -> Array:
+        """The value at a normal score, given that `at_lower` has not come true."""
+        (_, upper, grain), value = self.support, self._unbounded(score)
+        steps = jnp.round((value - self._base) / jnp.where(grain > 0, grain, 1))
+        return jnp.clip(jnp.where(grain > 0, self._base + grain * steps, value), self._least, upper)
+
+    def _at_nodes(self) -> tuple[Array, Array]:
+        shape = (-1,) + (1,) * self.df.ndim
+        nodes, weights = (jnp.asarray(each.reshape(shape), self.df.dtype) for each in (_NODES, _WEIGHTS))
+        return self._value(nodes), weights * (1 - self.at_lower)
+
+    @property
+    def mean(self) -> Array:
+        values, weights = self._at_nodes()
+        return (weights * values).sum(0) + self.at_lower * self._base
+
+    @property
+    def variance(self) -> Array:
+        (values, weights), mean = self._at_nodes(), self.mean
+        return (weights * (values - mean) ** 2).sum(0) + self.at_lower * (self._base - mean) ** 2
+
+    def _score(self, y: Array) -> tuple[Array, Array]:
+        """The normal score at which the unbounded value is `y`, and the value's slope there."""
+
+        def halve(i: Array, score: Array) -> Array:
+            return score + jnp.where(self._unbounded(score) < y, _REACH, -_REACH) * 0.5 ** (i + 1)
+
+        def with_slope(score: Array) -> tuple[Array, Array]:
+            value, slope = jax.jvp(self._unbounded, (score,), (jnp.ones_like(score),))
+            return value, jnp.maximum(slope, 1e-30)
+
+        start = jnp.zeros_like(y + self.df)
+        score = jax.lax.stop_gradient(jax.lax.fori_loop(0, _BISECTIONS, halve, start))
+        # One step of Newton's gives the remaining digits, and the implicit gradient.
+        value, slope = with_slope(score)
+        inside = jnp.abs(y - value) < 1e-3 * slope
+        score = score + jnp.where(inside, y - value, 0) / jnp.where(inside, slope, 1)
+        return score, with_slope(score)[1]
+
+    def _edges(self, y: Array) -> tuple[Array, Array]:
+        """The range of unbounded values that round to the last possible value up to `y`."""
+        grain = self.support.grain
+        steps = jnp.floor((y - self._base) / jnp.where(grain > 0, grain, 1) + 1e-6)
+        middle = jnp.where(grain > 0, self._base + grain * steps, y)
+        return middle - grain / 2, middle + grain / 2
+
+    def cdf(self, y: Array) -> Array:
+        (lower, upper, _), y = self.support, jnp.asarray(y, self.df.dtype)
+        rest = jnp.where(y < self._least, 0, ndtr(self._score(self._edges(y)[1])[0]))
+        return jnp.where(y < lower, 0, jnp.where(y >= upper, 1, self.at_lower + (1 - self.at_lower) * rest))
+
+    def _log_density(self, y: Array) -> Array:
+        """A probability at a bound or on a grain, and a density elsewhere."""
+        lower, upper, grain = self.support
+        (low, high), (slope, _) = self._score(jnp.stack(self._edges(y + 0 * self.df)))
+        low, high = jnp.where(y <= self._least, -_REACH, low), jnp.where(y >= upper, _REACH, high)
+        mass = jnp.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
+        mass = (1 - self.at_lower) * jnp.where(y < self._least, 0, mass)
+        log_mass = jnp.log(jnp.maximum(mass + self.at_lower * (y <= lower), 1e-30))
+        log_density = jnp.log1p(-self.at_lower) - (high**2 + np.log(2 * np.pi)) / 2 - jnp.log(slope)
+        found = jnp.where((grain > 0) | (y <= lower) | (y >= upper), log_mass, log_density)
+        return jnp.where((y < lower) | (y > upper), -jnp.inf, found)
+
+    def at_probability(self, probability: Float[Array, "*sample_and_shape"]) -> Array:
+        """The quantile of each entry at a probability of its own."""
+        rest = (probability - self.at_lower) / jnp.maximum(1 - self.at_lower, 1e-12)
+        tiny = jnp.finfo(rest.dtype).eps
+        return jnp.where(rest > 0, self._value(ndtri(jnp.clip(rest, tiny, 1 - tiny))), self._base)
+
+    def _quantile(self, probability: Array) -> Array:
+        return self.at_probability(probability)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.at_probability(jax.random.uniform(key, self.df.shape, self.df.dtype, minval=1e-12))
+
+    def affine(self, shift: Array, scale: Array) -> "Blend":
+        (lower, upper, grain), maps = self.support, self.transforms
+        each_shift, each_scale = jnp.asarray(shift)[..., None], jnp.asarray(scale)[..., None]
+        return dataclasses.replace(
+            self,
+            transforms=Transforms(maps.names, each_shift + each_scale * maps.origin, each_scale * maps.width),
+            support=Support(shift + scale * lower, shift + scale * upper, scale * grain),
+        )

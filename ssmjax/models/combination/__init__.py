@@ -1,0 +1,1 @@
+"""The model behind `auto`: many linear members on several scales, combined by their record."""

@@ -1,0 +1,62 @@
+"""How one series is put to the members of a combination."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ssmjax.core.distributions.blend import Blend, Support
+from ssmjax.core.distributions.transforms import Transforms
+
+
+class Breaches(NamedTuple):
+    """Which rules that the fitted values kept to have since been broken, and so do not hold."""
+
+    below: Bool[Array, ""]
+    """A value was below the lower bound. Only the first scale can take that."""
+    fractional: Bool[Array, ""]
+
+
+class Frame(NamedTuple):
+    """The members see `(transforms.from_data(y) - center) / unit`."""
+
+    transforms: Transforms
+    center: Float[Array, " scale"]
+    unit: Float[Array, " scale"]
+    support: Support
+    launch: Float[Array, ""]
+    """Values before this time are left out."""
+    early_outliers: Float[Array, " outlier"]
+    """The times of more to leave out, which came before the members could judge them."""
+    warm_up: Float[Array, ""]
+    """How many values the members need before they can."""
+    input_center: Float[Array, " input"] | None = None
+    input_scale: Float[Array, " input"] | None = None
+
+    def standard_inputs(self, x: Array | None) -> Array | None:
+        """Those that the members take, which are the first."""
+        if x is None or self.input_center is None or self.input_scale is None:
+            return None
+        return (x[..., : len(self.input_center)] - self.input_center) / self.input_scale
+
+    def breaches(self, before: Breaches, y: Float[Array, ""]) -> Breaches:
+        return Breaches(before.below | (y < self.support.lower), before.fractional | (y % 1 > 0))
+
+    def blend(
+        self,
+        breaches: Breaches,
+        weights: Float[Array, " scale"],
+        mean: Float[Array, "time scale"],
+        spread: Float[Array, "time scale"],
+        df: Float[Array, " time"],
+        at_lower: Float[Array, " time"],
+    ) -> Blend:
+        """A distribution in the members' units, as one of the data."""
+        (lower, upper, grain), (below, fractional) = self.support, breaches
+        support = Support(jnp.where(below, -jnp.inf, lower), upper, jnp.where(below | fractional, 0, grain))
+        transforms, weights, support = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, (len(df), *leaf.shape)), (self.transforms, weights, support)
+        )
+        location, at_lower = self.center + self.unit * mean, jnp.where(below, 0, at_lower)
+        return Blend(transforms, weights, location, self.unit * spread, df, at_lower, support)

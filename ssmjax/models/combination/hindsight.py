@@ -1,0 +1,93 @@
+"""Looking back over a series: what each surprise turned out to be, and the parts in the data's units."""
+
+from collections import OrderedDict
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import Gaussian
+from ssmjax.core.model import Times
+from ssmjax.models.combination.frame import Frame
+from ssmjax.models.combination.surprises import Event
+
+OCCASIONAL = ("calendar", "holidays", "steps", "dips", "outliers", "launch", "zeros", "ending")
+"""The components that are exactly zero in a series that has no such thing."""
+_STEP, _OUTLIER, _DIP = range(3)
+
+
+class Trace(NamedTuple):
+    """What became of each value."""
+
+    values: Float[Array, "*time scale"]
+    """As the members got it."""
+    steps: Float[Array, "*time scale"]
+    offset: Float[Array, "*time scale"]
+    zero: Bool[Array, "*time"]
+    event: Event
+
+
+class Hindsight(NamedTuple):
+    t: Times
+    y: Float[Array, " time"]
+    values: Float[Array, "time scale"]
+    """For the members, with steps taken out and gaps in place of all other events."""
+    steps: Float[Array, "time scale"]
+    events: dict[str, Bool[Array, " time"]]
+
+    @staticmethod
+    def of(frame: Frame, trace: Trace, t: Times, y: Array, ended: Bool[Array, ""]) -> "Hindsight":
+        def back(fate: Array, event: Event) -> tuple[Array, Array]:
+            closed = jnp.where(event.age_before == 1, _OUTLIER, _DIP)
+            earlier = jnp.where(event.opened | (event.age == 0), _STEP, fate)
+            return jnp.where(event.returned, closed, earlier), jnp.where(event.age > 0, fate, _STEP)
+
+        last = jnp.where(trace.event.age[-1] == 1, _OUTLIER, _STEP)
+        fate, seen = jax.lax.scan(back, last, trace.event, reverse=True)[1], ~jnp.isnan(trace.values[:, 0])
+        early, launch = (t[:, None] == frame.early_outliers).any(1), t < frame.launch
+        ending = ended & (t > jnp.where(seen, t, -jnp.inf).max())
+        events = OrderedDict(
+            dips=seen & (fate == _DIP),
+            outliers=(seen & (fate == _OUTLIER)) | early,
+            launch=trace.zero & launch,
+            zeros=trace.zero & ~launch & ~ending,
+            ending=trace.zero & ending,
+        )
+        is_step = (fate == _STEP)[:, None]
+        return Hindsight(
+            t, y, jnp.where(is_step, trace.values, jnp.nan), trace.steps + is_step * trace.offset, events
+        )
+
+    def rows_at(self, t_new: Times) -> Int[Array, " new"]:
+        """The last row up to each time."""
+        return jnp.maximum(jnp.searchsorted(self.t, t_new, side="right") - 1, 0)
+
+    def in_data_units(
+        self, frame: Frame, parts: dict[str, Gaussian], weights: Array, scales: Array, t_new: Times
+    ) -> dict[str, Prediction]:
+        """On a curved scale, a part is what it adds to those before it. An event takes all that is left.
+
+        The parts are new times by choices by scales, and `weights` and the squared `scales` are the choices'.
+        """
+        rows, found = self.rows_at(t_new), OrderedDict[str, Prediction]()
+        steps = Gaussian(self.steps[rows, None], jnp.zeros(()))
+        total, before = frame.center, jnp.zeros(())
+        # The trend's steps come next to it, so that a season is shown at the size that it has after them.
+        for name, part in ({"trend": parts["trend"], "steps": steps} | parts).items():
+            total = total + frame.unit * part.mean
+            after = frame.transforms.to_data(total)
+            added = jnp.where((part.mean == 0) & (name != "trend"), 0, after - before)
+            mean = (weights * added).sum((1, 2))
+            variance = (frame.unit * frame.transforms.slope(total)) ** 2 * scales * part.variance
+            found[name] = Gaussian(
+                mean, (weights * (variance + (added - mean[:, None, None]) ** 2)).sum((1, 2))
+            )
+            before = after
+        left = self.y[rows] - sum(part.mean for part in found.values())
+        for name, happened in self.events.items():
+            found[name] = Gaussian(
+                jnp.where(happened[rows] & (self.t[rows] == t_new), left, 0), jnp.zeros_like(left)
+            )
+        return found

@@ -1,0 +1,68 @@
+"""The chance that a value lies on the lower bound: a closed day, a gap in demand, or the end of a product.
+
+Each expert counts the zeros with a discount of its own, over all steps or at each position of a season, and
+lets the latest value linger for a while. The experts are weighted by their recent likelihood.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ssmjax.models.combination.ring import Ring
+
+_RATES = (0.005, 0.03, 0.08, 0.2)
+_PERSISTENCES = np.array([0.0, 0.3, 0.7, 0.99])
+_LOG_PRIOR = np.array([0.0, -1.0, -2.5, -4.0])[:, None, None] + np.array([0.0, 0.0, 0.0, -0.5])
+_SEASON_PENALTY = 1.5
+_SHRINKAGE = 1.0
+"""How many values at a position the overall share counts for."""
+_TEMPERATURE = 0.7
+_DISCOUNT = 0.985
+_LEAST_CHANCE = 0.003
+
+
+class Zeros(NamedTuple):
+    counts: tuple[Ring, ...]
+    """Of zeros and of all values, for a period of one and then for each season."""
+    scores: Float[Array, "persistence period rate"]
+    last: Float[Array, ""]
+    """Whether the latest value was zero."""
+    last_time: Float[Array, ""]
+
+    @staticmethod
+    def initial(periods: tuple[int, ...]) -> "Zeros":
+        counts = tuple(Ring.full(period, (2, len(_RATES))) for period in (1, *periods))
+        return Zeros(
+            counts, jnp.zeros((len(_PERSISTENCES), len(counts), len(_RATES))), jnp.zeros(()), jnp.array(-1e9)
+        )
+
+    def _chances(self, t: Array) -> Float[Array, "persistence period rate"]:
+        counts = jnp.stack([table.read(t) for table in self.counts])
+        overall = counts[0, 0] / jnp.maximum(counts[0, 1], 1)
+        shares = (counts[:, 0] + _SHRINKAGE * overall) / (counts[:, 1] + _SHRINKAGE)
+        lingering = jnp.exp(np.log(_PERSISTENCES + 1e-30) * jnp.maximum(t - self.last_time, 1))
+        return shares + lingering[:, None, None] * (self.last - shares)
+
+    def chance(self, t: Array) -> Float[Array, ""]:
+        seasonal = (np.arange(len(self.counts)) > 0)[:, None]
+        weights = jax.nn.softmax(
+            _LOG_PRIOR - _SEASON_PENALTY * seasonal + _TEMPERATURE * self.scores, axis=None
+        )
+        return jnp.minimum((weights * self._chances(t)).sum(), 1 - 1e-6)
+
+    def update(self, t: Array, zero: Array, seen: Array) -> "Zeros":
+        chances = self._chances(t)
+        likelihood = _LEAST_CHANCE + jnp.where(zero, chances, 1 - chances)
+        added = jnp.stack([zero & seen, seen])[:, None]
+        return Zeros(
+            tuple(
+                table.write(t, (1 - seen * jnp.array(_RATES)) * table.read(t) + added)
+                for table in self.counts
+            ),
+            jnp.where(seen, _DISCOUNT * self.scores + jnp.log(likelihood), self.scores),
+            jnp.where(seen, zero, self.last),
+            jnp.where(seen, t, self.last_time),
+        )

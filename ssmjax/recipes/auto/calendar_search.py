@@ -1,0 +1,189 @@
+"""Finding the kinds of day that move a series, among some thousands, by forward selection."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ssmjax.recipes.auto import days
+from ssmjax.recipes.auto.calendar_inputs import CalendarEffects
+from ssmjax.tables.holidays import NamedDays
+
+_THRESHOLD = 4.4
+"""In standard errors. Of some thousands of codes with no effect, one passes it in one series of thirty."""
+_HOLIDAY_THRESHOLD = 2.0
+_NEAR_HOLIDAY_THRESHOLD = 3.3
+_MONTHLY_THRESHOLD = 2.9
+_CLIP = 4.0
+"""No value counts for more than this many standard deviations, so one outlier proves nothing."""
+_MOST_EFFECTS = 100
+_FEWEST_ROWS = {"day": 56, "week": 30, "month": 20}
+
+
+def blank(dates: pd.DatetimeIndex, holidays: NamedDays | None) -> CalendarEffects | None:
+    """Effects of nothing, for rows like these. None if the rows are too long for the calendar to matter."""
+    steps = np.diff(dates.to_numpy()[:50]) / np.timedelta64(1, "D")
+    step = np.sort(steps)[(len(steps) - 1) // 2]
+    if step > 100:
+        return None
+    if step < 2:
+        unit, length = "day", 1
+    elif step < 28 or not np.ptp(steps):  # Months are never all alike.
+        unit, length = "week", int(step)
+    else:
+        unit, length = "month", round(step / 30.4)
+    parts = int(np.clip(round(1 / max(step, 1e-9)), 1, 24))
+    return CalendarEffects(
+        unit,
+        length,
+        None if holidays is None else np.array(holidays, np.int64),
+        np.zeros(0, int),
+        np.zeros((0, 2)),
+        np.ones(parts),
+    )
+
+
+def _less_median(values: np.ndarray, size: int, stride: int = 1) -> np.ndarray:
+    """The values less the running median of those that are multiples of `stride` away."""
+    found = np.full(len(values), np.nan)
+    for start in range(stride):
+        own = start + stride * np.flatnonzero(~np.isnan(values[start::stride]))
+        if len(own) > 2:
+            near = np.lib.stride_tricks.sliding_window_view(
+                np.pad(values[own], size // 2, mode="reflect"), size
+            )
+            # Without the value itself, which would often be its own median.
+            others = np.sort(np.delete(near, size // 2, axis=1), axis=1)
+            found[own] = values[own] - (others[:, size // 2 - 1] + others[:, size // 2]) / 2
+    return found
+
+
+def _select(counts: sparse.coo_array, residuals: np.ndarray, least_spread: float = 0.0) -> dict[int, float]:
+    """The effects of the codes whose rows stand out, alike and again and again."""
+    seen = ~np.isnan(residuals)
+    if seen.sum() < 10:
+        return {}
+    residuals, kept = np.nan_to_num(residuals), seen[counts.row]
+    row, code, size = counts.row[kept], counts.col[kept], counts.shape[1]
+    number, codes = np.bincount(code, minlength=size), np.arange(size)
+    itself = days.is_holiday_itself(codes)
+    threshold = np.where(codes >= days.FIRST["any holiday"], _NEAR_HOLIDAY_THRESHOLD, _THRESHOLD)
+    threshold, usable = np.where(itself, _HOLIDAY_THRESHOLD, threshold), number >= np.where(itself, 1, 2)
+    # Where two codes explain the same rows, a holiday's is the one that will hold in other years.
+    favour = np.where(itself, np.where(codes < days.FIRST_NAMED, 1.6, 1.3), 1.0)
+    found: dict[int, float] = {}
+    number, plain = np.maximum(number, 1), residuals.copy()
+    for _ in range(_MOST_EFFECTS):
+        rough = max(1.25 * np.abs(residuals[seen]).mean(), least_spread, 1e-12)
+        clipped = np.clip(residuals, -_CLIP * rough, _CLIP * rough)
+        mean, square = (np.bincount(code, each[row], size) / number for each in (clipped, clipped**2))
+        noise = max((clipped[seen] ** 2).mean(), least_spread**2, 1e-24)
+        scores = np.abs(mean) * np.sqrt(number / np.maximum(noise, square - mean**2))
+        if not (passed := usable & (scores > threshold)).any():
+            break
+        effects = np.bincount(code, residuals[row], size) / number
+        best = int(np.argmax(passed * favour * number * effects**2))
+        own = row[code == best]
+        effect = np.clip(effects[best], *np.quantile(residuals[own], [0.25, 0.75]))
+        found[best], usable[best] = effect, False
+        residuals[own] -= effect
+    if len(found) < 2:
+        return found
+    # Codes share rows, so their effects are settled together, with little weight on the odd row out.
+    design = counts.tocsc()[:, list(found)].toarray()[seen]
+    weighted = design.T / np.maximum(np.abs(residuals[seen]) / (2 * rough), 1)
+    start, ridge = np.array([*found.values()]), 0.05 * np.eye(len(found))
+    change = np.linalg.solve(weighted @ design + ridge, weighted @ (plain[seen] - design @ start))
+    return dict(zip(found, start + change, strict=True))
+
+
+def _select_monthly(counts: sparse.coo_array, values: np.ndarray, period: int) -> dict[int, float]:
+    """The same by least squares, on changes from which the season is taken out."""
+    codes = np.flatnonzero(np.bincount(counts.col))
+    design = np.zeros((len(values), 1 + len(codes)))
+    design[:, 0], design[counts.row, 1 + np.searchsorted(codes, counts.col)] = values, counts.data
+    changes = design[1:] - design[:-1]
+    seen = ~np.isnan(changes[:, 0])
+    places = (np.flatnonzero(seen) % period)[:, None] == np.arange(period)
+    changes = changes[seen] - places @ (places.T @ changes[seen] / np.maximum(places.sum(0), 1)[:, None])
+    freedom, chosen = seen.sum() - period, []
+    if freedom < 8:
+        return {}
+    limit = 2 * _CLIP * np.sort(np.abs(changes[:, 0]))[len(changes) // 2]
+    changes[:, 0] = np.clip(changes[:, 0], -limit, limit)
+    threshold = np.where(
+        (codes >= days.FIRST_NAMED) & ~days.is_holiday_itself(codes), _THRESHOLD, _MONTHLY_THRESHOLD
+    )
+    left = changes
+    for _ in range(4):
+        squares, products = (left**2).sum(0), left[:, 0] @ left[:, 1:]
+        explained = np.where(squares[1:] > 1e-6, products**2 / np.maximum(squares[1:], 1e-6), 0)
+        # Noise makes neighbouring changes opposite, and so does the calendar. That leaves less evidence.
+        alike = (left[1:] * left[:-1]).sum(0) / np.maximum(squares, 1e-12)
+        evidence = freedom / np.maximum(1 + 2 * alike[0] * alike[1:], 1)
+        passed = explained * evidence > threshold**2 * (squares[0] - explained + 1e-20)
+        if not passed.any():
+            break
+        chosen.append(1 + int(np.argmax(passed * explained)))
+        left = left - np.outer(left[:, chosen[-1]], left[:, chosen[-1]] @ left / squares[chosen[-1]])
+    if not chosen:
+        return {}
+    effects = np.linalg.lstsq(changes[:, chosen], changes[:, 0], rcond=None)[0]
+    return dict(zip(codes[np.array(chosen) - 1].tolist(), effects, strict=True))
+
+
+def _by_day(empty: CalendarEffects, times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every day from the first to the last, and the mean values as days by parts of a day."""
+    day, parts = times.astype("M8[D]"), len(empty.time_of_day)
+    every, seen = np.arange(day.min(), day.max() + 1), ~np.isnan(values)
+    cell = ((day - every[0]).astype(int) * parts + empty.part_of_day(times))[seen]
+    sums, number = (np.bincount(cell, each, len(every) * parts) for each in (values[seen], None))
+    return every, np.where(number > 0, sums / np.maximum(number, 1), np.nan).reshape(-1, parts)
+
+
+def _mean(values: np.ndarray, axis: int) -> np.ndarray:
+    number = (~np.isnan(values)).sum(axis)
+    return np.where(number > 0, np.nansum(values, axis) / np.maximum(number, 1), np.nan)
+
+
+def _daily(
+    empty: CalendarEffects, times: np.ndarray, values: np.ndarray, zeros: np.ndarray
+) -> tuple[dict, dict, np.ndarray]:
+    every, table = _by_day(empty, times, values)
+    counts, shape = empty.counts(every), empty.time_of_day
+    daily = _mean(table - _mean(table, 0), 1)
+    effects = _select(counts, _less_median(_less_median(daily, 9, 7), 15))
+    if effects and len(shape) > 1:
+        sizes = counts.tocsc()[:, list(effects)] @ np.array([*effects.values()])
+        residuals = np.column_stack([_less_median(part, 9, 7) for part in table.T])
+        shape = sizes @ np.nan_to_num(residuals) / np.maximum(sizes**2 @ ~np.isnan(residuals), 1e-12)
+    closures = {}
+    if np.nansum(zeros):
+        closed = _mean(_by_day(empty, times, zeros)[1], 1)
+        # A weekday that is always closed says nothing of the holidays that fall on it.
+        closed = np.where(np.isnan(closed), np.nan, closed == 1)
+        residuals = _less_median(closed, 9, 7)
+        closures = _select(counts, np.where(closed - residuals > 0.5, np.nan, residuals), 0.05)
+        closures = {code: effect for code, effect in closures.items() if abs(effect) > 0.4}
+    return effects, closures, shape
+
+
+def search(
+    empty: CalendarEffects, dates: pd.DatetimeIndex, values: np.ndarray, zeros: np.ndarray
+) -> CalendarEffects:
+    """The effects on `values`, and on `zeros`, which are 1 where the series is on its lower bound."""
+    times, shape = dates.to_numpy(), empty.time_of_day
+    closures: dict[int, float] = {}
+    if empty.holidays is None and len(times) < _FEWEST_ROWS[empty.unit] * len(shape):
+        return empty
+    if empty.unit == "day":
+        effects, closures, shape = _daily(empty, times, values, zeros)
+    elif empty.unit == "week":
+        effects = _select(empty.counts(times), _less_median(values, 7))
+    else:
+        effects = _select_monthly(empty.counts(times), values, max(12 // empty.length, 1))
+    if not (codes := sorted(effects | closures)):
+        return empty
+    table = np.array([[effects.get(code, 0.0), closures.get(code, 0.0)] for code in codes])
+    return dataclasses.replace(empty, codes=np.array(codes), effects=table, time_of_day=shape)

@@ -1,0 +1,108 @@
+"""The kinds of day that may move a series, each with a number of its own: its *code*."""
+
+import functools
+
+import numpy as np
+from dateutil.easter import easter
+
+from ssmjax.tables.holidays import NamedDays
+
+EASTER_REACH = 62
+"""From before Carnival to Corpus Christi."""
+HOLIDAY_REACH = 7
+SIZES = {
+    "none": 1,
+    "day of month": 31,
+    "end of month": 3,
+    "first or last working day": 2,
+    "weekday of month": 7 * 5,
+    "date": 12 * 31,
+    "working date": 12 * 31,
+    "weekday of a month": 12 * 7 * 5,
+    "day after a weekday of a month": 12 * 7 * 5,
+    "last weekday of a month": 12 * 7,
+    "Easter": 2 * EASTER_REACH + 1,
+    "any day": 1,
+    "Monday to Friday": 1,
+    "Monday to Saturday": 1,
+    "Friday and Saturday": 1,
+    "Easter week": 1,
+    "any holiday": 1,
+    "working holiday": 1,
+    "bridge day": 1,
+}
+"""How many codes each family has. Their order is part of saved files. Named holidays have the later codes."""
+FIRST = dict(zip(SIZES, np.cumsum([0, *SIZES.values()]).tolist(), strict=False))
+FIRST_NAMED = sum(SIZES.values())
+CODES_A_HOLIDAY = 2 * HOLIDAY_REACH + 2
+"""One for each offset in days, and the last for the holiday itself when it is on a weekday."""
+
+
+def _year(day: int) -> int:
+    return int(np.datetime64(int(day), "D").astype("M8[Y]").astype(int)) + 1970
+
+
+@functools.lru_cache(16)
+def _of_years(first: int, last: int, families: tuple[str, ...]) -> tuple[int, np.ndarray]:
+    days = np.arange(np.datetime64(first - 1970, "Y"), np.datetime64(last - 1969, "Y"), dtype="M8[D]")
+    months = days.astype("M8[M]")
+    day, left = (days - months).astype(int), ((months + 1).astype("M8[D]") - days).astype(int) - 1
+    month, weekday = months.astype(int) % 12, (days.astype(int) + 3) % 7
+    easters = np.array([easter(min(max(year, 1), 9999)) for year in range(first, last + 1)], "M8[D]")
+    since_easter = (days - easters[days.astype("M8[Y]").astype(int) + 1970 - first]).astype(int)
+    working, nth = weekday < 5, (7 * month + weekday) * 5 + day // 7
+    opens = working & ((day == 0) | ((weekday == 0) & (day < 3)))
+    closes = working & ((left == 0) | ((weekday == 4) & (left < 3)))
+    found = {
+        "day of month": (day, True),
+        "end of month": (left, left < 3),
+        "first or last working day": (1 * closes, opens | closes),
+        "weekday of month": (5 * weekday + day // 7, True),
+        "date": (31 * month + day, True),
+        "working date": (31 * month + day, working),
+        "weekday of a month": (nth, True),
+        "day after a weekday of a month": (np.roll(nth, 1), True),
+        "last weekday of a month": (7 * month + weekday, left < 7),
+        "Easter": (since_easter + EASTER_REACH, np.abs(since_easter) <= EASTER_REACH),
+        "any day": (0 * day, True),
+        "Monday to Friday": (0 * day, working),
+        "Monday to Saturday": (0 * day, weekday < 6),
+        "Friday and Saturday": (0 * day, (weekday == 4) | (weekday == 5)),
+        "Easter week": (0 * day, (since_easter >= -6) & (since_easter <= 1)),
+    }
+    codes = [np.where(found[name][1], FIRST[name] + found[name][0], 0) for name in families]
+    return int(days[0].astype(int)), np.stack(codes, axis=1)
+
+
+def calendar_codes(first: int, last: int, families: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a day, counted from `first`, and a code that it has."""
+    # Whole decades, so that the series of a table share them.
+    start, codes = _of_years(_year(first) // 10 * 10, _year(last) // 10 * 10 + 9, families)
+    codes = codes[first - start : last + 1 - start]
+    return np.arange(len(codes)).repeat(len(families)), codes.ravel()
+
+
+def holiday_codes(first: int, last: int, holidays: NamedDays) -> tuple[np.ndarray, np.ndarray]:
+    """The same for holidays and the days around them."""
+    near = (holidays.days >= first - HOLIDAY_REACH) & (holidays.days <= last + HOLIDAY_REACH)
+    days, own = holidays.days[near], FIRST_NAMED + CODES_A_HOLIDAY * holidays.kinds[near]
+    offsets, each = np.arange(2 * HOLIDAY_REACH + 1), np.unique(days)
+    weekday, working = (each + 3) % 7, (days + 3) % 7 < 5
+    bridges = np.setdiff1d(np.r_[each[weekday == 1] - 1, each[weekday == 3] + 1], each)
+    pairs = [
+        (days[:, None] + offsets - HOLIDAY_REACH, own[:, None] + offsets),
+        (days[working], own[working] + CODES_A_HOLIDAY - 1),
+        (each, FIRST["any holiday"]),
+        (each[weekday < 5], FIRST["working holiday"]),
+        (bridges, FIRST["bridge day"]),
+    ]
+    day, code = np.hstack([np.reshape(np.broadcast_arrays(*pair), (2, -1)) for pair in pairs])
+    inside = (day >= first) & (day <= last)
+    return day[inside] - first, code[inside]
+
+
+def is_holiday_itself(codes: np.ndarray) -> np.ndarray:
+    """As opposed to a day near one, or any other."""
+    place = (codes - FIRST_NAMED) % CODES_A_HOLIDAY
+    named = (codes >= FIRST_NAMED) & ((place == HOLIDAY_REACH) | (place == CODES_A_HOLIDAY - 1))
+    return named | (codes == FIRST["any holiday"]) | (codes == FIRST["working holiday"])

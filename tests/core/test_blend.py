@@ -1,0 +1,49 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from ssmjax.core.distributions.blend import Blend, Support, heavy_tailed
+from ssmjax.core.distributions.transforms import Transforms
+
+
+def blend(weights, location, spread, df=1e7, at_lower=0.0, support=(0.0, np.inf, 0.0)):
+    transforms = Transforms(("identity", "log"), np.zeros(2), np.ones(2))
+    arrays = (np.array(each, float) for each in (weights, location, spread, df, at_lower))
+    return Blend(transforms, *arrays, Support(*map(np.array, support)))
+
+
+@jax.jit
+def evaluate(distribution, y):
+    each = jax.vmap(lambda y: (distribution.cdf(y), distribution.log_prob(y)))(y)
+    return *each, distribution.quantile(np.array([0.1, 0.5, 0.9])), distribution.mean, distribution.variance
+
+
+@pytest.mark.parametrize("df", [4, 10, 100])
+def test_its_tails_are_a_student_ts(df):
+    probabilities = np.array([0.01, 0.1, 0.6, 0.975])
+    assert_allclose(
+        heavy_tailed(stats.norm.ppf(probabilities), df), stats.t.ppf(probabilities, df), rtol=0.1 / df + 0.003
+    )
+
+
+def test_on_the_log_scale_alone_it_is_a_log_normal():
+    y, expected = np.linspace(1, 6, 60), stats.lognorm(0.25, scale=np.e)
+    cdf, density, quantiles, mean, variance = evaluate(blend([0, 1], [0, 1], [1, 0.25]), y)
+    assert_allclose([cdf, density], [expected.cdf(y), expected.logpdf(y)], atol=1e-4)
+    assert_allclose(
+        [*quantiles, mean, variance], [*expected.ppf([0.1, 0.5, 0.9]), *expected.stats()], rtol=1e-3
+    )
+
+
+@pytest.mark.parametrize("at_lower", [0.0, 0.4])
+def test_the_probabilities_of_counts_add_up_to_their_cdf_quantiles_and_mean(at_lower):
+    y = np.arange(60.0)
+    counts = blend([0.5, 0.5], [2, 0.5], [2, 0.8], 6, at_lower, (0.0, 59.0, 1.0))
+    cdf, log_mass, quantiles, mean, _ = evaluate(counts, y)
+    assert_allclose(np.exp(log_mass).cumsum(), cdf, atol=1e-6)
+    assert cdf[-1] == 1
+    assert cdf[0] == pytest.approx(at_lower) if at_lower else cdf[0] > 0.05
+    assert_allclose(quantiles, np.searchsorted(cdf, [0.1, 0.5, 0.9]))
+    assert_allclose(mean, np.exp(log_mass) @ y, rtol=0.01)

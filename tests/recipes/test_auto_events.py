@@ -1,0 +1,117 @@
+"""Counts, bounds, and values that are no part of the pattern. All are monthly, and share programs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import ssmjax as sj
+from ssmjax.plot import plot_components
+
+RNG, STEPS = np.random.default_rng(0), np.arange(96)
+USUAL = 400 + 60 * np.cos(2 * np.pi * STEPS / 12)
+MONTHS = pd.date_range("2012", periods=84, freq="MS")
+
+
+def during(start, stop=96):
+    return (start <= STEPS) & (stop > STEPS)
+
+
+TRUTHS = {
+    "clean": USUAL,
+    "outliers": USUAL + 3000 * (STEPS == 83) - 300 * (STEPS == 40) + 9000 * (STEPS == 2),
+    "dips": USUAL * np.where(during(60, 65), 0.3, 1),
+    "steps": USUAL - 150 * during(79),
+    "launch": USUAL * during(30),
+    "ending": USUAL * during(0, 76),
+}
+TABLE = pd.DataFrame({name: (y + RNG.normal(0, 4, 96) * (y > 0))[:84] for name, y in TRUTHS.items()}).assign(
+    ds=MONTHS
+)
+
+
+def panel(rows):
+    return pd.DataFrame(np.transpose(rows)).add_prefix("s").assign(ds=MONTHS[: len(rows[0])])
+
+
+@pytest.fixture(scope="module")
+def forecaster():
+    return sj.Forecaster().fit(TABLE)
+
+
+@pytest.mark.parametrize("name", TRUTHS)
+def test_an_event_does_not_leak_into_the_forecast(forecaster, name):
+    found = forecaster.predict(12, level=80).groupby("unique_id").get_group(name)
+    assert_allclose(found["forecast"], TRUTHS[name][84:], atol=20)
+
+
+def test_components_and_their_plot_tell_the_events_apart(forecaster):
+    parts = forecaster.components(TABLE)
+    expected = {
+        "outliers": [2, 40, 83],
+        "dips": range(60, 65),
+        "steps": range(79, 84),
+        "launch": range(30),
+        "ending": range(76, 84),
+    }
+    for name, rows in parts.groupby("unique_id"):
+        found = {kind: np.flatnonzero(rows[kind]).tolist() for kind in expected if rows[kind].any()}
+        assert found == ({name: list(expected[name])} if name in expected else {})
+        assert rows["remainder"].abs().max() < 25
+    clean = parts[parts["unique_id"] == "clean"]
+    assert_allclose([clean["trend"], clean["season_12"]], [np.full(84, 400), USUAL[:84] - 400], atol=6)
+    (marks,) = plot_components(parts, "steps").axes[0].collections
+    assert (marks.get_label(), marks.get_offsets()[:, 1].tolist()) == ("step", [TABLE["steps"][79]])
+
+
+def test_counts_get_whole_quantiles_and_a_mean_that_the_paths_share():
+    rates = np.repeat([0.3, 4.0], 8)
+    forecaster = sj.Forecaster().fit(panel(np.random.default_rng(1).poisson(rates[:, None], (16, 84))))
+    found = forecaster.predict(12, level=80, mean=True)
+    quantiles = found[["forecast-lo-80", "forecast", "forecast-hi-80"]].to_numpy()
+    assert (quantiles == np.abs(quantiles.round())).all()
+    assert_allclose(np.median(quantiles.reshape(2, -1, 3), axis=1), [[0, 0, 1], [2, 4, 7]], atol=1)
+    means = found["forecast-mean"].to_numpy().reshape(16, 12)
+    assert_allclose(means.reshape(2, -1).mean(1), [0.3, 4], rtol=0.15)
+    paths = forecaster.sample(12, 1000, key=0)["y"].to_numpy().reshape(16, -1, 12)
+    assert (paths == np.abs(paths.round())).all()
+    assert_allclose(paths.mean((1, 2)), means.mean(1), rtol=0.08)
+
+
+def test_bounds_hold_and_are_saved(tmp_path):
+    table = panel(
+        [
+            np.minimum(2 + 0.037 * STEPS[:84] + np.random.default_rng(2).normal(0, 0.1, 84), 5),
+            np.full(84, 5.0),
+        ]
+    )
+    with pytest.warns(UserWarning, match="constant"):
+        sj.Forecaster(bounds=(1, 5)).fit(table).save(tmp_path / "model")
+    forecaster = sj.load(tmp_path / "model")
+    assert forecaster.predict(12, level=80).iloc[:, 2:].stack().between(4.5, 5).all()
+    with pytest.raises(ValueError, match="is 6, outside the bounds 1 to 5"):
+        forecaster.update(pd.DataFrame({"ds": [pd.Timestamp("2019")], "s0": 6.0, "s1": 5.0}))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": (5, 1)}, "lower bound must be below"),
+        ({"bounds": 5}, "a lower and an upper bound"),
+        ({"bounds": (0, 100)}, "outside the bounds 0 to 100"),
+        ({"bounds": (0, None), "model": "gp"}, "does not take `bounds"),
+        ({"holidays": "XX"}, "does not know 'XX'"),
+        ({"holidays": "DE-XX"}, "regions of DE are"),
+        ({"holidays": pd.DataFrame({"name": ["Easter"]})}, "one column of dates"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        sj.Forecaster(**options).fit(TABLE)
+
+
+def test_short_random_walks_are_covered():
+    walks = 50 + np.random.default_rng(3).normal(size=(400, 25)).cumsum(1)
+    found = sj.Forecaster().fit(panel(walks[:, :13])).predict(12, level=80)
+    actual = walks[:, 13:].ravel()
+    assert 0.73 < ((found["forecast-lo-80"] <= actual) & (actual <= found["forecast-hi-80"])).mean() < 0.9
