@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ssmjax.core.checks import check_whole, is_concrete
+from ssmjax.core.compiling import Runs, at_top_level, bind
 from ssmjax.core.parameters import in_working_precision, parameters, with_parameters
 from ssmjax.learning.descent import Optimizer, check_optimizer
-from ssmjax.learning.host import Runs, at_top_level, bind
 from ssmjax.learning.implicit import at_minimum
 from ssmjax.learning.linesearch import Point
 from ssmjax.learning.patterns import Fixed, Priors

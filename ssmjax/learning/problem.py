@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ssmjax.core.arguments import Data, check_series, nan_unless_ordered
 from ssmjax.core.checks import check_whole
+from ssmjax.core.compiling import Runs, bind
 from ssmjax.core.error_bars import split_error_bars
 from ssmjax.core.model import Inputs, Model, Times, Values
 from ssmjax.core.parameters import in_working_precision, parameters
 from ssmjax.learning.aliasing import AliasingPenalty, is_aliased, periods_in
-from ssmjax.learning.host import Runs, bind
 from ssmjax.learning.patterns import Fixed, Priors, matching
 from ssmjax.learning.trials import PerTrial, TrialsLoss, check_trials
 from ssmjax.learning.unconstrained import FreeParameters

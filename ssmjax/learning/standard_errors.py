@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ssmjax.core.arguments import Data
+from ssmjax.core.compiling import Runs, at_top_level, bind
 from ssmjax.core.model import Model
 from ssmjax.core.parameters import in_working_precision, parameters, with_parameters
-from ssmjax.learning.host import Runs, at_top_level, bind
 from ssmjax.learning.implicit import equilibrated, hessian_from_products
 from ssmjax.learning.patterns import Fixed, Priors
 from ssmjax.learning.problem import Problem
