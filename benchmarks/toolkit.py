@@ -25,9 +25,12 @@ class Effort(NamedTuple):
     quick: bool
 
 
-def compare(title: str, ours: Callable, theirs: Callable, rounds: int, tolerance: float = 1e-9) -> None:
+def compare(
+    title: str, ours: Callable, theirs: Callable, rounds: int, tolerance: float = 1e-9, expected: Any = None
+) -> None:
     mine, peer = race([ours, theirs], rounds)
-    pairs = zip(jax.tree.leaves(mine.result), jax.tree.leaves(peer.result), strict=True)
+    expected = peer.result if expected is None else expected
+    pairs = zip(jax.tree.leaves(mine.result), jax.tree.leaves(expected), strict=True)
     difference = np.max([np.abs(own - other).max() / np.abs(other).max() for own, other in pairs])
     print(
         f"  {title:52}{difference:10.0e}{mine.best * 1e3:10.2f}{peer.best * 1e3:10.2f}"
@@ -76,7 +79,14 @@ def beside_celerite2(effort: Effort) -> None:
 
             pair = our_oscillators, partial(their_oscillators, celerite2.jax)
             calls = (compiled(jax.value_and_grad(each), values, *data) for each in pair)
-            compare("  with the gradient", *calls, effort.rounds)
+            # celerite2.jax 0.3.3's gradient of the long sum disagrees with differences of its own values.
+            moves = 1e-5 * np.eye(values.size).reshape(-1, *values.shape)
+            up, down = (
+                np.reshape([their_oscillators(celerite2, each, *data) for each in moved], values.shape)
+                for moved in (values + moves, values - moves)
+            )
+            expected = theirs(), (up - down) / 2e-5
+            compare("  with the gradient, checked by differences", *calls, effort.rounds, 1e-6, expected)
 
 
 def airline(effort: Effort) -> None:
@@ -150,6 +160,16 @@ def lorenz(heat: jax.Array) -> tuple[Callable, Callable]:
     return flow, lambda state, x=None: state[:2]
 
 
+def ring(forcing: jax.Array) -> tuple[Callable, Callable]:
+    """Lorenz's model of 1996, seen at every other site."""
+
+    def flow(state: jax.Array, x: None = None) -> jax.Array:
+        carried = (jnp.roll(state, -1) - jnp.roll(state, 2)) * jnp.roll(state, 1)
+        return state + 0.01 * (carried - state + forcing)
+
+    return flow, lambda state, x=None: state[::2]
+
+
 class Nonlinear(NamedTuple):
     """A system with one parameter, for each library."""
 
@@ -196,7 +216,7 @@ def nonlinear_rows(system: Nonlinear, name: str, effort: Effort) -> None:
         lambda parameter, y: their_filter(system.theirs(parameter), y).marginal_loglik.ravel()[-1],
     )
     rows = {
-        f"{system.functions.__name__.title()}, {name}, {len(t):,} points": likelihoods,
+        f"{system.functions.__name__.title()}, {len(system.process)} states, {name}, {len(t):,} points": likelihoods,
         "  with the gradient": map(jax.value_and_grad, likelihoods),
         "  smoothed": (lambda parameter, y: sj.smooth(system.ours(method, parameter), t, y), their_states),
     }
@@ -209,6 +229,7 @@ def beside_dynamax(effort: Effort) -> None:
     systems = (
         Nonlinear(pendulum, 9.8, 1e-3 * np.eye(2), 0.01 * np.eye(1)),
         Nonlinear(lorenz, 28.0, 0.01 * np.eye(3), np.eye(2)),
+        Nonlinear(ring, 8.0, 0.01 * np.eye(10), np.eye(5)),
     )
     for system in systems[: 1 if effort.quick else None]:
         for name in "extended", "unscented":

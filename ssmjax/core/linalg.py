@@ -43,6 +43,15 @@ def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]
 
 
+@jax.custom_jvp
+def stored(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The same finite values. XLA computes a product again for each of its uses, but stores a quotient."""
+    return values / (1 + 0 * values)
+
+
+stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+
+
 def reciprocal(variance: Float[Array, "*shape"], wanted: Array) -> Float[Array, "*shape"]:
     """One over a variance, or zero where it is not wanted or is itself zero."""
     wanted &= variance != 0

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
+from ssmjax.core.linalg import stored
 from ssmjax.core.parameters import parameter
 from ssmjax.core.trigonometry import cosine_and_sine
 from ssmjax.kernels.base import Kernel
@@ -25,6 +26,14 @@ def _taylor(squared_angle: Array, first: int) -> Array:
     for n in range(10, -1, -2):
         total = 1 / math.factorial(n + first) - squared_angle * total
     return total
+
+
+def _lost(exponent: Array, kept: Array) -> Array:
+    """`1 - kept` to all its digits, where `kept` is `exp(-exponent)`. XLA's own expm1 is not vectorised."""
+    small, total = jnp.minimum(exponent, 0.125), jnp.zeros_like(exponent)
+    for n in range(10, 0, -1):
+        total = small * (1 / math.factorial(n) - total)
+    return jnp.where(exponent < 0.125, total, 1 - kept)
 
 
 def _short_step_variance(damping: Array, time: Array) -> Array:
@@ -47,7 +56,7 @@ def _moves(damping: Float[Array, " count"], time: Float[Array, " count"]) -> tup
 
     cosine, sine = cosine_and_sine(frequency * (1 / (2 * jnp.pi)) * time)
     # Overdamped, they are hyperbolic, and their growth is already in the slower `rate`.
-    half_lost = -jnp.expm1(-2 * frequency * time) / 2
+    half_lost = _lost(2 * frequency * time, jnp.exp(-2 * frequency * time)) / 2
     squared_angle = jnp.where(near, square * time * time, 0)
     even = jnp.where(near, _taylor(squared_angle, 0), jnp.where(creeps, 1 - half_lost, cosine))
     odd = jnp.where(
@@ -56,12 +65,12 @@ def _moves(damping: Float[Array, " count"], time: Float[Array, " count"]) -> tup
     even, odd = decay * even, decay * odd
 
     # The identity less the transition times its transpose, with the terms that cancel taken out.
-    position = -jnp.expm1(-2 * rate * time) - 2 * rate * odd * (
+    position = _lost(2 * rate * time, decay**2) - 2 * rate * odd * (
         jnp.where(creeps, decay, even) + damping * odd
     )
     short = jnp.maximum(1, 2 * damping) * time < jnp.finfo(time.dtype).eps ** (1 / 7)
     position = jnp.where(short, _short_step_variance(damping, jnp.where(short, time, 0)), position)
-    even, odd, position = jax.lax.optimization_barrier((even, odd, position))
+    even, odd, position = stored(even), stored(odd), stored(position)
     cross, velocity = 2 * damping * odd**2, position + 4 * damping * even * odd
     return (
         jnp.concatenate([even + damping * odd, odd, -odd, even - damping * odd]).reshape(2, 2, -1),

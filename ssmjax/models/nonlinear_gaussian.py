@@ -237,6 +237,11 @@ class NonlinearGaussian(Model):
         state, (_, moments, terms) = self._advance(state, t, y, x)
         return state, self._distribution(moments), terms.gaussian_log_density()
 
+    def log_likelihood(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
+        # For the gradient, taking a step again is faster than storing all that is in it.
+        step = jax.checkpoint(lambda state, row: self.step(state, *row)[::2], prevent_cse=False)
+        return jax.lax.scan(step, self.initial_state(), (t, y, x))[1].sum()
+
     def _observe(self, states: Array, x: Inputs, shocks: Array | None) -> Values:
         """One path of observations, from one of states. Without `shocks` it has no noise."""
         values = jax.vmap(lambda state, x: self._function("observation", x)(state))(states, x)
