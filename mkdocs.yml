@@ -12,11 +12,14 @@ nav:
       - reading-tables.md
       - command-line.md
       - learning.md
+      - residuals.md
       - kernels.md
       - other-libraries.md
   - Models:
       - models/auto.md
       - models/gaussian-process.md
+      - models/arima.md
+      - models/nonlinear.md
       - models/online-gp.md
       - models/seasonal.md
       - models/switching.md

@@ -216,8 +216,9 @@ def nonlinear_rows(system: Nonlinear, name: str, effort: Effort) -> None:
         lambda parameter, y: sj.log_likelihood(system.ours(method, parameter), t, y),
         lambda parameter, y: their_filter(system.theirs(parameter), y).marginal_loglik.ravel()[-1],
     )
+    label = f"{system.functions.__name__.title()}, {len(system.process)} states"
     rows = {
-        f"{system.functions.__name__.title()}, {len(system.process)} states, {name}, {len(t):,} points": likelihoods,
+        f"{label}, {name}, {len(t):,} points": likelihoods,
         "  with the gradient": map(jax.value_and_grad, likelihoods),
         "  smoothed": (lambda parameter, y: sj.smooth(system.ours(method, parameter), t, y), their_states),
     }

@@ -78,3 +78,7 @@ def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
 def test_quick_benchmarks_run_without_data(paper, tmp_path):
     arguments = ["-m", "benchmarks.papers", paper, "--quick", "--output", str(tmp_path)]
     assert "paper or peer" in run(arguments, ROOT, SSMJAX_OFFLINE="1", SSMJAX_DATA=str(tmp_path))
+
+
+def test_the_toolkit_agrees_with_its_peers():
+    assert "Airline ARIMA" in run(["-m", "benchmarks.toolkit", "--quick"], ROOT)

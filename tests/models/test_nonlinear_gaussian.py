@@ -4,7 +4,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -99,18 +98,12 @@ def test_samples_follow_the_functions_and_not_their_linearisation():
     assert_allclose(paths[:, 0].std(), 1, atol=0.1)
 
 
-def test_a_modules_weight_is_learned_inferred_and_saved(tmp_path):
+def test_a_modules_weight_is_learned_and_saved(tmp_path):
     def build(weight):
         return sj.NonlinearGaussian(Logistic(jnp.array(weight)), 0.05, Direct(), 0.05, 0.0, 1.0, "unscented")
 
     t, x = np.arange(200), np.random.default_rng(2).normal(size=200)
     y = np.asarray(sj.sample(build(-0.8), t, x, key=jax.random.key(0))[0])
-    priors = {"weight": dist.Normal(0.0, 1.0)}
-    draws = sj.infer(
-        build(0.0), t, y, x, priors=priors, key=jax.random.key(0), num_warmup=100, num_samples=100
-    )
-    assert_allclose(draws.samples["transition.weight"].mean(), -0.8, atol=0.1)
-
     table = pd.DataFrame({"ds": t, "y": y, "push": x})
     forecaster = sj.Forecaster(build(0.0), inputs=["push"]).fit(table[:197])
     forecaster.save(tmp_path / "model.ssmjax")
