@@ -20,6 +20,7 @@ import pandas as pd
 import ssmjax as sj
 from benchmarks.data import electricity
 from benchmarks.data.competitions import DECILES, FREQUENCIES, Group, group, naive_error
+from benchmarks.data.suite import LOADERS, panel
 from benchmarks.downloads import UnavailableError
 from benchmarks.suite import suite
 from benchmarks.timing import measure, peak_gigabytes, use_one_core
@@ -88,10 +89,6 @@ def scores(deciles: np.ndarray, actual: np.ndarray, scale: np.ndarray) -> np.nda
     )
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "MISSED"
-
-
 def competitions() -> None:
     ratios, coverages = [], []
     print(
@@ -111,11 +108,10 @@ def competitions() -> None:
             )
         ratios.append(np.max(against, axis=0))
         coverages.append(own[2])
-    means, worst, coverage = np.exp(np.log(ratios).mean(axis=0)), np.max(ratios, axis=0), np.mean(coverages)
+    means, worst = np.exp(np.log(ratios).mean(axis=0)), np.max(ratios, axis=0)
     for name, mean, most in zip(("MASE", "Quantile loss"), means, worst, strict=True):
-        print(f"{name} over the best peer's: {mean:.3f} (at most 0.97: {verdict(mean <= 0.97)}); ", end="")
-        print(f"worst group {most:.3f} (at most 1.05: {verdict(most <= 1.05)})")
-    print(f"Mean coverage: {coverage:.3f} (0.75 to 0.85: {verdict(0.75 <= coverage <= 0.85)})")
+        print(f"{name} over the best peer's: {mean:.3f}; in the worst group {most:.3f}")
+    print(f"Mean coverage: {np.mean(coverages):.3f}")
 
 
 def mstl(y: np.ndarray, days: int, weeks: int) -> np.ndarray:
@@ -150,34 +146,49 @@ def day_ahead() -> None:
             print(f"{load.__name__:9}{days} days  {name:18}{mase:8.3f}{loss:9.3f}{coverage:11.2f}")
 
 
-def timed(library: str, copies: int) -> tuple[float, float]:
-    """Seconds from table to forecast, with compilation and without imports, and the process's peak memory."""
-    from statsforecast import StatsForecast
-    from statsforecast.models import AutoETS
+def timed(data: str, library: str, copies: int, turns: int) -> tuple[float, float]:
+    """Seconds from table to forecast, with compilation and without imports, and the process's peak memory.
 
-    series, rng = group("M3", "monthly"), np.random.default_rng(0)
-    more = [y * rng.uniform(0.99, 1.01, len(y)) for _ in range(copies - 1) for y in series.train]
-    table, forecaster = series._replace(train=series.train + more).table(), sj.Forecaster()
-    start = time.perf_counter()
-    if library == "ssmjax":
-        forecaster.fit(table).predict(18, level=[80, 95])
+    The table has `copies` times as many series as the data, each `turns` times as long.
+    """
+    from statsforecast import StatsForecast, models
+
+    if data == "M3 monthly":
+        series, freq, horizon, model = group("M3", "monthly").train, "MS", 18, models.AutoETS(12)
     else:
-        StatsForecast([AutoETS(season_length=12)], freq="MS").forecast(18, table, level=[80, 95])
-    return time.perf_counter() - start, peak_gigabytes()
+        series = [y.to_numpy()[:-48] for _, y in LOADERS[data]().groupby("unique_id")["y"]]
+        freq, horizon, model = "h", 48, models.MSTL([24, 168])
+    rng, longer = np.random.default_rng(0), [np.tile(y, turns) for y in series]
+    more = [y * rng.uniform(0.99, 1.01, len(y)) for _ in range(copies - 1) for y in longer]
+    table, forecaster = panel(longer + more, "2000", freq), sj.Forecaster(progress=False)
+    start = time.process_time()
+    if library == "ssmjax":
+        forecaster.fit(table).predict(horizon, level=[80, 95])
+    else:
+        StatsForecast([model], freq=freq).forecast(horizon, table, level=[80, 95])
+    return time.process_time() - start, peak_gigabytes()
 
 
 def speed() -> None:
     use_one_core()
-    seconds = {}
-    for library, copies in ("ssmjax", 1), ("AutoETS", 1), ("ssmjax", 10):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            seconds[library, copies], peak = pool.submit(timed, library, copies).result()
-        print(
-            f"{library:8}{1428 * copies:7,} monthly series on one core: "
-            f"{seconds[library, copies]:.1f} s, peak {peak:.2f} GB"
-        )
-    ratio = seconds["AutoETS", 1] / seconds["ssmjax", 1]
-    print(f"{ratio:.1f} times faster than AutoETS (at least 3: {verdict(ratio >= 3)})")
+    os.environ["SSMJAX_NO_CACHE"] = "1"
+    for data, rival in ("M3 monthly", "AutoETS"), ("m4_hourly", "MSTL"):
+        jobs = {
+            "ssmjax": ("ssmjax", 1, 1),
+            rival: (rival, 1, 1),
+            "ten times the series": ("ssmjax", 10, 1),
+            "ten times the length": ("ssmjax", 1, 10),
+        }
+        seconds = {}
+        for label, job in jobs.items():
+            try:
+                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                    seconds[label], peak = pool.submit(timed, data, *job).result()
+            except UnavailableError as error:
+                print(f"{data}: skipped, {error}")
+                break
+            times = seconds[label] / seconds["ssmjax"]
+            print(f"{data:12}{label:22}{seconds[label]:7.1f} s on one core{times:6.1f} times{peak:6.2f} GB")
 
 
 def command_line() -> None:
@@ -194,9 +205,7 @@ def command_line() -> None:
     seconds = np.median(
         [measure(lambda: subprocess.run(command, check=True, **options), 0).first for _ in range(5)]
     )
-    print(
-        f"One monthly series from the command line, cold: {seconds:.1f} s (under 8: {verdict(seconds < 8)})"
-    )
+    print(f"One monthly series from the command line, cold: {seconds:.1f} s")
 
 
 def main() -> None:

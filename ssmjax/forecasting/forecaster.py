@@ -285,7 +285,8 @@ class Forecaster:
             data: Rows of the fitted series, usually the table that was fitted.
 
         Returns:
-            `unique_id`, `ds`, `y`, a column with each part's smoothed mean, and the `remainder`.
+            `unique_id`, `ds`, `y`, a column with each part's smoothed mean, and the `remainder`. With
+            "auto", the parts include any outliers, dips, steps, launches, endings and calendar effects.
 
         Raises:
             ValueError: If the model is not a sum of parts. Those of "auto", "gp" and "student-t" are.

@@ -1,11 +1,11 @@
 """Inputs that follow from the dates: all that the calendar does to a series, summed into a few columns."""
 
 import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ssmjax.recipes.auto import days
 from ssmjax.tables.holidays import NamedDays
@@ -25,6 +25,23 @@ FAMILIES = {
 }
 
 
+class Counts(NamedTuple):
+    """How many days with each code each row covers. Only pairs with any are listed."""
+
+    row: np.ndarray
+    code: np.ndarray
+    days: np.ndarray
+    shape: tuple[int, int]
+
+    def of_codes(self, codes: np.ndarray) -> np.ndarray:
+        """As rows by these codes."""
+        column = np.full(self.shape[1], len(codes))
+        column[codes] = np.arange(len(codes))
+        found = np.zeros((self.shape[0], len(codes) + 1))
+        found[self.row, column[self.code]] = self.days
+        return found[:, :-1]
+
+
 def _spans(unit: str, length: int, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's first day, and the day after its last."""
     if unit != "month":
@@ -36,11 +53,10 @@ def _spans(unit: str, length: int, day: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 @functools.lru_cache(32)
-def _counts(unit: str, length: int, holidays: bytes | None, dates: bytes) -> sparse.coo_array:
+def _counts(unit: str, length: int, holidays: bytes | None, dates: bytes) -> Counts:
     """Kept, since the series of a table often share their dates."""
     starts, stops = _spans(unit, length, np.frombuffer(dates, "M8[D]"))
-    starts, first_of, rows = np.unique(starts, return_index=True, return_inverse=True)
-    stops, first, size = stops[first_of], int(starts[0]), days.FIRST_NAMED
+    first, size = int(starts[0]), days.FIRST_NAMED
     day, code = days.calendar_codes(first, int(stops[-1]) - 1, FAMILIES[unit])
     if holidays is not None:
         named = NamedDays(*np.frombuffer(holidays, np.int64).reshape(2, -1))
@@ -50,8 +66,8 @@ def _counts(unit: str, length: int, holidays: bytes | None, dates: bytes) -> spa
     every = np.arange(first, stops[-1])
     row = np.searchsorted(starts, every, side="right") - 1
     kept = (every < stops[row])[day] & (code > 0)
-    found = sparse.csr_array((np.ones(kept.sum()), (row[day[kept]], code[kept])), (len(starts), size))
-    return found[rows].tocoo()
+    pairs, number = np.unique(row[day[kept]] * size + code[kept], return_counts=True)
+    return Counts(pairs // size, pairs % size, number, (len(starts), size))
 
 
 class CalendarEffects(eqx.Module):
@@ -75,8 +91,8 @@ class CalendarEffects(eqx.Module):
         """Of the columns before the last."""
         return ("calendar",) if self.holidays is None else ("calendar", "holidays")
 
-    def counts(self, times: np.ndarray) -> sparse.coo_array:
-        """How many days with each code a row covers, as rows by codes."""
+    def counts(self, times: np.ndarray) -> Counts:
+        """For times in order, no two of which are on one day."""
         holidays = None if self.holidays is None else self.holidays.tobytes()
         return _counts(self.unit, self.length, holidays, times.astype("M8[D]").tobytes())
 
@@ -87,10 +103,10 @@ class CalendarEffects(eqx.Module):
         if not len(self.codes) or not len(dates):
             return np.zeros((len(dates), len(self.names) + 1))
         times = dates.to_numpy()
-        counts, of_holidays = self.counts(times), self.codes >= days.FIRST["any holiday"]
-        effects = np.zeros((counts.shape[1], len(self.names) + 1))
-        effects[self.codes, 1 * of_holidays], effects[self.codes, -1] = self.effects.T
-        found = np.reshape(counts @ effects, (len(times), -1))
+        each_day, rows = np.unique(times.astype("M8[D]"), return_inverse=True)
+        effects, own = np.zeros((len(self.codes), len(self.names) + 1)), np.arange(len(self.codes))
+        effects[own, 1 * (self.codes >= days.FIRST["any holiday"])], effects[:, -1] = self.effects.T
+        found = (self.counts(each_day).of_codes(self.codes) @ effects)[rows]
         found[:, :-1] *= self.time_of_day[self.part_of_day(times), None]
         found[:, -1] = np.clip(found[:, -1], 0, 0.99)
         return found

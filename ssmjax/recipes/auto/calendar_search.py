@@ -4,10 +4,9 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ssmjax.recipes.auto import days
-from ssmjax.recipes.auto.calendar_inputs import CalendarEffects
+from ssmjax.recipes.auto.calendar_inputs import CalendarEffects, Counts
 from ssmjax.tables.holidays import NamedDays
 
 _THRESHOLD = 4.4
@@ -59,13 +58,13 @@ def _less_median(values: np.ndarray, size: int, stride: int = 1) -> np.ndarray:
     return found
 
 
-def _select(counts: sparse.coo_array, residuals: np.ndarray, least_spread: float = 0.0) -> dict[int, float]:
+def _select(counts: Counts, residuals: np.ndarray, least_spread: float = 0.0) -> dict[int, float]:
     """The effects of the codes whose rows stand out, alike and again and again."""
     seen = ~np.isnan(residuals)
     if seen.sum() < 10:
         return {}
     residuals, kept = np.nan_to_num(residuals), seen[counts.row]
-    row, code, size = counts.row[kept], counts.col[kept], counts.shape[1]
+    row, code, size = counts.row[kept], counts.code[kept], counts.shape[1]
     number, codes = np.bincount(code, minlength=size), np.arange(size)
     itself = days.is_holiday_itself(codes)
     threshold = np.where(codes >= days.FIRST["any holiday"], _NEAR_HOLIDAY_THRESHOLD, _THRESHOLD)
@@ -91,18 +90,17 @@ def _select(counts: sparse.coo_array, residuals: np.ndarray, least_spread: float
     if len(found) < 2:
         return found
     # Codes share rows, so their effects are settled together, with little weight on the odd row out.
-    design = counts.tocsc()[:, list(found)].toarray()[seen]
+    design = counts.of_codes(np.array([*found]))[seen]
     weighted = design.T / np.maximum(np.abs(residuals[seen]) / (2 * rough), 1)
     start, ridge = np.array([*found.values()]), 0.05 * np.eye(len(found))
     change = np.linalg.solve(weighted @ design + ridge, weighted @ (plain[seen] - design @ start))
     return dict(zip(found, start + change, strict=True))
 
 
-def _select_monthly(counts: sparse.coo_array, values: np.ndarray, period: int) -> dict[int, float]:
+def _select_monthly(counts: Counts, values: np.ndarray, period: int) -> dict[int, float]:
     """The same by least squares, on changes from which the season is taken out."""
-    codes = np.flatnonzero(np.bincount(counts.col))
-    design = np.zeros((len(values), 1 + len(codes)))
-    design[:, 0], design[counts.row, 1 + np.searchsorted(codes, counts.col)] = values, counts.data
+    codes = np.flatnonzero(np.bincount(counts.code))
+    design = np.column_stack([values, counts.of_codes(codes)])
     changes = design[1:] - design[:-1]
     seen = ~np.isnan(changes[:, 0])
     places = (np.flatnonzero(seen) % period)[:, None] == np.arange(period)
@@ -155,7 +153,7 @@ def _daily(
     daily = _mean(table - _mean(table, 0), 1)
     effects = _select(counts, _less_median(_less_median(daily, 9, 7), 15))
     if effects and len(shape) > 1:
-        sizes = counts.tocsc()[:, list(effects)] @ np.array([*effects.values()])
+        sizes = counts.of_codes(np.array([*effects])) @ np.array([*effects.values()])
         residuals = np.column_stack([_less_median(part, 9, 7) for part in table.T])
         shape = sizes @ np.nan_to_num(residuals) / np.maximum(sizes**2 @ ~np.isnan(residuals), 1e-12)
     closures = {}

@@ -12,7 +12,6 @@ from ssmjax.recipes.auto import calendar_search, members
 from ssmjax.recipes.auto.calendar_inputs import CalendarEffects
 from ssmjax.recipes.auto.frame import frame_of
 from ssmjax.recipes.base import Choice, Context, Recipe
-from ssmjax.recipes.periodogram import Periodogram
 from ssmjax.recipes.units import Units
 from ssmjax.tables.series import Series
 
@@ -33,6 +32,8 @@ def _periods(series: Series, context: Context) -> tuple[float, ...]:
         return tuple(each for each in context.seasons if span >= (1 if each <= 12 else 1.25) * each)
     if span <= (24 if context.dates is None else _LONGEST_LIKE_YEARLY):
         return ()
+    from ssmjax.recipes.periodogram import Periodogram  # SciPy is slow to import, and most tables have dates.
+
     found, _ = Periodogram(series.t, series.y).others([])
     return tuple(each.period for each in found if span > 100 or _repeats(series, each.period))
 
