@@ -41,11 +41,14 @@ def figure_2(settings: Settings) -> Iterator[Row]:
     figure, panels = new_figure(columns=2, size=(11, 3.2), sharey=True)
     for axes, (name, (x, y, share, noise_variance)) in zip(panels, _sequences(settings).items(), strict=True):
         methods = {
-            "KF-agg": ("C2", _aggregation_weights(x, y, noise_variance)),
-            "KFMH": ("C0", _histories(0.8, x, y)[0]),
+            "KF-agg": (
+                {"color": "C2", "linewidth": 0.6, "alpha": 0.45},
+                _aggregation_weights(x, y, noise_variance),
+            ),
+            "KFMH": ({"color": "C0"}, _histories(0.8, x, y)[0]),
         }
-        for method, (color, weights) in methods.items():
-            axes.plot(weights[0], color=color, linewidth=0.8, label=method)
+        for method, (style, weights) in methods.items():
+            axes.plot(weights[0], label=method, **style)
             distance = np.abs(weights - share).mean()
             yield Row(f"{name}, {method}: mean distance from the true weight", "", f"{distance:.2f}")
         yield Row(f"{name}, constant weights of 1/2: the same", "", f"{np.abs(share - 0.5).mean():.2f}")
