@@ -11,8 +11,8 @@ class Row(NamedTuple):
     quantity: str
     reference: str
     ours: str
-    target: str = ""
-    met: bool | None = None
+    criterion: str = ""
+    holds: bool | None = None
 
 
 class Settings(NamedTuple):

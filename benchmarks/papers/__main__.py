@@ -20,8 +20,8 @@ def report(paper: str, experiment: Experiment, settings: Settings) -> None:
     table = Table("", "paper or peer", "ours", "criterion", "holds", title=title, title_justify="left")
     try:
         for row in experiment(settings):
-            verdict = "" if row.met is None or settings.quick else "yes" if row.met else "no"
-            table.add_row(*map(Text, (row.quantity, row.reference, row.ours, row.target, verdict)))
+            verdict = "" if row.holds is None or settings.quick else "yes" if row.holds else "no"
+            table.add_row(*map(Text, (row.quantity, row.reference, row.ours, row.criterion, verdict)))
     except UnavailableError as error:
         print(f"{title}: skipped, {error}")
     if table.rows:

@@ -55,9 +55,8 @@ def passive_aggressive_errors(y: np.ndarray, order: int, variant: str) -> np.nda
     weights, errors = np.zeros(order), []
     for lags, value in zip(lagged(y, order), y[order:], strict=True):
         errors.append(value - weights @ lags)
-        weights = (
-            weights + np.sign(errors[-1]) * PASSIVE_AGGRESSIVE[variant](abs(errors[-1]), lags @ lags) * lags
-        )
+        if norm := lags @ lags:
+            weights += np.sign(errors[-1]) * PASSIVE_AGGRESSIVE[variant](abs(errors[-1]), norm) * lags
     return np.array(errors)
 
 
@@ -170,7 +169,7 @@ def other_series(settings: Settings) -> Iterator[Row]:
         beaten = (
             ""
             if method == "OnlineGP"
-            else f"; OnlineGP is better on {(~(nmae <= table['OnlineGP'])).mean():.0%}"
+            else f"; OnlineGP is better on {(table['OnlineGP'] < nmae).mean():.0%}"
         )
         yield Row(f"{method}: median NMAE (by group)", "", f"{nmae.median():.2f} ({medians}){beaten}")
     ratios = table["OnlineGP"] / table["last value"]

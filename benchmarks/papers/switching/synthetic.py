@@ -145,8 +145,8 @@ def table_1(settings: Settings) -> Iterator[Row]:
             METHODS, design.paper, design.reference, errors.mean(0), margins, strict=True
         ):
             name = f"MSE, {design.inputs} {'WS' if design.markov else 'MS'}, {method}"
-            target = f"{reference:.3f} ± {margin:.3f} (stated Q, 3 standard errors)"
-            yield Row(name, f"{paper:.3f}", f"{ours:.3f}", target, abs(ours - reference) <= margin)
+            criterion = f"{reference:.3f} ± {margin:.3f} (stated Q, 3 standard errors)"
+            yield Row(name, f"{paper:.3f}", f"{ours:.3f}", criterion, abs(ours - reference) <= margin)
     seconds = time.perf_counter() - start
     yield Row("seconds, with simulation and compilation", "", f"{seconds:.1f}")
 
