@@ -114,12 +114,13 @@ def table_1(settings: Settings) -> Iterator[Row]:
 
 def figure_1(settings: Settings) -> Iterator[Row]:
     y = monthly("co2", settings)
-    seen, (figure, (running, by_aggressiveness, by_components)) = y[~np.isnan(y)], new_figure(rows=3)
+    seen = y[~np.isnan(y)]
+    figure, (running, by_aggressiveness, by_components) = new_figure(columns=3, size=(12, 3.6))
     for name, errors in all_errors(y).items():
         if "-I" not in name:
             running.semilogy(errors.cumsum() / np.arange(1, len(errors) + 1), label=name)
     running.set(xlabel="month", ylabel="running NMAE", title="CO2, one step ahead")
-    running.legend(ncols=3)
+    running.legend(ncols=2, fontsize="small")
 
     def nmae(**options: float) -> float:
         return normalized(errors_of(sj.OnlineGP.paper(**options), seen), seen).mean()
@@ -134,7 +135,7 @@ def figure_1(settings: Settings) -> Iterator[Row]:
     for axes, label in (by_aggressiveness, "aggressiveness c"), (by_components, "spectral components K"):
         axes.axhline(0.52, color="gray", linestyle="--", label="the paper's Table 1")
         axes.set(xlabel=label, ylabel="NMAE of Algorithm 1")
-        axes.legend()
+        axes.legend(fontsize="small")
     figure.savefig(settings.output / "p_markov_figure_1.png")
     best = np.nanmin(np.concatenate(found))
     yield Row(

@@ -1,4 +1,4 @@
-"""Sections 5.2 and 5.3, and five more systems. Every setting was chosen on the training parts alone."""
+"""Sections 5.2 and 5.3, and five more systems."""
 
 import time
 from collections.abc import Iterator
@@ -65,7 +65,7 @@ def _mixing(name: str, chains: Chains, began: float) -> Row:
     diagnostics, seconds = diagnose(chains.monitors), time.process_time() - began
     r_hat = max(value.max() for value in diagnostics.r_hat.values())
     size = min(value.min() for value in diagnostics.effective_sample_size.values())
-    ours = f"{r_hat:.3f}; {size:.0f} in {seconds:.0f} s, {size / seconds:.2f} a second"
+    ours = f"{r_hat:.3f}; {size:.0f} in {seconds:.0f} s, {size / seconds:.2g} a second"
     return Row(f"{name}: R-hat; effective samples", "", ours)
 
 
@@ -121,13 +121,13 @@ def damper(settings: Settings) -> Iterator[Row]:
         return
     for loss, simulation in zip(("one-step", "simulation"), baselines.narx(*series), strict=True):
         yield Row(f"NARX network, fitted to {loss} errors: RMSE", "8.24", score(simulation))
-    yield from _damper(x, y, ("8.17", "-3.71"), settings.output / "gpssm-figure-3a.png")
+    yield from _damper(x, y, ("8.17", "-3.71"), settings.output / "gpssm_figure_3a.png")
 
 
 def damper_without_delay(settings: Settings) -> Iterator[Row]:
     """The same settings with ssmjax's timing, in which an input reaches the output of its own row."""
     if not settings.quick:
-        yield from _damper(*sysid.load_damper(), ("", ""), settings.output / "gpssm-damper-without-delay.png")
+        yield from _damper(*sysid.load_damper(), ("", ""), settings.output / "gpssm_damper_without_delay.png")
 
 
 @eqx.filter_jit
@@ -177,7 +177,7 @@ def sweden(settings: Settings) -> Iterator[Row]:
     gains = f"{error / static:.2f}, {density - static_density:+.2f}"
     yield Row("against the static GP: ratio, difference", "0.79, +0.13", gains)
     yield _coverage("GP-SSM", prediction, test)
-    _plot(prediction, test, ("day of 2014", "GWh"), settings.output / "gpssm-figure-3b.png")
+    _plot(prediction, test, ("day of 2014", "GWh"), settings.output / "gpssm_figure_3b.png")
 
 
 def system_identification(settings: Settings) -> Iterator[Row]:

@@ -64,7 +64,7 @@ def tanh(settings: Settings) -> Iterator[Row]:
         near, away = np.abs(grid) < np.quantile(np.abs(states), 0.95), np.abs(grid) > 2.5
         scores.append((inside.mean(), (high - low)[near].mean(), (high - low)[away].mean()))
         if seed == 0:
-            plot_transition(model, t, y, truth=tanh_map).savefig(settings.output / "gpssm-tanh.png")
+            plot_transition(model, t, y, truth=tanh_map).savefig(settings.output / "gpssm_figure_1.png")
     share, narrow, wide = np.mean(scores, 0)
     ours = f"{share:.1%} (least {np.min(scores, 0)[0]:.0%})"
     yield Row("true f in the 95% band, on [-3, 3]", "Figure 1", ours, ">= 95%", share >= 0.95)
@@ -148,7 +148,7 @@ def figure_2(settings: Settings) -> Iterator[Row]:
         axes.semilogx(lengths, values, ":", color="0.5", linewidth=0.8)
         axes.semilogx(lengths, values.mean(1), color="tab:blue")
         axes.set(xlabel="sweeps", ylabel=label)
-    figure.savefig(settings.output / "gpssm-figure-2.png")
+    figure.savefig(settings.output / "gpssm_figure_2.png")
     for length, (error, loss) in zip(lengths, scores.mean(0), strict=True):
         if length in (20, 200, 10_000):
             yield Row(f"{length:,} sweeps: RMSE, log likelihood", "Figure 2", f"{error:.3f}, {-loss:.3f}")
