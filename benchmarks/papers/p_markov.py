@@ -168,9 +168,7 @@ def other_series(settings: Settings) -> Iterator[Row]:
     for method, nmae in table.items():
         medians = ", ".join(f"{each:.2f}" for each in groups[method].median())
         beaten = (
-            ""
-            if method == "OnlineGP"
-            else f"; OnlineGP is better on {(table['OnlineGP'] < nmae).mean():.0%}"
+            "" if method == "OnlineGP" else f"; OnlineGP is better on {(table['OnlineGP'] < nmae).mean():.0%}"
         )
         yield Row(f"{method}: median NMAE (by group)", "", f"{nmae.median():.2f} ({medians}){beaten}")
     ratios = table["OnlineGP"] / table["last value"]
