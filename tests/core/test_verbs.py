@@ -90,6 +90,12 @@ def test_the_users_xla_flags_are_kept(before, after):
     assert with_loop_threshold(before.format(name)) == after.format(name)
 
 
+def test_xla_flags_may_name_a_file(tmp_path):
+    (path := tmp_path / "flags").write_text("--other=1\n")
+    assert with_loop_threshold(str(path)).split()[0] == "--other=1"
+    assert with_loop_threshold(str(tmp_path / "absent")) == str(tmp_path / "absent")
+
+
 def test_times_that_float32_has_already_blurred_are_refused(float32):
     model, t = sj.GaussianProcess(sj.Matern(0), 0.1), jnp.asarray(1.7e9 + 60 * np.arange(20))
     with pytest.raises(ValueError, match="Subtract the first time"):

@@ -27,6 +27,21 @@ def kernel_of(terms):
     return sum(build[term.kind](term) for term in terms)
 
 
+def seasonal_case(period, harmonics, length=900):
+    """A level, a trend, a season and inputs, all diffuse, and a series with gaps. The noise's variance is 1."""
+    rng, t = np.random.default_rng(0), np.arange(float(length))
+    x = rng.normal(size=(length, INPUTS))
+    y = 10 + 0.01 * t + 3 * np.sin(2 * np.pi * t / period) + x.sum(1) + rng.normal(size=length)
+    y[(rng.random(length) < 0.1) | ((t > 200) & (t < 230))] = np.nan
+    terms = [
+        Term("level", 0.01),
+        Term("trend", 1e-6),
+        Term("season", 1e-4, None, period, harmonics),
+        Term("inputs"),
+    ]
+    return terms, t, y, x
+
+
 def draw_structure(rng):
     """All that needs a compilation of its own."""
     kinds = ["level", *(kind for kind in ("trend", "season", "inputs", "matern") if rng.random() < 0.65)]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
@@ -101,7 +102,9 @@ class GaussianProcess(Model):
         if self.likelihood is not None and y is not None:
             self.likelihood.check(y)
 
-    check_reach = Process.check_reach
+    def check_reach(self, t: np.ndarray, t_new: np.ndarray) -> None:
+        self.kernel.check(np.concatenate([t, t_new]))
+
     initial_state = _forwarded("initial_state")
     step = _forwarded("step")
     filter = _forwarded("filter")
