@@ -57,15 +57,23 @@ def _join(early: _Span, late: _Span) -> _Span:
     )
 
 
-def _loan(system: System, observations: ScalarObservations) -> Float[Array, "state state"]:
+def _typical_covariances(state: GaussianState, systems: System) -> Float[Array, "time state state"]:
+    """What each step could add to a known state. One of no length takes that of the last before it."""
+    each = jax.vmap(
+        lambda step: reachable_covariance(step.transition.dense(), step.process_covariance.dense())
+    )
+    found = each(systems).at[0].add(jax.lax.stop_gradient(state.covariance))
+    return found[jax.lax.cummax(jnp.where(found.any((1, 2)), jnp.arange(len(found)), 0))]
+
+
+def _loan(system: System, observations: ScalarObservations, loan: Array) -> Float[Array, "state state"]:
     """A covariance for a step to borrow from the one before, which leaves their join as it is.
 
     Given the state before it, an observation with no noise of its own or of that step's has infinite
     information. With the loan it has not.
     """
     rows, process_covariance = observations.observation, system.process_covariance.dense()
-    transition = system.transition.dense()
-    loan, moved = reachable_covariance(transition, process_covariance), rows @ transition
+    moved = rows @ system.transition.dense()
     own = ((rows @ process_covariance) * rows).sum(-1) + observations.noise_variance
     exact = own < 1e-3 * ((moved @ loan) * moved).sum(-1)
     # Several outputs without noise may be exact in some combination.
@@ -77,7 +85,7 @@ def states_before(state: GaussianState, systems: System, observations: ScalarObs
     """The filtered state before each step."""
     first = (jnp.arange(len(observations.y)) == 0)[:, None, None]
     with jax.default_matmul_precision("highest"):
-        loans = jax.vmap(_loan)(systems, observations)
+        loans = jax.vmap(_loan)(systems, observations, _typical_covariances(state, systems))
         lent = jnp.where(first[::-1], 0, jnp.roll(loans, -1, axis=0))
         starts = GaussianState(jnp.where(first, state.mean, 0), jnp.where(first, state.covariance, loans))
         loadings = jnp.where(first, 0, jnp.eye(len(state.covariance)))

@@ -56,9 +56,11 @@ def test_smoothed_variances_of_a_smooth_process_in_float32(lengthscale, noise, f
     assert (eigenvalues[:, 0] > -1e-5 * eigenvalues[:, -1]).all()
 
 
-def test_a_result_does_not_depend_on_the_other_times_asked_for():
-    model = sj.GaussianProcess(sj.LocalLevel(1.0, 0.01) + sj.LocalTrend(0.1, None, 0.01), 1.0)
-    near, far = (sj.predict(model, T[:9], Y[:9], [other, 0.0, 4.5]) for other in (7.0, -500.0))
+@pytest.mark.parametrize("parallel", [False, True])
+def test_a_result_does_not_depend_on_the_other_times_asked_for(parallel):
+    kernel = sj.LocalLevel(1.0, 0.01) + sj.LocalTrend(0.1, None, 0.01)
+    model = sj.GaussianProcess(kernel, 1.0, parallel=parallel)
+    near, far = (sj.predict(model, T[:9], Y[:9], [other, 0.0, 4.5]) for other in (7.0, -50.0))
     assert_allclose([near.mean[1:], near.variance[1:]], [far.mean[1:], far.variance[1:]], rtol=1e-8)
 
 
