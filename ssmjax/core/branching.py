@@ -18,6 +18,19 @@ def for_whole_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 for_whole_batch.def_vmap(lambda _size, _batched, flags: (for_whole_batch(flags.all()), False))
 
 
+@jax.custom_jvp
+def _one(value: Array) -> Array:
+    return jnp.ones((), value.dtype)
+
+
+_one.defjvp(lambda primals, _: (jnp.zeros((), primals[0].dtype),) * 2)
+
+
+def unless_differentiated(value: Array) -> Bool[Array, ""]:
+    """True, unless a derivative in `value` is being taken."""
+    return _one(value) > 0
+
+
 @eqx.filter_custom_jvp
 def either(
     arguments: tuple, flag: Bool[Array, ""], if_true: Callable, if_false: Callable

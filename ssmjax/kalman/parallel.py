@@ -11,7 +11,7 @@ from ssmjax.kalman.step import GaussianState
 from ssmjax.kalman.system import ScalarObservations, System, reachable_covariance
 
 
-class _Span(NamedTuple):
+class Span(NamedTuple):
     """Some consecutive steps, as a function of the state `s` before them.
 
     The last state is normal with mean `loading @ s + mean`, and the data's log likelihood is
@@ -24,37 +24,36 @@ class _Span(NamedTuple):
     score: Float[Array, "state columns"]
     information: Float[Array, "state state"]
 
+    @staticmethod
+    def of(state: GaussianState, loading: Array, system: System, observations: ScalarObservations) -> "Span":
+        columns = state.mean.shape[1]
+        widened = GaussianState(jnp.hstack([state.mean, loading]), state.covariance)
+        after, innovations = observations.update(system.predict(widened))
+        errors, slopes = innovations.error[:, :columns], innovations.error[:, columns:]
+        weighted = slopes.T * reciprocal(innovations.variance, ~jnp.isnan(observations.y))
+        return Span(
+            after.mean[:, columns:],
+            after.mean[:, :columns],
+            after.covariance,
+            -weighted @ errors,
+            weighted @ slopes,
+        )
 
-def _span(state: GaussianState, loading: Array, system: System, observations: ScalarObservations) -> _Span:
-    columns = state.mean.shape[1]
-    widened = GaussianState(jnp.hstack([state.mean, loading]), state.covariance)
-    after, innovations = observations.update(system.predict(widened))
-    errors, slopes = innovations.error[:, :columns], innovations.error[:, columns:]
-    weighted = slopes.T * reciprocal(innovations.variance, ~jnp.isnan(observations.y))
-    return _Span(
-        after.mean[:, columns:],
-        after.mean[:, :columns],
-        after.covariance,
-        -weighted @ errors,
-        weighted @ slopes,
-    )
-
-
-def _join(early: _Span, late: _Span) -> _Span:
-    size = len(early.covariance)
-    # One solve gives the middle state's distribution, given the first state and the data of both spans.
-    solved = jnp.linalg.solve(
-        jnp.eye(size) + early.covariance @ late.information,
-        jnp.hstack([early.loading, early.covariance, early.mean + early.covariance @ late.score]),
-    )
-    loading, covariance, mean = jnp.split(solved, [size, 2 * size], axis=1)
-    return _Span(
-        late.loading @ loading,
-        late.loading @ mean + late.mean,
-        late.loading @ covariance @ late.loading.T + late.covariance,
-        loading.T @ (late.score - late.information @ early.mean) + early.score,
-        loading.T @ late.information @ early.loading + early.information,
-    )
+    def then(self, late: "Span") -> "Span":
+        size = len(self.covariance)
+        # One solve gives the middle state's distribution, given the first state and the data of both spans.
+        solved = jnp.linalg.solve(
+            jnp.eye(size) + self.covariance @ late.information,
+            jnp.hstack([self.loading, self.covariance, self.mean + self.covariance @ late.score]),
+        )
+        loading, covariance, mean = jnp.split(solved, [size, 2 * size], axis=1)
+        return Span(
+            late.loading @ loading,
+            late.loading @ mean + late.mean,
+            late.loading @ covariance @ late.loading.T + late.covariance,
+            loading.T @ (late.score - late.information @ self.mean) + self.score,
+            loading.T @ late.information @ self.loading + self.information,
+        )
 
 
 def _typical_covariances(state: GaussianState, systems: System) -> Float[Array, "time state state"]:
@@ -89,7 +88,9 @@ def states_before(state: GaussianState, systems: System, observations: ScalarObs
         lent = jnp.where(first[::-1], 0, jnp.roll(loans, -1, axis=0))
         starts = GaussianState(jnp.where(first, state.mean, 0), jnp.where(first, state.covariance, loans))
         loadings = jnp.where(first, 0, jnp.eye(len(state.covariance)))
-        spans = jax.vmap(_span)(starts, loadings, systems, observations)
-        spans = jax.lax.associative_scan(jax.vmap(_join), spans._replace(covariance=spans.covariance - lent))
+        spans = jax.vmap(Span.of)(starts, loadings, systems, observations)
+        spans = jax.lax.associative_scan(
+            jax.vmap(Span.then), spans._replace(covariance=spans.covariance - lent)
+        )
     after = GaussianState(spans.mean, spans.covariance + lent)
     return jax.tree.map(lambda start, rest: jnp.concatenate([start[None], rest[:-1]]), state, after)

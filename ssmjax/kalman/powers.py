@@ -15,14 +15,29 @@ class Move(NamedTuple):
     transition: Float[Array, "state state"]
     process_covariance: Float[Array, "state state"]
 
+    @staticmethod
+    def stay(size: int) -> "Move":
+        return Move(jnp.eye(size), jnp.zeros((size, size)))
+
+    def applied_to(self, covariance: Float[Array, "state state"]) -> Float[Array, "state state"]:
+        return matmul(matmul(self.transition, covariance), self.transition.T) + self.process_covariance
+
     def then(self, other: "Move", wanted: Bool[Array, ""] | bool = True) -> "Move":
         """Both moves in a row, or this one alone if the other is not wanted."""
-        carried = matmul(matmul(other.transition, self.process_covariance), other.transition.T)
-        both = Move(matmul(other.transition, self.transition), carried + other.process_covariance)
+        both = Move(matmul(other.transition, self.transition), other.applied_to(self.process_covariance))
         return both if wanted is True else self.unless(wanted, both)
 
     def unless(self, condition: Bool[Array, ""] | bool, other: "Move") -> "Move":
         return Move(*(jnp.where(condition, theirs, mine) for mine, theirs in zip(self, other, strict=True)))
+
+    def repeated(self, count: Array | int, bits: int) -> "Move":
+        """`count` times over, which must be under `2**bits`."""
+
+        def double(carry: tuple[Move, Move], bit: Array) -> tuple[tuple[Move, Move], None]:
+            (total, power), left = carry, jnp.asarray(count).astype(jnp.int32) >> bit
+            return (total.then(power, left % 2 == 1), power.then(power, left > 1)), None
+
+        return jax.lax.scan(double, (Move.stay(len(self.transition)), self), jnp.arange(bits))[0][0]
 
     def stationary_covariance(self) -> Float[Array, "state state"]:
         """What endless steps add up to. It is NaN unless the transition forgets its start."""
@@ -64,8 +79,7 @@ def repeated(
             return total.then(square, left % 2 == 1), square, left
 
         step = one_step(parameters)
-        stay = Move(jnp.eye(len(step.transition)), jnp.zeros_like(step.process_covariance))
-        first = stay.unless(count % 2 == 1, step), step, count
+        first = Move.stay(len(step.transition)).unless(count % 2 == 1, step), step, count
         return jax.lax.while_loop(lambda carry: ~for_whole_batch(~(carry[2] > 1)), double, first)[0]
 
     return _by_jacobian(power)(parameters, count)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ssmjax.core.linalg import matmul, matvec, outer, reciprocal, vecmat
 from ssmjax.kalman import diffuse
 from ssmjax.kalman.blocks import Blocks
-from ssmjax.kalman.filter import AugmentedState, Projection, filter, without_negative_variances
+from ssmjax.kalman.filter import AugmentedState, Moments, Projection, filter, without_negative_variances
 from ssmjax.kalman.step import Innovation
 from ssmjax.kalman.system import ScalarObservations, System, scan_short
 from ssmjax.kalman.terms import LikelihoodTerms
@@ -72,6 +72,40 @@ def _adjoints_in_parallel(last: Adjoint, steps: tuple) -> Adjoint:
     return jax.tree.map(lambda rest, last: jnp.concatenate([rest[1:], last[None]]), adjoints, last)
 
 
+def backward(
+    last: Adjoint, steps: tuple, filtered: Projection, rows: Float[Array, "time row state"], parallel: bool
+) -> tuple[Adjoint, Float[Array, "time row columns"], Float[Array, "time state row"]]:
+    """The first adjoint, the smoothed means, and what turns `filtered.cross` into covariances."""
+
+    def correct(adjoint: Adjoint, filtered: Projection, rows: Array) -> tuple[Array, Array]:
+        mean = filtered.mean + matmul(filtered.cross, adjoint.score)
+        return mean, rows.T - matmul(adjoint.information, filtered.cross.T)
+
+    if parallel:
+        adjoints = _adjoints_in_parallel(last, steps)
+        adjoint, step = jax.tree.map(lambda leaf: leaf[0], (adjoints, steps))
+        return _step_back(adjoint, *step), *jax.vmap(correct)(adjoints, filtered, rows)
+    first, outputs = jax.lax.scan(
+        lambda adjoint, given: (_step_back(adjoint, *given[0]), correct(adjoint, *given[1:])),
+        last,
+        (steps, filtered, rows),
+        reverse=True,
+    )
+    return first, *outputs
+
+
+def marginals(
+    start: diffuse.DiffuseState, means: Float[Array, "time row columns"], covariances: Array
+) -> Moments:
+    """The smoothed moments, with the diffuse start integrated out."""
+    covariances = without_negative_variances((covariances + covariances.mT) / 2)
+    mean, covariance = diffuse.marginalize(start, means, covariances)
+    if start.mean.size:
+        # This way to the mean is cheaper, where nobody reads the covariance.
+        mean = means[..., 0] + matvec(means[..., 1:], diffuse.estimate(start))
+    return Moments(mean, covariance)
+
+
 def smooth(
     state: AugmentedState,
     systems: System,
@@ -86,30 +120,11 @@ def smooth(
     forward = filter(state, systems, y, rows=rows, parallel=parallel, predictions=False)
     steps = (systems.transition, forward.observations, forward.innovations)
     last = Adjoint(*map(jnp.zeros_like, state.conditional))
-
-    def correct(adjoint: Adjoint, filtered: Projection, rows: Array) -> tuple[Array, Array]:
-        mean = filtered.mean + matmul(filtered.cross, adjoint.score)
-        return mean, rows.T - matmul(adjoint.information, filtered.cross.T)
-
-    if parallel:
-        means, remainders = jax.vmap(correct)(_adjoints_in_parallel(last, steps), forward.projections, rows)
-    else:
-        _, (means, remainders) = jax.lax.scan(
-            lambda adjoint, given: (_step_back(adjoint, *given[0]), correct(adjoint, *given[1:])),
-            last,
-            (steps, forward.projections, rows),
-            reverse=True,
-        )
+    _, means, remainders = backward(last, steps, forward.projections, rows, parallel)
 
     start, cross = forward.state.start, forward.projections.cross
-    covariances = matmul(cross, remainders)
-    mean, covariance = diffuse.marginalize(
-        start, means, without_negative_variances((covariances + covariances.mT) / 2)
-    )
     with_next = matmul(cross[:-1], jax.vmap(_pull_back)(remainders, *steps)[1:])
     if start.mean.size:
-        # This way to the mean is cheaper, where nobody reads the covariance.
-        mean = means[..., 0] + matvec(means[..., 1:], diffuse.estimate(start))
         weights = diffuse.Loadings.of(start, means).weights
         with_next += diffuse.carried_covariance(start, weights[:-1], weights[1:])
-    return Smoothed(mean, covariance, with_next, forward.terms)
+    return Smoothed(*marginals(start, means, matmul(cross, remainders)), with_next, forward.terms)

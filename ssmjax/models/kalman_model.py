@@ -1,6 +1,7 @@
 """The protocol, written once for every model that is a linear system."""
 
 import abc
+from operator import attrgetter
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,14 +9,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ssmjax.core.branching import unless_differentiated
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.distributions.states import States, Terms
-from ssmjax.core.error_bars import split_error_bars, with_error_bars
+from ssmjax.core.error_bars import split_error_bars
+from ssmjax.core.interleave import interleave
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, Times, Values
 from ssmjax.kalman import filter as kalman
+from ssmjax.kalman import regular
 from ssmjax.kalman.chunks import CHUNK_LENGTH, LONGEST_WHOLE, fold_chunks
 from ssmjax.kalman.filter import AugmentedState, Moments
+from ssmjax.kalman.grid import SHORTEST
 from ssmjax.kalman.sampling import Path, draw, draw_given, undetermined
 from ssmjax.kalman.smoother import smooth
 from ssmjax.kalman.system import System
@@ -38,6 +43,7 @@ class Merged(NamedTuple):
     """Where each row of the data went."""
     new: Int[Array, " new"]
     """Where each time to predict at went."""
+    t: Times
 
 
 def previous_times(time: Float[Array, ""], t: Times) -> Times:
@@ -47,21 +53,6 @@ def previous_times(time: Float[Array, ""], t: Times) -> Times:
 
 def _as_vectors(y: Values) -> Float[Array, "time output"]:
     return y.reshape(len(y), -1)
-
-
-def interleave(
-    t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs
-) -> tuple[Times, Values, Inputs, Array, Array]:
-    """One series in time order, which is missing at the new times; and where the old and new rows went."""
-    times, (x, variance) = jnp.concatenate([t, t_new]), split_error_bars(x)
-    order = jnp.argsort(times, stable=True)
-
-    def extended(rows: Array, filling: float) -> Array:
-        return jnp.pad(_as_vectors(rows), ((0, len(t_new)), (0, 0)), constant_values=filling)[order]
-
-    x = None if x is None or x_new is None else jnp.concatenate([x, x_new])[order]
-    x, places = with_error_bars(x, None if variance is None else extended(variance, 0)), jnp.argsort(order)
-    return times[order], extended(y, jnp.nan), x, places[: len(t)], places[len(t) :]
 
 
 def _infinite_where(unknown: Bool[Array, "time output"], paths: Float[Array, "sample time output"]) -> Array:
@@ -111,6 +102,18 @@ class KalmanModel(Model):
             noise_covariance=noise + _as_vectors(variance)[:, None] * jnp.eye(noise.shape[-1])
         )
 
+    @property
+    def _is_invariant(self) -> bool:
+        """Whether steps of one length have one system, but for its offset and any inputs."""
+        return True
+
+    def _may_settle(self, t: Times, x: Inputs) -> bool:
+        single = self.output_shape in ((), (1,))
+        return len(t) >= SHORTEST and x is None and single and self._is_invariant and not self.parallel
+
+    def _system_over(self, step: Float[Array, ""]) -> System:
+        return self._system(jnp.zeros(()), step, None)
+
     def _system(self, time: Array, t: Array, x: Array | None) -> System:
         t = jnp.asarray(t, dtype=float)[None]
         systems = self._systems(previous_times(time, t), t, jax.tree.map(lambda leaf: leaf[None], x))
@@ -131,28 +134,44 @@ class KalmanModel(Model):
         return after, self._distribution(moments, state.terms), self._log_density(new, state.terms)
 
     def _filter(
-        self, state: KalmanState, t: Times, y: Values, x: Inputs, predictions: bool
-    ) -> tuple[KalmanState, kalman.Filtered]:
-        systems = self._systems(previous_times(state.time, t), t, x)
-        run = kalman.filter(
-            state.filtered, systems, _as_vectors(y), parallel=self.parallel, predictions=predictions
+        self, state: AugmentedState, time: Array, t: Times, y: Values, x: Inputs, predictions: bool
+    ) -> tuple[AugmentedState, LikelihoodTerms, tuple[Moments, LikelihoodTerms]]:
+        """The last state and the terms; and with `predictions`, those and each step's terms."""
+        previous, y, keep = previous_times(time, t), _as_vectors(y), attrgetter("predictions", "step_terms")
+        if not self._may_settle(t, x):
+            systems = self._systems(previous, t, x)
+            run = kalman.filter(state, systems, y, parallel=self.parallel, predictions=predictions)
+            return run.state, run.terms, keep(run)
+        plan = regular.Plan.of(previous[0], t, y, self._system_over)
+        state, terms, kept, _ = regular.filter(
+            state,
+            plan,
+            (plan.grid.previous, plan.grid.t),
+            lambda rows: self._systems(*rows, None),
+            keep if predictions else lambda _: None,
+            predictions=predictions,
         )
-        return KalmanState(run.state, state.terms.plus(run.terms), t[-1]), run
+        return state, terms, plan.cut.join(kept)
 
     def filter(self, state: KalmanState, t: Times, y: Values, x: Inputs) -> FilterResult:
-        after, run = self._filter(state, t, y, x, True)
-        before = jax.tree.map(lambda each: jnp.cumsum(jnp.pad(each[:-1], (1, 0))), run.step_terms)
-        predictions = self._distribution(run.predictions, state.terms.plus(before))
-        return FilterResult(predictions, after, self._log_density(run.terms, state.terms))
+        after, terms, (moments, steps) = self._filter(state.filtered, state.time, t, y, x, True)
+        before = jax.tree.map(lambda each: jnp.cumsum(jnp.pad(each[:-1], (1, 0))), steps)
+        return FilterResult(
+            self._distribution(moments, state.terms.plus(before)),
+            KalmanState(after, state.terms.plus(terms), t[-1]),
+            self._log_density(terms, state.terms),
+        )
 
     def log_likelihood(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
         def run(state: KalmanState, y: Array, rows: tuple) -> KalmanState:
-            return self._filter(state, rows[0], y, rows[1], False)[0]
+            after, terms, _ = self._filter(state.filtered, state.time, rows[0], y, rows[1], False)
+            return KalmanState(after, state.terms.plus(terms), rows[0][-1])
 
         start = self.initial_state()
         # The diffuse regression likes long chunks, which identify it at once.
         longest = LONGEST_WHOLE if start.filtered.start.mean.size else CHUNK_LENGTH
-        end = run(start, y, (t, x)) if self.parallel else fold_chunks(run, start, y, (t, x), longest)
+        whole = self.parallel or self._may_settle(t, x)
+        end = run(start, y, (t, x)) if whole else fold_chunks(run, start, y, (t, x), longest)
         return self._log_density(end.terms, start.terms)
 
     def sample(self, state: KalmanState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
@@ -171,11 +190,25 @@ class KalmanModel(Model):
         times, y, x, data, new = interleave(t, y, x, t_new, x_new)
         systems = self._systems(previous_times(times[0], times), times, x)
         # The smoother loses twice the digits that the filter does.
-        return Merged(self._prior(vague=True), systems, y, data, new)
+        return Merged(self._prior(vague=True), systems, y, data, new, times)
 
     def _smooth(self, merged: Merged, rows: Array | None, at: Array) -> tuple[Moments, LikelihoodTerms]:
         smoothed = smooth(merged.initial, merged.systems, merged.y, rows=rows, parallel=self.parallel)
         return Moments(smoothed.mean[at], smoothed.covariance[at]), smoothed.terms
+
+    def _smooth_long(
+        self, t: Times, y: Values, t_new: Times
+    ) -> tuple[System, Array, Moments, LikelihoodTerms]:
+        """The systems, the rows of `t_new` among them, the signal's moments there, and the terms."""
+        # A time that the data has reads that row. Its own waits at the end, where it breaks no even steps.
+        nearest = jnp.minimum(jnp.searchsorted(t, t_new), len(t) - 1)
+        known = (t[nearest] == t_new) & unless_differentiated(t_new[0] + t[0])
+        merged = self._merge(t, y, None, jnp.where(known, jnp.maximum(t[-1], t_new.max()), t_new), None)
+        at = jnp.where(known, merged.data[nearest], merged.new)
+        plan = regular.Plan.of(merged.t[0], merged.t, merged.y, self._system_over)
+        used = jnp.maximum(at.max(), merged.data[-1]) + 1
+        moments, terms = regular.smooth_signal(merged.initial, plan, merged.systems, used)
+        return merged.systems, at, Moments(moments.mean[at], moments.covariance[at]), terms
 
     def _variance_scale(self, past: LikelihoodTerms) -> Float[Array, ""]:
         """The posterior mean of the square of `_path_scale`."""
@@ -190,11 +223,14 @@ class KalmanModel(Model):
     def predict(
         self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool
     ) -> Prediction:
-        merged = self._merge(t, y, x, t_new, x_new)
-        (mean, covariance), terms = self._smooth(merged, merged.systems.observation, merged.new)
-        if not latent:
-            covariance += merged.systems.noise_covariance[merged.new]
-        return self._distribution(Moments(mean + merged.systems.offset[merged.new], covariance), terms)
+        if self._may_settle(t, x):
+            systems, at, moments, terms = self._smooth_long(t, y, t_new)
+        else:
+            merged = self._merge(t, y, x, t_new, x_new)
+            systems, at = merged.systems, merged.new
+            moments, terms = self._smooth(merged, systems.observation, at)
+        covariance = moments.covariance + (0 if latent else systems.noise_covariance[at])
+        return self._distribution(Moments(moments.mean + systems.offset[at], covariance), terms)
 
     def sample_posterior(
         self,

@@ -158,6 +158,10 @@ class LinearGaussian(KalmanModel):
         given = jax.tree.leaves((matrices, self.control, self.feedthrough))
         return min((len(matrix) for matrix in given if matrix.ndim == 3), default=None)
 
+    @property
+    def _is_invariant(self) -> bool:
+        return self._length is None
+
     def check(self, t: Times, y: Values | None, x: Inputs) -> None:
         self.check_new(t)
         if is_concrete(t):
@@ -230,16 +234,9 @@ class LinearGaussian(KalmanModel):
 
     def _jump(self, previous: Array, t: Array) -> Move:
         """Any number of steps as one move."""
-        stay = Move(jnp.eye(len(self.diffuse)), jnp.zeros_like(self.initial_covariance))
         if self.transition.ndim == self.process_covariance.ndim == 2:
-
-            def double(carry: tuple[Move, Move], bit: Array) -> tuple[tuple[Move, Move], None]:
-                (total, power), left = carry, (t - previous).astype(jnp.int32) >> bit
-                return (total.then(power, left % 2 == 1), power.then(power, left > 1)), None
-
-            carry = stay, Move(self.transition, self.process_covariance)
-            return jax.lax.scan(double, carry, jnp.arange(_LONGEST_JUMP_BITS))[0][0]
-        times = jnp.arange(self._length or 0)
+            return Move(self.transition, self.process_covariance).repeated(t - previous, _LONGEST_JUMP_BITS)
+        times, stay = jnp.arange(self._length or 0), Move.stay(len(self.diffuse))
         moves = Move(_at(self.transition, times), _at(self.process_covariance, times))
         within = (times > previous) & (times <= t)
         return jax.lax.scan(lambda total, row: (total.then(*row), None), stay, (moves, within))[0]

@@ -15,6 +15,7 @@ from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.distributions.states import States, Terms
 from ssmjax.core.error_bars import split_error_bars
+from ssmjax.core.interleave import interleave
 from ssmjax.core.linalg import matmul, matvec, square_root
 from ssmjax.core.model import Inputs, Model, Paths, Times, Values
 from ssmjax.core.parameters import parameter
@@ -28,7 +29,7 @@ from ssmjax.kalman.smoother import smooth
 from ssmjax.kalman.step import GaussianState
 from ssmjax.kalman.system import System, reachable_covariance
 from ssmjax.kalman.terms import LikelihoodTerms
-from ssmjax.models.kalman_model import KalmanState, Merged, interleave, previous_times
+from ssmjax.models.kalman_model import KalmanState, Merged, previous_times
 
 Function = Callable[[Array, Any], Any]
 

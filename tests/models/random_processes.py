@@ -28,7 +28,7 @@ def kernel_of(terms):
 
 
 def seasonal_case(period, harmonics, length=900):
-    """A level, a trend, a season and inputs, all diffuse, and a series with gaps. The noise's variance is 1."""
+    """A level, a trend, a season and inputs, all diffuse, and a series with gaps and unit noise."""
     rng, t = np.random.default_rng(0), np.arange(float(length))
     x = rng.normal(size=(length, INPUTS))
     y = 10 + 0.01 * t + 3 * np.sin(2 * np.pi * t / period) + x.sum(1) + rng.normal(size=length)

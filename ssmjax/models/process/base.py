@@ -104,9 +104,10 @@ class Process(KalmanModel):
 
     def _on_a_grid(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
         transition, _, covariance, observation = self.kernel.matrices((t[-1] - t[0]) / (len(t) - 1), None)
-        terms = chandrasekhar.likelihood_terms(
-            transition, covariance.dense(), observation, self.noise_variance, y - self._trend_at(t)
-        )
+        system = transition, covariance.dense(), observation, self.noise_variance
+        return chandrasekhar.log_density(*system, y - self._trend_at(t), Process._of_a_whole_series, self)
+
+    def _of_a_whole_series(self, terms: LikelihoodTerms) -> Float[Array, ""]:
         return self._log_density(terms, LikelihoodTerms.none())
 
     def log_likelihood(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
@@ -134,7 +135,7 @@ class Process(KalmanModel):
         t, y, x = jax.tree.map(
             lambda rows: jnp.concatenate([jnp.repeat(rows[:1], count, 0), rows]), (t, y, x)
         )
-        initial, systems, values, data, new = super()._merge(t, y, x, t_new, x_new)
+        initial, systems, values, data, new, times = super()._merge(t, y, x, t_new, x_new)
         covariance = self._initial_covariance()[np.ix_(anchored, anchored)]
         _, variances, rows = ldl(covariance, jnp.eye(len(anchored))[anchored])
         at, nothing = data[:count], jnp.zeros_like(initial.start.mean)
@@ -148,6 +149,7 @@ class Process(KalmanModel):
             values.at[at].set(0),
             data[count:],
             new,
+            times,
         )
 
     def smooth_states(self, t: Times, y: Values, x: Inputs) -> States:

@@ -38,6 +38,10 @@ class LatentProcess(Process):
         if y is not None:
             self.likelihood.check(y)
 
+    @property
+    def _is_invariant(self) -> bool:
+        return False
+
     def _update(self, filtered: AugmentedState, system: System, y: Array) -> tuple[AugmentedState, tuple]:
         """The new state; then the signal's prediction, the log density, and the site's variance."""
         predicted, moments = kalman.predict(filtered, system)
