@@ -17,6 +17,7 @@ from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.distributions.mixture import Mixture
 from ssmjax.core.model import Inputs, Paths, Times, Values
+from ssmjax.core.steps import check_whole_steps, whole_steps
 from ssmjax.particles.filter import resample_systematic
 from ssmjax.particles.seeded import Seeded
 from ssmjax.particles.weights import normalize, only_derivative, resample
@@ -102,8 +103,7 @@ class ParticleStateSpace(Seeded):
         if not is_concrete(t):
             return
         steps, name = np.diff(np.asarray(t, float)), type(self).__name__
-        if (np.abs(steps - steps.round()) > 1e-3).any():
-            raise ValueError(f"{name} counts whole steps in t. Number the times 0, 1, 2 and so on.")
+        check_whole_steps(t, name, "A missing value is a row with NaN in y.")
         if (y is not None or self.input_size) and (steps > 1.5).any():
             raise ValueError(
                 f"t skips from {np.asarray(t)[np.argmax(steps > 1.5)]:g} to a later step, and {name} needs a "
@@ -122,9 +122,8 @@ class ParticleStateSpace(Seeded):
         self, particles: Array, time: Array, t: Array, x: Array | None, key: PRNGKeyArray
     ) -> tuple[Array, Array]:
         """The particles of `time` at `t`, and their change in log weight: NaN if they cannot get there."""
-        elapsed = jnp.where(jnp.isinf(time), 0, t - time)
-        steps = jnp.round(elapsed)
-        valid = (jnp.abs(elapsed - steps) < 1e-3) & (steps <= (1 if self.input_size else _LONGEST_GAP))
+        steps = whole_steps(jnp.where(jnp.isinf(time), 0, t - time))
+        valid = steps <= (1 if self.input_size else _LONGEST_GAP)
         skipped, poison = jnp.where(valid, steps - 1, 0).astype(int), jnp.zeros(())
         if not self.input_size:
             particles, poison = _skip((self, particles), skipped, key)

@@ -146,7 +146,7 @@ def test_pmmh_gives_the_exact_posterior_with_few_particles(through):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: sj.filter(Noisy(*VALUES), T / 2, Y), "counts whole steps"),
+        (lambda: sj.filter(Noisy(*VALUES), T / 2, Y), "moves in whole steps"),
         (lambda: sj.filter(Noisy(*VALUES), T * 2, Y), "Add the missing rows"),
         (lambda: Noisy(*VALUES, seed=0.5), "seed must be a whole number"),
         (lambda: sj.standard_errors(Noisy(*VALUES), T, Y), "Use ssmjax.infer"),
