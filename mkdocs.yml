@@ -18,6 +18,7 @@ nav:
   - Models:
       - models/auto.md
       - models/gaussian-process.md
+      - models/likelihoods.md
       - models/arima.md
       - models/nonlinear.md
       - models/online-gp.md

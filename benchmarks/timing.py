@@ -1,6 +1,8 @@
 """One way to time things, for every benchmark."""
 
 import os
+import platform
+import re
 import resource
 import time
 from collections.abc import Callable, Sequence
@@ -19,7 +21,7 @@ class Timing(NamedTuple):
 
 
 def race(functions: Sequence[Callable[[], Any]], repeats: int) -> list[Timing]:
-    """Time the functions in turns, so that a slow spell of the machine falls on all of them."""
+    """Time the functions in turns, so that any other load on the machine falls on all of them."""
     results: list[Any] = [None] * len(functions)
     seconds: list[list[float]] = [[] for _ in functions]
     for _ in range(repeats + 1):
@@ -32,6 +34,31 @@ def race(functions: Sequence[Callable[[], Any]], repeats: int) -> list[Timing]:
 
 def measure(function: Callable[[], Any], repeats: int = 5) -> Timing:
     return race([function], repeats)[0]
+
+
+def duel(mine: list[Callable], theirs: list[Callable], repeats: int) -> tuple[list[Timing], list[Timing]]:
+    """Race each of one list against its partner in the other."""
+    pairs = [race(pair, repeats) for pair in zip(mine, theirs, strict=True)]
+    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+
+
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_header(*cells: str) -> None:
+    """Begin a Markdown table."""
+    print_row(*cells)
+    print("|---" * len(cells) + "|")
+
+
+def describe_machine() -> str:
+    device, processors = jax.devices()[0], Path("/proc/cpuinfo")
+    name = device.device_kind
+    if device.platform == "cpu":
+        found = re.search(r"model name\s*: (.*)", processors.read_text() if processors.exists() else "")
+        name = found[1] if found else platform.processor() or platform.machine()
+    return f"{name} ({device.platform}), Python {platform.python_version()}, jax {jax.__version__}"
 
 
 def use_one_core() -> None:

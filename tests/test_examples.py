@@ -80,5 +80,13 @@ def test_quick_benchmarks_run_without_data(paper, tmp_path):
     assert "paper or peer" in run(arguments, ROOT, SSMJAX_OFFLINE="1", SSMJAX_DATA=str(tmp_path))
 
 
+def test_the_speed_benchmark_runs():
+    assert run(["-m", "benchmarks.speed", "--quick"], ROOT).count("|---|\n") == 5
+
+
+def test_the_precision_benchmark_runs():
+    assert "| 4 | 2 |" in run(["-m", "benchmarks.precision", "--quick"], ROOT)
+
+
 def test_the_toolkit_agrees_with_its_peers():
     assert "Airline ARIMA" in run(["-m", "benchmarks.toolkit", "--quick"], ROOT)
