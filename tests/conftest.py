@@ -1,4 +1,5 @@
 import os
+from unittest import mock
 
 # Test processes share the cores, and BLAS threads that wait for each other make that far slower.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -13,6 +14,11 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 # The tests spend their time compiling, not running. `make examples` runs with XLA as users have it.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__[:2] == (0, 10):
+    # The older code generator halves that time. XLA reads its flags once, so no subprocess gets this.
+    flags = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    with mock.patch.dict(os.environ, XLA_FLAGS=flags):
+        jax.jit(lambda: 0)()
 
 settings.register_profile(
     "seeded",
