@@ -1,3 +1,4 @@
+import gzip
 import io
 import os
 import subprocess
@@ -12,6 +13,7 @@ from typer.testing import CliRunner
 import ssmjax as sj
 from ssmjax.cli import app
 from ssmjax.forecasting import settings
+from ssmjax.recipes import JOINT_NAMES, MODEL_NAMES, find_recipe
 from ssmjax.recipes.base import Choice, Recipe
 from tests.forecasting.toys import panel
 
@@ -19,7 +21,6 @@ from tests.forecasting.toys import panel
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("SSMJAX_NO_CACHE", "1")
     panel().to_csv("sales.csv", index=False)
 
 
@@ -157,11 +158,58 @@ def test_a_missing_extra_is_named(monkeypatch):
     assert "ssmjax[plot]" in run("forecast sales.csv --horizon 2 --plot out.png", status=2).stderr
 
 
-def test_as_a_program_it_caches_what_it_compiles(tmp_path):
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "SSMJAX_NO_CACHE": ""}
-    environment |= {"PYTHONPATH": str(Path(sj.__file__).parents[1]), "JAX_COMPILATION_CACHE_DIR": ""}
-    command = [sys.executable, "-m", "ssmjax", "forecast", "-", "--horizon", "1", "--model", "gp", "-q"]
-    result = subprocess.run(command, input="y\n7\n7\n7\n", env=environment, capture_output=True, text=True)
-    assert result.stdout.splitlines()[1].startswith("y,3,7.0,")
-    assert result.stderr.startswith("Warning: For series 'y', the forecast is naive")
-    assert any((tmp_path / "ssmjax" / "compiled").iterdir())
+PROGRAM = """
+import sys
+from ssmjax.cli import main
+
+for command in sys.argv[1:]:
+    sys.argv = ["ssmjax", *command.split()]
+    try:
+        main()
+    except SystemExit as end:
+        print("ended", end.code, *sorted({"jax", "jaxlib", "pandas"} & sys.modules.keys()))
+"""
+
+
+def endings(*commands):
+    """In one new process, each command's status and the heavy libraries loaded by then; and the errors."""
+    environment = os.environ | {"PYTHONPATH": str(Path(sj.__file__).parents[1])}
+    done = subprocess.run(
+        [sys.executable, "-c", PROGRAM, *commands], env=environment, capture_output=True, text=True
+    )
+    lines = done.stdout.splitlines()
+    return [line.removeprefix("ended ") for line in lines if line.startswith("ended ")], done.stderr
+
+
+def test_help_and_mistyped_options_load_neither_jax_nor_pandas():
+    ended, errors = endings("--help", "forecast --help", "--version", "forecast sales.csv --horizn 2", "fot")
+    assert ended == ["0", "0", "0", "2", "2"]
+    assert "horizn" in errors
+
+
+def test_a_bad_file_is_refused_before_jax_loads():
+    Path("empty.csv").touch()
+    Path("cut.csv.gz").write_bytes(gzip.compress(Path("sales.csv").read_bytes())[:200])
+    Path("dates.csv").write_text("date,y\n01/01/2024,1\n01/02/2024,2\n")
+    Path("twice.csv").write_text("date,y\n2024-01-01,1\n2024-01-01,2\n2024-01-02,3\n")
+    Path("cut.ssmjax").write_bytes(b"PK\x03\x04" + bytes(26) + b"forecaster.json")
+    messages = {
+        "forecast absent.csv --horizon 2": "No such file",
+        "forecast empty.csv --horizon 2": "empty",
+        "forecast cut.csv.gz --horizon 2": "cut short",
+        "forecast dates.csv --horizon 2": "--date-format",
+        "forecast sales.csv --horizon 2 --target sale": "no column 'sale'",
+        "forecast sales.csv --horizon 2 --bounds 0 1": "outside the bounds",
+        "forecast cut.ssmjax --horizon 2": "not a saved Forecaster",
+        "backtest twice.csv --horizon 2 --model gp": "2024-01-01",
+        "fit dates.csv --save model --model seasonal": "--date-format",
+        "update cut.ssmjax sales.csv": "not a saved Forecaster",
+    }
+    ended, errors = endings(*messages)
+    assert ended == ["2 pandas"] * len(messages)
+    for line, message in zip(errors.splitlines(), messages.values(), strict=True):
+        assert message in line
+
+
+def test_a_table_is_read_jointly_for_the_recipes_that_are_joint():
+    assert tuple(name for name in MODEL_NAMES if find_recipe(name).joint) == JOINT_NAMES

@@ -158,7 +158,7 @@ def forecast(
     quiet: options.Quiet = False,
 ) -> None:
     """Forecast the series of a table, or of a saved model."""
-    from ssmjax.forecasting.saving import is_saved_forecaster
+    from ssmjax.forecasting.archive import is_saved_forecaster
     from ssmjax.tables.levels import quantile_columns
 
     with reporting(quiet), connect(cluster) as client:
@@ -291,5 +291,6 @@ def update(
     """Absorb later rows into a saved model, without fitting again."""
     with reporting(quiet), connect(cluster) as client:
         check_destinations([data], model=save)
-        _load(saved, client, quiet).update(_read(data, encoding, decimal, sheet)).save(save or saved)
+        table = _read(data, encoding, decimal, sheet)
+        _load(saved, client, quiet).update(table).save(save or saved)
         logger.info(f"Saved {save or saved}.")

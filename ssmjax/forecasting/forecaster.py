@@ -1,28 +1,18 @@
-"""Forecasts for tables, with any model."""
+"""Forecasts for tables, with any model. All that needs JAX is imported only once the table is read."""
+
+from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import PRNGKeyArray
 
-from ssmjax.core.checks import check_whole
-from ssmjax.core.model import Model, State
 from ssmjax.core.progress import on_terminal
-from ssmjax.forecasting import messages, saving
-from ssmjax.forecasting.backtest import Windows, backtest_tracks, long_enough, warn_of_inputs
+from ssmjax.forecasting import archive
 from ssmjax.forecasting.bounds import as_bounds
-from ssmjax.forecasting.components import components_table, fitted_tracks
-from ssmjax.forecasting.fitted import FittedPanel
-from ssmjax.forecasting.fitting import fit_tracks
-from ssmjax.forecasting.metrics import score_backtest
-from ssmjax.forecasting.predict import forecast_table, paths_table
-from ssmjax.forecasting.runtime.cluster import distribute
 from ssmjax.forecasting.settings import Settings, as_names, as_seasons
-from ssmjax.forecasting.update import updated
 from ssmjax.recipes.base import Context
 from ssmjax.tables.frames import Frame, as_table, from_pandas
 from ssmjax.tables.holidays import as_holidays
@@ -30,8 +20,13 @@ from ssmjax.tables.levels import Level, probabilities_of, quantile_columns
 from ssmjax.tables.output import long_table
 from ssmjax.tables.panel import Panel, read_panel
 from ssmjax.tables.series import Name
-from ssmjax.tables.table import Table
 from ssmjax.tables.wording import listing
+
+if TYPE_CHECKING:
+    from jaxtyping import PRNGKeyArray
+
+    from ssmjax.core.model import Model, State
+    from ssmjax.forecasting.fitted import FittedPanel
 
 
 class Forecaster:
@@ -120,13 +115,13 @@ class Forecaster:
         return f"<Forecaster: {self._settings.model_name}, {count} series, {self._panel.calendar}>"
 
     def _distribute(self, work: Any, items: list, *arguments: Any) -> list:
+        from ssmjax.forecasting.runtime.cluster import distribute
+
         return distribute(work, items, *arguments, client=self.client, progress=self.progress)
 
-    def _read(self, table: Table, horizon: int | None) -> tuple[Panel, Context]:
-        panel = self._settings.read(table)
-        messages.report_panel(panel, self._settings)
+    def _context(self, panel: Panel, horizon: int | None) -> Context:
         alone = self.progress and self.client is None and len(panel.tracks) == 1 and on_terminal()
-        return panel, self._settings.context(horizon, alone)
+        return self._settings.context(horizon, alone)
 
     def _as_frame(self, table: pd.DataFrame) -> Frame:
         panel = fitted_panel(self)
@@ -148,7 +143,13 @@ class Forecaster:
             ValueError: If the table cannot be read in exactly one way, or the model turns down every series.
         """
         table = as_table(data)
-        panel, context = self._read(table, self._settings.horizon)
+        panel = self._settings.read(table)
+        from ssmjax.forecasting import messages
+        from ssmjax.forecasting.fitted import FittedPanel
+        from ssmjax.forecasting.fitting import fit_tracks
+
+        messages.report_panel(panel, self._settings)
+        context = self._context(panel, self._settings.horizon)
         if isinstance(self._settings.model, str):
             messages.warn_of_still_inputs(panel.tracks, panel.layout)
         series = self._distribute(fit_tracks, panel.tracks, self._settings.recipe, context)
@@ -168,6 +169,9 @@ class Forecaster:
         Raises:
             ValueError: If a row is not later, or a series is unknown. Nothing is changed.
         """
+        from ssmjax.forecasting import messages
+        from ssmjax.forecasting.update import updated
+
         old = fitted_panel(self)
         new = updated(old, as_table(data), self._settings.bounds, self._distribute)
         pairs = zip(old.series, new.series, strict=True)
@@ -194,6 +198,8 @@ class Forecaster:
             The columns `unique_id`, `ds` and `forecast`, which is the median; and for a level of 80,
             `forecast-lo-80` and `forecast-hi-80`.
         """
+        from ssmjax.forecasting.predict import forecast_table
+
         columns = quantile_columns(level)
         return self._as_frame(
             forecast_table(fitted_panel(self), horizon, future, columns, mean, self._distribute)
@@ -213,6 +219,11 @@ class Forecaster:
         Returns:
             The columns `unique_id`, `ds`, `sample` and `y`.
         """
+        import jax
+
+        from ssmjax.core.checks import check_whole
+        from ssmjax.forecasting.predict import paths_table
+
         check_whole(num_samples, "num_samples", 1)
         with jax.enable_x64(True):
             bits = jax.random.key_data(jax.random.key(key) if isinstance(key, int | np.integer) else key)
@@ -247,12 +258,14 @@ class Forecaster:
         Returns:
             The table of `predict`, with each row's `cutoff` and the value `y` that then came.
         """
-        plan, columns, table = (
-            Windows.checked(horizon, step, windows),
-            quantile_columns(level),
-            as_table(data),
-        )
-        panel, context = self._read(table, plan.horizon)
+        columns, table = quantile_columns(level), as_table(data)
+        panel = self._settings.read(table)
+        from ssmjax.forecasting import messages
+        from ssmjax.forecasting.backtest import Windows, backtest_tracks, long_enough, warn_of_inputs
+
+        plan = Windows.checked(horizon, step, windows)
+        messages.report_panel(panel, self._settings)
+        context = self._context(panel, plan.horizon)
         tracks, recipe = long_enough(panel.tracks, plan), self._settings.recipe
         warn_of_inputs(tracks, plan, panel.layout, isinstance(self._settings.model, str))
         results = self._distribute(
@@ -273,6 +286,8 @@ class Forecaster:
             Two rows for each series, with `model` ("forecast" or "seasonal naive"), `mase`, `rmse`,
             `quantile_loss` (scaled as MASE is), and for a level of 80, `coverage-80`.
         """
+        from ssmjax.forecasting.metrics import score_backtest
+
         table = as_table(data)
         panel = read_panel(table, self._settings.layout)
         scores = score_backtest(as_table(backtest), panel, self._settings.season_length)
@@ -291,6 +306,8 @@ class Forecaster:
         Raises:
             ValueError: If the model is not a sum of parts. Those of "auto", "gp" and "student-t" are.
         """
+        from ssmjax.forecasting.components import components_table, fitted_tracks
+
         pairs = fitted_tracks(as_table(data), fitted_panel(self))
         return self._as_frame(components_table(pairs, self._distribute))
 
@@ -336,6 +353,8 @@ class Forecaster:
         Raises:
             ValueError: If a model holds a function. Make that an `equinox.Module`.
         """
+        from ssmjax.forecasting import saving
+
         saving.write(path, vars(self._settings), fitted_panel(self))
 
 
@@ -359,8 +378,12 @@ def load(path: str | os.PathLike, *, classes: Iterable[type] = ()) -> Forecaster
     Raises:
         ValueError: If the file is damaged, is of a newer format, or needs a class that is not given.
     """
-    with saving.refusing_damage(path):
-        settings, panel = saving.read(path, classes)
+    with archive.refusing_damage(path):
+        contents = archive.read(path)
+    from ssmjax.forecasting import saving
+
+    with archive.refusing_damage(path):
+        settings, panel = saving.restore(contents, classes)
         forecaster = Forecaster(**settings)
     forecaster._panel = panel  # noqa: SLF001
     return forecaster

@@ -1,13 +1,9 @@
 """The file of a fitted Forecaster, as docs/file-format.md describes it."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
-import json
-import math
 import os
-import zipfile
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -16,17 +12,15 @@ import jax
 import numpy as np
 
 from ssmjax.core.model import Model, State
+from ssmjax.forecasting import archive
+from ssmjax.forecasting.archive import IncompatibleError
 from ssmjax.forecasting.fitted import FittedPanel, FittedSeries
-from ssmjax.forecasting.migrations import FORMAT, Change, changes_since
+from ssmjax.forecasting.migrations import FORMAT, Change
 from ssmjax.forecasting.runtime.batching import signature
-from ssmjax.forecasting.serialize import IncompatibleError, Reader, Writer
+from ssmjax.forecasting.serialize import Reader, Writer
 from ssmjax.tables.calendars import Calendar
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.limits import MOST_FILE_BYTES
 from ssmjax.tables.series import Position, Series
-from ssmjax.tables.writing import replacing
-
-_HEADER, _ARRAYS = "forecaster.json", "arrays.bin"
 
 
 def _named_leaves(state: State) -> dict[str, Any]:
@@ -67,41 +61,7 @@ def write(path: str | os.PathLike, settings: dict[str, Any], panel: FittedPanel)
         "series": [_encode_series(fitted, panel.calendar, writer) for fitted in panel.series],
         "arrays": [{"dtype": dtype, "shape": shape} for dtype, shape, _ in writer.places],
     }
-    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
-        archive.writestr(_HEADER, json.dumps(header, allow_nan=False), zipfile.ZIP_DEFLATED)
-        with archive.open(_ARRAYS, "w", force_zip64=True) as member:
-            for _, _, content in writer.places:
-                member.write(content)
-
-
-def is_saved_forecaster(path: str | os.PathLike) -> bool:
-    """Whether the file starts as a saved Forecaster does, even if its end is lost."""
-    if not os.path.isfile(path):  # noqa: PTH113
-        return False
-    with open(path, "rb") as stream:  # noqa: PTH123
-        start = stream.read(64)
-    return start.startswith(b"PK") and _HEADER.encode() in start
-
-
-def _unpack(archive: zipfile.ZipFile, name: str, most: int) -> bytes:
-    """A member's content, of which no more is unpacked than the archive's directory says that it has."""
-    size = archive.getinfo(name).file_size
-    if size > most:
-        raise ValueError(f"{name} has {size:,} bytes, where at most {most:,} are expected")
-    with archive.open(name) as member:
-        return member.read(size + 1)
-
-
-def _read_arrays(archive: zipfile.ZipFile, listed: list[dict[str, Any]]) -> list[np.ndarray]:
-    kinds = [(np.dtype(str(entry["dtype"])), tuple(map(int, entry["shape"]))) for entry in listed]
-    if any(dtype.kind not in "biufc" or min(shape, default=0) < 0 for dtype, shape in kinds):
-        raise ValueError("an array is not of numbers")
-    content = _unpack(archive, _ARRAYS, sum(dtype.itemsize * math.prod(shape) for dtype, shape in kinds))
-    arrays, offset = [], 0
-    for dtype, shape in kinds:
-        arrays.append(np.frombuffer(content, dtype, math.prod(shape), offset).reshape(shape))
-        offset += arrays[-1].nbytes
-    return arrays
+    archive.write(path, header, (content for _, _, content in writer.places))
 
 
 class _InitialState(Mapping):
@@ -214,39 +174,14 @@ def _check_whole(panel: FittedPanel) -> None:
         str(calendar)
 
 
-def _read(archive: zipfile.ZipFile, classes: Iterable[type]) -> tuple[dict[str, Any], FittedPanel]:
-    header = json.loads(_unpack(archive, _HEADER, MOST_FILE_BYTES))
-    if header["format"] > FORMAT:
-        raise IncompatibleError(
-            f"The file has format {header['format']}; this ssmjax reads up to {FORMAT}. Upgrade it."
-        )
-    changes = changes_since(header["format"])
-    for change in changes:
-        header = change.header(header)
-    reader = Reader(_read_arrays(archive, header["arrays"]), classes, changes)
+def restore(contents: archive.Contents, classes: Iterable[type]) -> tuple[dict[str, Any], FittedPanel]:
+    header, arrays, changes = contents
+    reader = Reader(arrays, classes, changes)
     traced: dict[Hashable, _InitialState] = {}
     layout, calendar = _from_json(Layout, header["layout"]), _from_json(Calendar, header["calendar"])
-    series = [_decode_series(saved, calendar, reader, traced) for saved in header["series"]]
-    settings = {name: reader.decode(value) for name, value in header["settings"].items()}
+    with jax.enable_x64(True):
+        series = [_decode_series(saved, calendar, reader, traced) for saved in header["series"]]
+        settings = {name: reader.decode(value) for name, value in header["settings"].items()}
     panel = FittedPanel(layout, calendar, str(header["library"]), series)
     _check_whole(panel)
     return settings, panel
-
-
-def read(path: str | os.PathLike, classes: Iterable[type]) -> tuple[dict[str, Any], FittedPanel]:
-    with zipfile.ZipFile(path) as archive, jax.enable_x64(True):
-        return _read(archive, classes)
-
-
-@contextlib.contextmanager
-def refusing_damage(path: str | os.PathLike) -> Iterator[None]:
-    """Damage can surface as any error: from the archive, from JSON or from a model's own code."""
-    try:
-        yield
-    except (IncompatibleError, FileNotFoundError, IsADirectoryError, PermissionError):
-        raise
-    except Exception as error:
-        raise ValueError(
-            f"{path} is damaged, cut short, or not a saved Forecaster ({error}). "
-            "Restore a copy, or fit again."
-        ) from error

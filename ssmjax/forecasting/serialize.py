@@ -9,14 +9,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ssmjax.forecasting.archive import IncompatibleError
 from ssmjax.forecasting.migrations import Change
 from ssmjax.forecasting.saved_classes import SAVED_CLASSES
 
 _SAVED_NAMES = {f"ssmjax.{place}": name for name, place in SAVED_CLASSES.items()}
-
-
-class IncompatibleError(ValueError):
-    """The file is whole, but it needs another version of ssmjax or of the user's classes."""
 
 
 def _field_names(cls: type) -> tuple[str, ...] | None:

@@ -1,17 +1,15 @@
-"""What the user asked of a Forecaster, and reading a table accordingly."""
+"""What the user asked of a Forecaster, and reading a table accordingly. That needs no JAX."""
 
 import numbers
 import zoneinfo
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ssmjax.core.checks import ANY_INPUTS
-from ssmjax.core.model import Model
 from ssmjax.forecasting.bounds import check_bounds
-from ssmjax.forecasting.fitting import recipe_for, series_taken
-from ssmjax.recipes import check_model_name, find_recipe
+from ssmjax.recipes import JOINT_NAMES, check_model_name, find_recipe
 from ssmjax.recipes.base import Bounds, Context, Recipe
 from ssmjax.tables.calendars import YEAR
 from ssmjax.tables.holidays import Holidays, named_days
@@ -21,6 +19,9 @@ from ssmjax.tables.panel import Panel, read_panel
 from ssmjax.tables.resample import read_frequency
 from ssmjax.tables.table import Table
 from ssmjax.tables.wording import listing, option
+
+if TYPE_CHECKING:
+    from ssmjax.core.model import Model
 
 
 def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
@@ -42,11 +43,17 @@ def as_seasons(season_length: float | Sequence[float] | None) -> tuple[float, ..
     return tuple(sorted({float(each) for each in periods if each != 1}))
 
 
+def _is_model(value: object) -> bool:
+    from ssmjax.core.model import Model
+
+    return isinstance(value, Model)
+
+
 @dataclass(frozen=True)
 class Settings:
     """The arguments of `Forecaster` that a saved file keeps, under the same names."""
 
-    model: str | Model
+    model: "str | Model"
     target: tuple[str, ...]
     inputs: tuple[str, ...]
     time: tuple[str, ...]
@@ -63,14 +70,14 @@ class Settings:
     bounds: Bounds | None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, str | Model):
-            raise TypeError(f"model must be a name, such as 'auto', or an ssmjax.Model; got {self.model!r}.")
         if isinstance(self.model, str):
             if not self.learn:
                 raise ValueError(
                     "learn=False needs a model object: a name has no parameters until it is fitted."
                 )
             check_model_name(self.model)
+        elif not _is_model(self.model):
+            raise TypeError(f"model must be a name, such as 'auto', or an ssmjax.Model; got {self.model!r}.")
         if self.horizon is not None:
             check_horizon(self.horizon)
         if self.freq is not None:
@@ -96,6 +103,8 @@ class Settings:
     @property
     def recipe(self) -> Recipe:
         """Only fitting needs this, so a loaded Forecaster does not depend on what its model's name means."""
+        from ssmjax.forecasting.fitting import recipe_for
+
         return find_recipe(self.model) if isinstance(self.model, str) else recipe_for(self.model, self.learn)
 
     @property
@@ -112,7 +121,7 @@ class Settings:
             freq=self.freq,
             aggregate=self.aggregate,
             missing=self.missing,
-            joint=self.recipe.joint,
+            joint=self.model in JOINT_NAMES if isinstance(self.model, str) else self.recipe.joint,
         )
 
     def context(self, horizon: int | None, progress: bool) -> Context:
@@ -129,6 +138,15 @@ class Settings:
 
     def read(self, table: Table) -> Panel:
         """Read the table, and refuse it if the model cannot take tables of its kind."""
+        panel = read_panel(table, self.layout)
+        check_bounds(panel.tracks, self.bounds)
+        self._check_model(panel)
+        return panel
+
+    def _check_model(self, panel: Panel) -> None:
+        from ssmjax.core.checks import ANY_INPUTS
+        from ssmjax.forecasting.fitting import series_taken
+
         recipe, name = self.recipe, self.model_name
         if recipe.inputs == "required" and not self.inputs:
             raise ValueError(f"The model {name} needs inputs. Name their columns with {option('inputs')}.")
@@ -142,8 +160,6 @@ class Settings:
                     f"The model {name} does not take {option(setting)}. "
                     f"Leave it out, or use {option('model', 'auto')}."
                 )
-        panel = read_panel(table, self.layout)
-        check_bounds(panel.tracks, self.bounds)
         calendar = panel.calendar
         if self.holidays is not None and not (
             calendar.has_dates and calendar.regular and calendar.span < YEAR / 3
@@ -158,7 +174,7 @@ class Settings:
                 f"Give it periods with {option('freq')}, or use a model in continuous time, such as "
                 f"{option('model', 'gp')}."
             )
-        if isinstance(self.model, Model):
+        if not isinstance(self.model, str):
             count, inputs = len(panel.tracks[0].names), len(panel.layout.input_names)
             takes = inputs if self.model.input_size == ANY_INPUTS else self.model.input_size
             needs = (series_taken(self.model, self.learn) or count, takes)
@@ -169,4 +185,3 @@ class Settings:
                     + " A category counts as one input for each level but its first."
                     * bool(panel.layout.levels)
                 )
-        return panel

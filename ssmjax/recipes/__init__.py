@@ -18,6 +18,8 @@ _MODULES = {
 }
 """Where each name's `RECIPE` is defined."""
 MODEL_NAMES = tuple(_MODULES)
+JOINT_NAMES = ("seasonal",)
+"""Those whose recipe is `joint`. A table is read before its recipe is imported, which loads JAX."""
 
 
 def check_model_name(name: str) -> None:

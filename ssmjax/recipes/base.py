@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ssmjax.core.model import Model
 from ssmjax.tables.holidays import NamedDays
 from ssmjax.tables.series import Series
+
+if TYPE_CHECKING:
+    from ssmjax.core.model import Model
 
 Bounds: TypeAlias = tuple[float | None, float | None]
 """The least and the greatest possible value, where the user has said."""
@@ -44,7 +46,7 @@ class Context:
 class Choice(NamedTuple):
     """A model in the series' own units, ready to filter it from the start, and a line on what was chosen."""
 
-    model: Model
+    model: "Model"
     description: str
     warning: str | None = None
     calendar_inputs: CalendarInputs | None = None
