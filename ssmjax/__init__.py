@@ -1,9 +1,12 @@
 """Differentiable state-space forecasting in JAX."""
 
+import time as _time
+
 import lazy_loader
 
 from ssmjax.core.xla import compile_loops_whole as _compile_loops_whole
 
+_IMPORTED_AT = _time.time()
 _compile_loops_whole()
 
 # The public names are listed in __init__.pyi, and each is imported on first use.

@@ -3,6 +3,8 @@ from unittest import mock
 
 # Test processes share the cores, and BLAS threads that wait for each other make that far slower.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Nothing that the tests compile, in this process or another, belongs in the user's cache.
+os.environ["SSMJAX_NO_CACHE"] = "1"
 
 import jax
 import pytest

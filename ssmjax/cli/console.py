@@ -27,12 +27,9 @@ def say(kind: str, message: object) -> None:
 @contextlib.contextmanager
 def reporting(quiet: bool) -> Iterator[None]:
     """Send notes and warnings to standard error, and end on bad input with one message and status 2."""
-    from ssmjax.forecasting.runtime.cache import cache_compiled_programs
-
     handler, level = logging.StreamHandler(sys.stderr), logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
-    cache_compiled_programs()
     said: set[str] = set()
 
     def is_new(message: object) -> bool:

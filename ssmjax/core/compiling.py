@@ -39,22 +39,25 @@ def _call(static: tuple, arrays: list, *more: Any) -> Any:
     return function(*jax.tree.unflatten(structure, leaves), *more)
 
 
-@functools.cache
-def _options(runs: Runs | None) -> tuple[tuple[str, Any], ...]:
-    if runs is None or jax.default_backend() != "cpu":
-        return ()
-    options: Any = _QUICKER | {"xla_backend_optimization_level": int(runs)}
+def _is_taken(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:  # XLA's options come and go
-        return ()
-    return tuple(options.items())
+        return False
+    return True
+
+
+@functools.cache
+def _quicker() -> dict[str, Any]:
+    return {name: value for name, value in _QUICKER.items() if _is_taken({name: value})}
 
 
 @functools.cache
 def jitted(runs: Runs | None, keep_unused: bool = False) -> Any:
     """`jitted(...)(static, *arguments)` runs a program. With `runs=None` it is optimised in full."""
-    options = dict(_options(runs)) or None
+    options = None
+    if runs is not None and jax.default_backend() == "cpu":
+        options = _quicker() | {"xla_backend_optimization_level": int(runs)}
     return jax.jit(_call, static_argnums=0, compiler_options=options, keep_unused=keep_unused)
 
 

@@ -85,6 +85,7 @@ def _fit_once(
         length=windows.rows + windows.step,
         scratch_bytes=8 * len(probabilities) * windows.horizon * (128 + windows.number),
         label="Backtesting" if progress else None,
+        repeats=1 + windows.horizon // windows.step,
     )
     rest = [track.series.rows(slice(-windows.rows, None)) for track in tracks]
     series, forecasts = [], []

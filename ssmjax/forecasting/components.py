@@ -23,7 +23,11 @@ def _decompose(pairs: list[tuple[FittedSeries, Track]], *, progress: bool) -> li
     ]
     scratch = 2**17 * max(len(track.times) for _, track in pairs)
     return map_series(
-        programs.component_means, items, scratch_bytes=scratch, progress="Smoothing" if progress else None
+        programs.component_means,
+        items,
+        lengths=[len(rows.t) for _, rows in items],
+        scratch_bytes=scratch,
+        progress="Smoothing" if progress else None,
     )
 
 

@@ -42,6 +42,7 @@ def _paths(jobs: list[Job], key: np.ndarray, num_samples: int, *, progress: bool
         (num_samples,),
         scratch_bytes=num_samples * (2**16 + 64 * len(jobs[0][1].t)),
         label="Sampling" if progress else None,
+        repeats=num_samples,
     )
     return _light(run(program, jobs))
 

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
+from ssmjax.core.model import State
 from ssmjax.forecasting.fitted import FittedSeries
 from ssmjax.forecasting.runtime import programs
 from ssmjax.forecasting.runtime.batching import map_series
 from ssmjax.recipes.remarks import remark
-from ssmjax.tables.series import Series, bucket, describe, pad
+from ssmjax.tables.series import Series, describe
 
 LONG = 4096
-"""From this length on, a model's own `filter` is worth compiling for that length alone."""
+"""The rows in a chunk. From here on, a model's own `filter` is worth compiling for one length alone."""
 NOT_FINITE = "the model's forecast is not finite"
 
 Job: TypeAlias = tuple[FittedSeries, Series]
@@ -30,6 +31,8 @@ class Program(NamedTuple):
     scratch_bytes: int = 0
     label: str | None = None
     """For the progress bar, if there is to be one."""
+    repeats: int = 1
+    """How many times it goes over each row."""
 
 
 class Outcome(NamedTuple):
@@ -48,33 +51,45 @@ def checked_rows(fitted: FittedSeries, series: Series) -> Series:
 
 
 def _attempt(program: Program, jobs: Sequence[Job]) -> list[np.ndarray]:
-    items = []
-    for fitted, series in jobs:
-        rows = checked_rows(fitted, series)
-        rows = rows if program.length is None else pad(rows, program.length)
-        items.append((fitted.model, fitted.state, rows, *program.arrays(fitted)))
+    items = [
+        (fitted.model, fitted.state, checked_rows(fitted, series), *program.arrays(fitted))
+        for fitted, series in jobs
+    ]
     return map_series(
         program.function,
         items,
         *program.settings,
+        lengths=[len(series.t) * program.repeats for _, series in jobs],
+        padded_length=program.length,
         scratch_bytes=program.scratch_bytes,
         progress=program.label,
     )
 
 
+def _states(jobs: Sequence[Job], rows: Sequence[Series]) -> list[State]:
+    """Each one's state, or else its model's first, so that first and later rows share a program."""
+    pairs = zip(jobs, rows, strict=True)
+    new = [(fitted.model, own.rows(slice(1))) for (fitted, _), own in pairs if fitted.state is None]
+    first = iter(map_series(programs.initial_state, new, lengths=[0] * len(new)))
+    return [next(first) if fitted.state is None else fitted.state for fitted, _ in jobs]
+
+
 def _filter(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
-    lengths = [len(series.t) for _, series in jobs]
-    whole = len(set(lengths)) == 1 and lengths[0] >= LONG
-    items = []
-    for (fitted, series), length in zip(jobs, lengths, strict=True):
-        rows = checked_rows(fitted, series)
-        padded: tuple
-        if fitted.model.runs_alone:  # Its loop stops at the length, so padding costs next to nothing.
-            padded = pad(rows, bucket(length, LONG if length <= LONG else 16 * LONG)), np.int64(length)
-        else:
-            padded = (rows, None) if whole else (pad(rows, bucket(length)), np.int64(length))
-        items.append((fitted.model, fitted.state, *padded))
-    states = map_series(programs.update, items, lengths=lengths, progress="Filtering" if progress else None)
+    """The rows go in chunks of one length, so that one program serves all. It stops short of padding."""
+    rows, lengths = [checked_rows(*job) for job in jobs], [len(series.t) for _, series in jobs]
+    models, states = [fitted.model for fitted, _ in jobs], _states(jobs, rows)
+    label = "Filtering" if progress else None
+    if len(set(lengths)) == 1 and lengths[0] >= LONG and not any(model.runs_alone for model in models):
+        whole = list(zip(models, states, rows, strict=True))
+        states = map_series(programs.update, whole, None, lengths=lengths, progress=label)
+    else:
+        for start in range(0, max(lengths, default=0), LONG):
+            chunks = {i: rows[i].rows(slice(start, start + LONG)) for i, n in enumerate(lengths) if n > start}
+            items = [(models[i], states[i], chunk, np.int64(len(chunk.t))) for i, chunk in chunks.items()]
+            work = [lengths[i] for i in chunks]
+            found = map_series(programs.update, items, lengths=work, padded_length=LONG, progress=label)
+            for i, state in zip(chunks, found, strict=True):
+                states[i] = state
     return [fitted._replace(state=state) for (fitted, _), state in zip(jobs, states, strict=True)]
 
 

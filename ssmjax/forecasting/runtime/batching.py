@@ -1,6 +1,5 @@
 """Running one function over many series: stacked where their shapes agree, and spread over the devices."""
 
-import functools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -11,11 +10,16 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
+from ssmjax.core.compiling import Runs, bind
 from ssmjax.core.progress import progress_bar
-from ssmjax.tables.series import bucket
+from ssmjax.tables.series import Series, pad
 
 _MOST_SERIES = 16
+_FEW_SERIES = 64
+"""Where a batch would only save the cost of the calls, this many are not worth a program of their own."""
 _MOST_BYTES = 2**25
+_LITTLE_WORK = 25 * 10**6
+"""Steps times the numbers in a model and its state. Up to this, optimising takes longer than it saves."""
 _ARRAY = (np.ndarray, np.generic, jax.Array, float)
 
 
@@ -38,29 +42,38 @@ class Pool:
         return jax.tree.map(self.array, tree)
 
 
-def signature(tree: PyTree) -> tuple[list, Hashable]:
-    """The leaves, and a key that is equal for trees that can be stacked."""
-    leaves, structure = jax.tree.flatten(tree)
+def _is_series(node: Any) -> bool:
+    return isinstance(node, Series)
+
+
+def _kind(leaf: Any) -> Hashable:
+    if _is_series(leaf):
+        return tuple(None if column is None else (column.shape[1:], column.dtype) for column in leaf)
+    return (leaf.shape, leaf.dtype) if isinstance(leaf, np.ndarray) else leaf
+
+
+def signature(tree: PyTree, padded: bool = False) -> tuple[list, Hashable]:
+    """The leaves, and a key that is equal for trees that can be stacked, once `padded` if they will be."""
+    leaves, structure = jax.tree.flatten(tree, _is_series if padded else None)
     leaves = [np.asarray(leaf) if isinstance(leaf, _ARRAY) else leaf for leaf in leaves]
-    kinds = tuple((leaf.shape, leaf.dtype) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves)
-    return leaves, (structure, kinds)
+    return leaves, (structure, tuple(map(_kind, leaves)))
 
 
-@functools.partial(jax.jit, static_argnames=("function", "settings", "structure", "constants", "mesh"))
-def _run_stacked(
-    arrays: list, function: Callable, settings: tuple, structure: Any, constants: tuple, mesh: Mesh | None
-) -> PyTree:
-    def one(arrays: list) -> PyTree:
-        leaves = [
-            constant if array is None else array for array, constant in zip(arrays, constants, strict=True)
-        ]
-        return function(*jax.tree.unflatten(structure, leaves), *settings)
+def _stack(column: Sequence, length: int | None) -> Any:
+    if length is not None and _is_series(column[0]):
+        return jax.tree.map(lambda *each: np.array(each), *(pad(series, length) for series in column))
+    return np.array(column) if isinstance(column[0], np.ndarray) else column[0]
 
-    def many(arrays: list) -> PyTree:
-        if getattr(jax.tree.unflatten(structure, arrays)[0], "runs_alone", False):
-            return jax.lax.map(one, arrays)
+
+def _run_stacked(function: Callable, items: tuple, settings: tuple, mesh: Mesh | None) -> PyTree:
+    arrays, constants = eqx.partition(items, eqx.is_array)
+
+    def one(arrays: PyTree) -> PyTree:
+        return function(*eqx.combine(arrays, constants), *settings)
+
+    def many(arrays: PyTree) -> PyTree:
         if len(jax.tree.leaves(arrays)[0]) > 1:
-            return jax.vmap(one)(arrays)
+            return jax.lax.map(one, arrays) if items[0].runs_alone else jax.vmap(one)(arrays)
         # vmap would run both sides of every branch, which a lone series need not pay for.
         return jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda leaf: leaf[0], arrays)))
 
@@ -70,10 +83,11 @@ def _run_stacked(
     return jax.shard_map(many, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(arrays)
 
 
-def _batch_size(count: int, series_bytes: int) -> tuple[int, Mesh | None]:
+def _batch_size(count: int, series_bytes: int, runs_alone: bool) -> tuple[int, Mesh | None]:
+    """Each device gets one series or a full batch, since every other size would be another program."""
     devices = jax.local_devices()[:count]
-    most = min(_MOST_SERIES, max(1, _MOST_BYTES // series_bytes))
-    each = min(bucket(-(-count // len(devices)), 1), 1 << (most.bit_length() - 1))
+    most = 1 << (min(_MOST_SERIES, max(1, _MOST_BYTES // series_bytes)).bit_length() - 1)
+    each = 1 if count <= len(devices) * (_FEW_SERIES if runs_alone else most // 2) else most
     return each * len(devices), Mesh(np.array(devices), ("series",)) if len(devices) > 1 else None
 
 
@@ -81,31 +95,36 @@ def map_series(
     function: Callable,
     items: Sequence[tuple],
     *settings: Hashable,
-    lengths: Sequence[int] | None = None,
+    lengths: Sequence[int],
+    padded_length: int | None = None,
     scratch_bytes: int = 0,
     progress: str | None = None,
 ) -> list[PyTree]:
-    """`[function(*item, *settings) for item in items]`, compiled, in batches of a fixed size.
+    """`[function(*item, *settings) for item in items]`, compiled, in batches. An item starts with its model.
 
-    Items of like `lengths` share a batch. `scratch_bytes` is the memory that one call needs beyond its item.
+    `lengths` says how many steps of work each item is, and those of like lengths share a batch. An item's
+    `Series` gets its `padded_length` only as its batch runs. `scratch_bytes` is the memory that one call
+    needs beyond its item.
     """
     groups: dict[Hashable, list[tuple[int, list]]] = defaultdict(list)
-    for index in range(len(items)) if lengths is None else np.argsort(lengths, kind="stable").tolist():
-        leaves, key = signature(items[index])
+    for index in np.argsort(lengths, kind="stable").tolist():
+        leaves, key = signature(items[index], padded_length is not None)
         groups[key].append((index, leaves))
     results, pool = [None] * len(items), Pool()
     with progress_bar(progress or "", len(items), progress is not None) as advance:
-        for members in groups.values():
-            first, structure = members[0][1], jax.tree.structure(items[members[0][0]])
-            constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in first)
+        for (structure, _), members in groups.items():  # type: ignore[misc]
+            first = jax.tree.leaves([_stack([leaf], padded_length) for leaf in members[0][1]])
             series_bytes = scratch_bytes + sum(leaf.nbytes for leaf in first if eqx.is_array(leaf))
-            size, mesh = _batch_size(len(members), series_bytes)
+            size, mesh = _batch_size(len(members), series_bytes, items[members[0][0]][0].runs_alone)
+            steps = sum(lengths[index] for index, _ in members)
+            numbers = sum(leaf.size for leaf in members[0][1] if eqx.is_array(leaf))
+            runs = Runs.ONCE if steps * numbers <= _LITTLE_WORK else Runs.OFTEN
             for start in range(0, len(members), size):
                 batch = members[start : start + size]
                 filled = [leaves for _, leaves in batch + batch[-1:] * (size - len(batch))]
-                columns = zip(zip(*filled, strict=True), constants, strict=True)
-                arrays = [np.array(column) if constant is None else None for column, constant in columns]
-                output = _run_stacked(arrays, function, settings, structure, constants, mesh)
+                columns = [_stack(column, padded_length) for column in zip(*filled, strict=True)]
+                stacked = jax.tree.unflatten(structure, columns)
+                output = bind(_run_stacked, function, stacked, settings, mesh, runs=runs, size=steps)()
                 outputs, output_structure = jax.tree.flatten(jax.device_get(output))
                 for row, (index, _) in enumerate(batch):
                     own = [pool.array(each[row]) for each in outputs]

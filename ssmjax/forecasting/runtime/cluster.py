@@ -6,13 +6,14 @@ from typing import Any
 import jax
 
 from ssmjax.core.progress import progress_bar
+from ssmjax.forecasting.runtime.cache import caching
 from ssmjax.tables.extras import require
 
 _MOST_SERIES = 512
 
 
 def _in_float64(items: list, work: Callable[..., list], arguments: tuple, progress: bool) -> list:
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), caching():
         return work(items, *arguments, progress=progress)
 
 

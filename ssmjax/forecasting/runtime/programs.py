@@ -13,12 +13,20 @@ Series: TypeAlias = Any
 """A `tables.series.Series` whose arrays are traced."""
 
 
+def initial_state(model: Model, series: Series) -> State:
+    """In the types that a loop over the series would give it: a plain 0 may stand for a float."""
+    state = model.initial_state()
+    if not any(jax.typeof(leaf).weak_type for leaf in jax.tree.leaves(state)):
+        return state
+    later = jax.eval_shape(lambda: update(model, state, series, jnp.array(1)))
+    return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, later)
+
+
 def update(model: Model, state: State, series: Series, length: Int[Array, ""] | None) -> State:
-    """The state after `length` rows, or after all. A state of None is the first.
+    """The state after `length` rows, or after all.
 
     Only the state is returned, so that the compiler drops the work of predicting.
     """
-    state = model.initial_state() if state is None else state
     t, y, x = series
     return _after_all(model, state, series) if length is None else model.advance(state, t, y, x, length)
 

@@ -36,7 +36,10 @@ class Zeros(NamedTuple):
     def initial(periods: tuple[int, ...]) -> "Zeros":
         counts = tuple(Ring.full(period, (2, len(_RATES))) for period in (1, *periods))
         return Zeros(
-            counts, jnp.zeros((len(_PERSISTENCES), len(counts), len(_RATES))), jnp.zeros(()), jnp.array(-1e9)
+            counts,
+            jnp.zeros((len(_PERSISTENCES), len(counts), len(_RATES))),
+            jnp.zeros(()),
+            jnp.array(-1e9, float),
         )
 
     def _chances(self, t: Array) -> Float[Array, "persistence period rate"]:

@@ -56,7 +56,7 @@ def test_the_command_line_takes_an_address(client):
     arguments = ["forecast", "-", "--horizon", "1", "--model", "gp", "--cluster", client.scheduler.address]
     client.get_task_stream()
     before = len(client.get_task_stream())
-    result = CliRunner().invoke(app, arguments, "t,a,b\n1,5,7\n2,5,7\n", env={"SSMJAX_NO_CACHE": "1"})
+    result = CliRunner().invoke(app, arguments, "t,a,b\n1,5,7\n2,5,7\n")
     assert pd.read_csv(io.StringIO(result.stdout))["forecast"].tolist() == [5, 7]
     assert len(client.get_task_stream()) > before
 
@@ -73,13 +73,12 @@ SHARDED = """
 from ssmjax.forecasting.runtime import batching
 from tests.forecasting.toys import given, panel
 
-run = batching._run_stacked
-def spy(*arguments):
-    output = run(*arguments)
+fetch = batching.jax.device_get
+def spy(output):
     shards = batching.jax.tree.leaves(output)[0].addressable_shards
     assert len({shard.index[0].start for shard in shards}) == 3
-    return output
-batching._run_stacked = spy
+    return fetch(output)
+batching.jax.device_get = spy
 print(given().fit(panel(range(10, 21))).predict(2, 80).to_csv())
 """
 
