@@ -138,15 +138,15 @@ class Settings:
 
     def read(self, table: Table) -> Panel:
         """Read the table, and refuse it if the model cannot take tables of its kind."""
+        if not isinstance(self.model, str):  # A name's recipe would load JAX, so it waits for the table.
+            self._check_options()
         panel = read_panel(table, self.layout)
         check_bounds(panel.tracks, self.bounds)
-        self._check_model(panel)
+        self._check_options()
+        self._check_panel(panel)
         return panel
 
-    def _check_model(self, panel: Panel) -> None:
-        from ssmjax.core.checks import ANY_INPUTS
-        from ssmjax.forecasting.fitting import series_taken
-
+    def _check_options(self) -> None:
         recipe, name = self.recipe, self.model_name
         if recipe.inputs == "required" and not self.inputs:
             raise ValueError(f"The model {name} needs inputs. Name their columns with {option('inputs')}.")
@@ -160,7 +160,12 @@ class Settings:
                     f"The model {name} does not take {option(setting)}. "
                     f"Leave it out, or use {option('model', 'auto')}."
                 )
-        calendar = panel.calendar
+
+    def _check_panel(self, panel: Panel) -> None:
+        from ssmjax.core.checks import ANY_INPUTS
+        from ssmjax.forecasting.fitting import series_taken
+
+        recipe, name, calendar = self.recipe, self.model_name, panel.calendar
         if self.holidays is not None and not (
             calendar.has_dates and calendar.regular and calendar.span < YEAR / 3
         ):
