@@ -20,14 +20,17 @@ class Timing(NamedTuple):
     """The least seconds of the later calls, or `first` if there were none."""
 
 
-def race(functions: Sequence[Callable[[], Any]], repeats: int) -> list[Timing]:
-    """Time the functions in turns, so that any other load on the machine falls on all of them."""
+def race(functions: Sequence[Callable[[], Any]], repeats: int, burst: int = 1) -> list[Timing]:
+    """Time the functions in turns, so that any other load on the machine falls on all of them.
+
+    A turn is a `burst` of calls, of which the later ones find the processor's cache as a fit would.
+    """
     results: list[Any] = [None] * len(functions)
     seconds: list[list[float]] = [[] for _ in functions]
     for _ in range(repeats + 1):
-        for i, function in enumerate(functions):
+        for i in sorted([*range(len(functions))] * burst):
             start = time.perf_counter()
-            results[i] = jax.block_until_ready(function())
+            results[i] = jax.block_until_ready(functions[i]())
             seconds[i].append(time.perf_counter() - start)
     return [Timing(result, own[0], min(own[1:] or own)) for result, own in zip(results, seconds, strict=True)]
 
@@ -38,7 +41,7 @@ def measure(function: Callable[[], Any], repeats: int = 5) -> Timing:
 
 def duel(mine: list[Callable], theirs: list[Callable], repeats: int) -> tuple[list[Timing], list[Timing]]:
     """Race each of one list against its partner in the other."""
-    pairs = [race(pair, repeats) for pair in zip(mine, theirs, strict=True)]
+    pairs = [race(pair, repeats, burst=3) for pair in zip(mine, theirs, strict=True)]
     return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
 

@@ -30,7 +30,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     if jax.default_backend() == "cpu":
         use_one_core()
-    effort = Effort(500, 1, True) if options.quick else Effort(options.length, 20, False)
+    effort = Effort(500, 1, True) if options.quick else Effort(options.length, 6, False)
     print(f"{describe_machine()}, {effort.length:,} points")
     for name in options.only or [name for name in TABLES if name != "celerite2"]:
         print(f"\n{name}: {TABLES[name].__doc__}\n")

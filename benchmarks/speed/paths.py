@@ -68,7 +68,7 @@ def settled_gain(effort: Effort) -> None:
     ]
     print_header("12 or 13 states", "As it runs", "Ordinary filter", "Speed-up")
     for name, calls in effort.rows(rows):
-        fast, ordinary = duel(calls(), calls(y_variance=0.0), min(effort.rounds, 5))
+        fast, ordinary = duel(calls(), calls(y_variance=0.0), 1)
         results = (jax.tree.leaves(each[0].result)[:2] for each in (fast, ordinary))
         np.testing.assert_allclose(*results, rtol=1e-9, atol=1e-9, err_msg=name)
         print_row(name, effort.cell(fast), effort.cell(ordinary), ratios(ordinary, fast))

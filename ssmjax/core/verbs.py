@@ -20,6 +20,7 @@ from ssmjax.core.distributions.states import States
 from ssmjax.core.error_bars import split_error_bars
 from ssmjax.core.model import FilterResult, Model, Paths, State, Times
 from ssmjax.core.parameters import in_working_precision
+from ssmjax.core.spacing import spacing_of
 
 
 @eqx.filter_jit
@@ -57,7 +58,9 @@ def log_likelihood(
         gradient = jax.grad(sj.log_likelihood)(model, t, y)  # a tree shaped like the model
         ```
     """
-    return run_compiled(model, "log_likelihood", *check_series(model, t, y, x, y_variance))
+    series = check_series(model, t, y, x, y_variance)
+    with spacing_of(t):
+        return run_compiled(model, "log_likelihood", *series)
 
 
 def filter(
@@ -78,9 +81,10 @@ def filter(
         later = sj.filter(model, t[100:], y[100:], state=run.state)
         ```
     """
-    t, y, x = check_series(model, t, y, x, y_variance)
-    check_follows(model, state, t)
-    return _run_from_state(model, "filter", state, t, y, x)
+    series = check_series(model, t, y, x, y_variance)
+    check_follows(model, state, series[0])
+    with spacing_of(t):
+        return _run_from_state(model, "filter", state, *series)
 
 
 def forecast(model: Model, state: State, t: Data, x: Data = None, *, y_variance: Data = None) -> Prediction:
@@ -154,9 +158,9 @@ def predict(
         The distribution at each new time by itself. A new observation has the model's noise and no error bar.
     """
     series = check_series(model, t, y, x, y_variance)
-    return run_compiled(
-        model, "predict", *series, *check_new_times(model, series[0], t_new, x_new, x), latent
-    )
+    new = check_new_times(model, series[0], t_new, x_new, x)
+    with spacing_of(t):
+        return run_compiled(model, "predict", *series, *new, latent)
 
 
 def sample_posterior(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ssmjax.core.branching import unless_differentiated
 from ssmjax.kalman.chunks import LONGEST_WHOLE
 
-SHORTEST = 4 * LONGEST_WHOLE
+SHORTEST = 16 * LONGEST_WHOLE
 """A shorter series would not repay the time to compile a path for the settled gain."""
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import is_concrete
 from ssmjax.core.model import Model, Values
+from ssmjax.core.spacing import spacing_of
 from ssmjax.learning.descent import Optimizer
 from ssmjax.learning.implicit import not_differentiable
 from ssmjax.learning.losses import ForecastLoss
@@ -139,7 +140,8 @@ def _fit_by_gradient(
             raise ValueError("Minibatches and particle models take all of max_steps. Leave tolerance out.")
         result = minimize_noisy(objective, free, series, optimizer, max_steps, key, size[0] > 0)
     else:
-        result = minimize_free(objective, free, series, optimizer, max_steps, tolerance, size)
+        with spacing_of(series[0]):
+            result = minimize_free(objective, free, series, optimizer, max_steps, tolerance, size)
     if isinstance(loss, ForecastLoss) and not loss.smooth and not is_concrete(result.model):
         reason = (
             f"{type(loss).__name__} has a kink at its minimum, so the fit has no derivative. Use CRPSLoss."

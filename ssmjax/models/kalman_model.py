@@ -16,6 +16,7 @@ from ssmjax.core.distributions.states import States, Terms
 from ssmjax.core.error_bars import split_error_bars
 from ssmjax.core.interleave import interleave
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, Times, Values
+from ssmjax.core.spacing import may_be_regular
 from ssmjax.kalman import filter as kalman
 from ssmjax.kalman import regular
 from ssmjax.kalman.chunks import CHUNK_LENGTH, LONGEST_WHOLE, fold_chunks
@@ -109,7 +110,8 @@ class KalmanModel(Model):
 
     def _may_settle(self, t: Times, x: Inputs) -> bool:
         single = self.output_shape in ((), (1,))
-        return len(t) >= SHORTEST and x is None and single and self._is_invariant and not self.parallel
+        suits = single and self._is_invariant and not self.parallel
+        return suits and len(t) >= SHORTEST and x is None and may_be_regular()
 
     def _system_over(self, step: Float[Array, ""]) -> System:
         return self._system(jnp.zeros(()), step, None)

@@ -21,6 +21,12 @@ STRUCTURAL = sj.StudentTProcess(sj.LocalLevel(1.0) + sj.LocalTrend(0.5) + sj.Loc
 ORDINARY = {"y_variance": 0.0}
 
 
+@pytest.fixture(autouse=True)
+def _long_enough(monkeypatch):
+    for module in "kalman.chandrasekhar", "models.kalman_model":
+        monkeypatch.setattr(f"ssmjax.{module}.SHORTEST", LENGTH)
+
+
 @eqx.filter_jit
 def settled_chunks(process, t, y):
     plan = regular.Plan.of(t[0], t, y[:, None], process._system_over)
@@ -37,6 +43,16 @@ def test_the_gain_settles_again_after_a_gap_but_never_without_drift_or_even_step
     assert chunks(STRUCTURAL, T + 1e-6 * RNG.random(LENGTH), Y) == "0" * 11
     fixed = eqx.tree_at(lambda model: model.kernel.terms[1].variance, STRUCTURAL, jnp.zeros(()))
     assert chunks(fixed, T, Y) == "0" * 11
+
+
+def test_concrete_irregular_times_compile_no_path_for_a_grid():
+    model = sj.GaussianProcess(sj.Matern(0), 1.0)
+
+    def branches(t):
+        return "cond[" in str(jax.make_jaxpr(lambda y: sj.log_likelihood(model, t, y))(Y[:50]))
+
+    assert branches(T[:50])
+    assert not branches(np.sort(RNG.random(50)))
 
 
 def leaves_close(found, expected, **tolerances):

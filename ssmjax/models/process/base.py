@@ -17,6 +17,7 @@ from ssmjax.core.distributions.states import States, Terms
 from ssmjax.core.linalg import ldl
 from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.core.parameters import Parameterized, parameter
+from ssmjax.core.spacing import may_be_regular
 from ssmjax.kalman import chandrasekhar
 from ssmjax.kalman.filter import AugmentedState, Moments
 from ssmjax.kalman.system import System
@@ -113,13 +114,8 @@ class Process(KalmanModel):
     def log_likelihood(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
         packed = eqx.tree_at(lambda model: model.kernel, self, self.kernel.packed())
         # With a stationary kernel, `x` can only hold error bars.
-        if (
-            self.parallel
-            or not self.kernel.stationary
-            or x is not None
-            or len(t) < 2
-            or t.dtype != jnp.float64
-        ):
+        suits = self.kernel.stationary and x is None and not self.parallel
+        if not (suits and len(t) > 1 and t.dtype == jnp.float64 and may_be_regular()):
             return KalmanModel.log_likelihood(packed, t, y, x)
         is_grid = chandrasekhar.applies(t, y, packed.kernel(0.0), self.noise_variance)
         return either((packed, t, y, x), is_grid, Process._on_a_grid, KalmanModel.log_likelihood)
