@@ -24,7 +24,7 @@ def _fit_given(model: Model, learn: bool, series: Series, context: Context) -> C
         return Choice(model, f"{type(model).__name__}, as given")
     from ssmjax.learning.fit import fit
 
-    if model.learns_by_gradient and len(series.t) < LONG:
+    if model.learns_by_gradient and (context.ragged or len(series.t) < LONG):
         series = pad(series, bucket(len(series.t)))
     result = fit(model, *series)
     warning = None if result.converged else "the fit did not converge"
@@ -104,6 +104,7 @@ def fit_tracks(
     tracks: list[Track], recipe: Recipe, context: Context, *, progress: bool
 ) -> list[FittedSeries]:
     jobs, pool = [], Pool()
+    context = replace(context, ragged=len({len(track.times) for track in tracks}) > 1)
     with progress_bar("Fitting", len(tracks), progress) as done:
         for track in tracks:
             jobs.append((_choose(track, recipe, context, pool), track.series))

@@ -11,12 +11,14 @@ from ssmjax.forecasting import messages
 from ssmjax.forecasting.fitted import Distribute, FittedPanel
 from ssmjax.forecasting.runner import Job, Outcome, Program, run
 from ssmjax.forecasting.runtime import programs
+from ssmjax.forecasting.runtime.batching import FEW_SERIES
 from ssmjax.forecasting.unseen import warn_of_unseen_inputs
 from ssmjax.tables.frames import Frame, as_table
 from ssmjax.tables.known import future_tracks
 from ssmjax.tables.levels import probabilities_of
 from ssmjax.tables.limits import check_horizon, check_rows
 from ssmjax.tables.output import Block, long_table
+from ssmjax.tables.series import bucket
 
 
 def _light(outcomes: list[Outcome]) -> list[tuple]:
@@ -25,10 +27,15 @@ def _light(outcomes: list[Outcome]) -> list[tuple]:
 
 
 def _quantiles(jobs: list[Job], probabilities: np.ndarray, mean: bool, *, progress: bool) -> list[tuple]:
+    steps = max(len(rows.t) for _, rows in jobs)
+    # For a few series, spare steps cost far less than compiling for each horizon.
+    is_padded = len(jobs) <= FEW_SERIES and any(fitted.model.runs_alone for fitted, _ in jobs)
     program = Program(
         programs.quantiles_and_mean if mean else programs.quantiles,
         lambda _: (probabilities,),
-        scratch_bytes=1024 * len(probabilities) * len(jobs[0][1].t),
+        length=bucket(steps, 64) if is_padded else None,
+        by_row=True,
+        scratch_bytes=1024 * len(probabilities) * steps,
         label="Forecasting" if progress else None,
     )
     return _light(run(program, jobs))

@@ -33,6 +33,8 @@ class Program(NamedTuple):
     """For the progress bar, if there is to be one."""
     repeats: int = 1
     """How many times it goes over each row."""
+    by_row: bool = False
+    """Whether its array has a row for each of the series', so that those of any padding are dropped."""
 
 
 class Outcome(NamedTuple):
@@ -55,7 +57,7 @@ def _attempt(program: Program, jobs: Sequence[Job]) -> list[np.ndarray]:
         (fitted.model, fitted.state, checked_rows(fitted, series), *program.arrays(fitted))
         for fitted, series in jobs
     ]
-    return map_series(
+    found = map_series(
         program.function,
         items,
         *program.settings,
@@ -64,6 +66,9 @@ def _attempt(program: Program, jobs: Sequence[Job]) -> list[np.ndarray]:
         scratch_bytes=program.scratch_bytes,
         progress=program.label,
     )
+    if program.by_row:
+        return [values[: len(series.t)] for values, (_, series) in zip(found, jobs, strict=True)]
+    return found
 
 
 def _states(jobs: Sequence[Job], rows: Sequence[Series]) -> list[State]:

@@ -41,6 +41,8 @@ class Context:
     """The dates of any of the series' steps, such as `series.t`. None if its times are numbers."""
     holidays: NamedDays | None = None
     bounds: Bounds = (None, None)
+    ragged: bool = False
+    """Whether other series, of other lengths, are fitted with it and should share its compiled programs."""
 
 
 class Choice(NamedTuple):

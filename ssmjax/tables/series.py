@@ -86,7 +86,7 @@ def pad(series: Series, length: int) -> Series:
     extra = length - len(t)
     return Series(
         np.concatenate([t, t[-1] + np.arange(1.0, extra + 1)]),
-        np.concatenate([y, np.full((extra, *y.shape[1:]), np.nan)]),
+        None if y is None else np.concatenate([y, np.full((extra, *y.shape[1:]), np.nan)]),
         None if x is None else np.concatenate([x, np.repeat(x[-1:], extra, axis=0)]),
     )
 

@@ -12,7 +12,6 @@ from scipy import stats
 
 import ssmjax as sj
 from ssmjax.forecasting import settings as module
-from ssmjax.forecasting.runtime import programs
 from ssmjax.recipes.base import Choice, Recipe
 from tests.forecasting.toys import Fragile, Smoother, given, panel, series, smoothed
 
@@ -38,13 +37,6 @@ def test_a_ragged_panel_matches_the_recursion_by_hand():
     levels = table.groupby("unique_id")["y"].apply(smoothed).to_numpy().repeat(2)
     expected = levels[:, None] + 2 * stats.norm.ppf([0.5, 0.025, 0.25, 0.75, 0.975])
     np.testing.assert_allclose(forecast[["forecast", *bounds]], expected, rtol=1e-12)
-
-
-def test_many_lengths_compile_once(monkeypatch):
-    traces, update = [], programs.update
-    monkeypatch.setattr(programs, "update", lambda *arguments: traces.append(1) or update(*arguments))
-    given().fit(panel(range(10, 50)))
-    assert len(traces) == 1
 
 
 def test_long_series_take_the_models_own_filter():

@@ -15,7 +15,7 @@ from ssmjax.core.progress import progress_bar
 from ssmjax.tables.series import Series, pad
 
 _MOST_SERIES = 16
-_FEW_SERIES = 64
+FEW_SERIES = 64
 """Where a batch would only save the cost of the calls, this many are not worth a program of their own."""
 _MOST_BYTES = 2**25
 _LITTLE_WORK = 25 * 10**6
@@ -87,7 +87,7 @@ def _batch_size(count: int, series_bytes: int, runs_alone: bool) -> tuple[int, M
     """Each device gets one series or a full batch, since every other size would be another program."""
     devices = jax.local_devices()[:count]
     most = 1 << (min(_MOST_SERIES, max(1, _MOST_BYTES // series_bytes)).bit_length() - 1)
-    each = 1 if count <= len(devices) * (_FEW_SERIES if runs_alone else most // 2) else most
+    each = 1 if count <= len(devices) * (FEW_SERIES if runs_alone else most // 2) else most
     return each * len(devices), Mesh(np.array(devices), ("series",)) if len(devices) > 1 else None
 
 
