@@ -31,6 +31,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.precision
 	$(BIN)/python -m benchmarks.toolkit
+	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.papers

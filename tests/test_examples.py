@@ -90,3 +90,9 @@ def test_the_precision_benchmark_runs():
 
 def test_the_toolkit_agrees_with_its_peers():
     assert "Airline ARIMA" in run(["-m", "benchmarks.toolkit", "--quick"], ROOT)
+
+
+def test_the_first_answer_compiles_three_programs_and_the_second_none():
+    lines = run(["-m", "benchmarks.first_answer", "--quick"], ROOT).splitlines()
+    assert [line.split()[-2] for line in lines if re.search("forecast`|again", line)] == ["3", "0", "0"]
+    assert lines[-1].endswith("compiles 3 programs.")

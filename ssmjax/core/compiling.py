@@ -52,13 +52,22 @@ def _quicker() -> dict[str, Any]:
     return {name: value for name, value in _QUICKER.items() if _is_taken({name: value})}
 
 
+def _options(runs: Runs | None) -> dict[str, Any] | None:
+    if runs is None or jax.default_backend() != "cpu":
+        return None
+    return _quicker() | {"xla_backend_optimization_level": int(runs)}
+
+
 @functools.cache
-def jitted(runs: Runs | None, keep_unused: bool = False) -> Any:
-    """`jitted(...)(static, *arguments)` runs a program. With `runs=None` it is optimised in full."""
-    options = None
-    if runs is not None and jax.default_backend() == "cpu":
-        options = _quicker() | {"xla_backend_optimization_level": int(runs)}
-    return jax.jit(_call, static_argnums=0, compiler_options=options, keep_unused=keep_unused)
+def jitted(runs: Runs | None) -> Any:
+    """`jitted(runs)(static, *arguments)` runs a program. With `runs=None` it is optimised in full."""
+    return jax.jit(_call, static_argnums=0, compiler_options=_options(runs))
+
+
+def lower(runs: Runs | None, static: tuple, *arguments: Any) -> jax.stages.Lowered:
+    """The same program, taking all its arguments. It is traced afresh: JAX's memory takes 1 for 1.0."""
+    fresh = jax.jit(lambda *each: _call(static, *each), compiler_options=_options(runs), keep_unused=True)
+    return fresh.lower(*arguments)
 
 
 def bind(function: Callable, *arguments: Any, runs: Runs, size: int | None = None) -> Callable:

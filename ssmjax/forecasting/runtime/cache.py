@@ -89,7 +89,7 @@ class _Program:
         return self._run(*arguments)
 
     def _compile(self, arguments: tuple) -> Callable:
-        lowered = compiling.jitted(self._runs, keep_unused=True).lower(self._static, *arguments)
+        lowered = compiling.lower(self._runs, self._static, *arguments)
         compiled = lowered.compile()
         if fingerprint.source_digest() == fingerprint.SOURCE:
             try:

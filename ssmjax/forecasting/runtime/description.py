@@ -70,6 +70,8 @@ def rebuild(description: Any) -> Any:
         case {"node": node, "children": children}:
             registry = jax.tree_util.default_registry
             return PyTreeDef.from_node_data_and_children(registry, rebuild(node), rebuild(children))
+        case {"tree": structure, "leaves": leaves}:
+            return jax.tree.unflatten(rebuild(structure), rebuild(leaves))
         case {"name": [module, name]}:
             return _named(module, name)
         case dict():

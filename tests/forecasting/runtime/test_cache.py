@@ -40,7 +40,7 @@ def run(traces):
 
     def run(function=jnp.power, arguments=(X, 2)):
         cache._program.cache_clear()
-        cache.compiling.jitted.cache_clear()
+        cache.compiling.jitted(Runs.ONCE).clear_cache()
         traces.clear()
         with cache.caching():
             return bind(function, *arguments, runs=Runs.ONCE)(), bool(traces)
@@ -250,7 +250,7 @@ import jax
 import ssmjax as sj
 from ssmjax.core import compiling
 
-compiling.jitted = None  # So nothing can be traced.
+compiling.jitted = compiling.lower = None  # So nothing can be traced.
 settings = jax.config.values
 for path, horizon in zip(sys.argv[1:], (2, 5, 30)):
     forecast = sj.Forecaster().fit(path).predict(horizon, [80, 95])
