@@ -8,6 +8,9 @@ import numpy as np
 
 from ssmjax.core.checks import as_floats, is_concrete
 
+SHORTEST = 16_384
+"""A shorter series would not repay the time to compile a path for the settled gain."""
+
 # Part of every jit's key. It only ever changes the speed, since every path gives the same result.
 _irregular = jax.make_user_context(False)
 
@@ -17,9 +20,9 @@ def may_be_regular() -> bool:
 
 
 def spacing_of(t: Any) -> AbstractContextManager:
-    """A context in which `may_be_regular` is false if hardly a step of `t` is as long as the one before."""
+    """A context in which `may_be_regular` is false if `t` is long, and hardly a step repeats."""
     t = as_floats(t, "t")
-    if not is_concrete(t) or t.shape[-1] < 3:
+    if not is_concrete(t) or t.shape[-1] < SHORTEST:
         return nullcontext()
     steps = np.diff(np.asarray(t))
     repeated = np.abs(np.diff(steps)) <= 1e-6 * steps[..., 1:]

@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ssmjax.core.branching import either, for_whole_batch, unless_differentiated
 from ssmjax.core.linalg import matvec, outer
+from ssmjax.core.spacing import SHORTEST
 from ssmjax.kalman.blocks import Blocks
 from ssmjax.kalman.chunks import LONGEST_WHOLE, fold_chunks
-from ssmjax.kalman.grid import SHORTEST, slack
+from ssmjax.kalman.grid import slack
 from ssmjax.kalman.recurrence import Recurrence
 from ssmjax.kalman.terms import LikelihoodTerms
 

@@ -9,9 +9,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ssmjax.core.branching import unless_differentiated
 from ssmjax.kalman.chunks import LONGEST_WHOLE
 
-SHORTEST = 16 * LONGEST_WHOLE
-"""A shorter series would not repay the time to compile a path for the settled gain."""
-
 
 def slack(t: Float[Array, " time"], step: Array) -> Array:
     """How far even times may be off, by their own rounding."""

@@ -16,12 +16,11 @@ from ssmjax.core.distributions.states import States, Terms
 from ssmjax.core.error_bars import split_error_bars
 from ssmjax.core.interleave import interleave
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, Times, Values
-from ssmjax.core.spacing import may_be_regular
+from ssmjax.core.spacing import SHORTEST, may_be_regular
 from ssmjax.kalman import filter as kalman
 from ssmjax.kalman import regular
 from ssmjax.kalman.chunks import CHUNK_LENGTH, LONGEST_WHOLE, fold_chunks
 from ssmjax.kalman.filter import AugmentedState, Moments
-from ssmjax.kalman.grid import SHORTEST
 from ssmjax.kalman.sampling import Path, draw, draw_given, undetermined
 from ssmjax.kalman.smoother import smooth
 from ssmjax.kalman.system import System

@@ -23,7 +23,7 @@ ORDINARY = {"y_variance": 0.0}
 
 @pytest.fixture(autouse=True)
 def _long_enough(monkeypatch):
-    for module in "kalman.chandrasekhar", "models.kalman_model":
+    for module in "core.spacing", "kalman.chandrasekhar", "models.kalman_model":
         monkeypatch.setattr(f"ssmjax.{module}.SHORTEST", LENGTH)
 
 
@@ -49,10 +49,10 @@ def test_concrete_irregular_times_compile_no_path_for_a_grid():
     model = sj.GaussianProcess(sj.Matern(0), 1.0)
 
     def branches(t):
-        return "cond[" in str(jax.make_jaxpr(lambda y: sj.log_likelihood(model, t, y))(Y[:50]))
+        return "cond[" in str(jax.make_jaxpr(lambda y: sj.log_likelihood(model, t, y))(Y))
 
-    assert branches(T[:50])
-    assert not branches(np.sort(RNG.random(50)))
+    assert branches(T)
+    assert not branches(np.sort(RNG.random(LENGTH)))
 
 
 def leaves_close(found, expected, **tolerances):
