@@ -99,7 +99,7 @@ class LBFGS(Descent):
         slopes, before = (basis.slopes(each.gradient) / self.size for each in (self.here, self.line.start))
         secants = self.secants.after(self.line.low * self.heading, slopes - before)
         # Before it gives up, it forgets its curvature and tries plain descent.
-        secants = choose(self.quiet_steps == 1, Secants.none(slopes), secants)
+        secants = choose(self.quiet_steps == 2, Secants.none(slopes), secants)
         heading = basis.within_reach(-secants.solve(slopes))
         line = WolfeSearch.begin(self.here, basis.step(heading))
         return LBFGS(self.quiet_steps, line, secants, heading, self.size)

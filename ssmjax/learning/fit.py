@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,6 +101,20 @@ def _size(y: Data, is_likelihood: bool) -> tuple[Array, float]:
     return xp.where(variance > 0, xp.minimum(variance, 1), xp.minimum(count, 1)), 1.0
 
 
+_first_state = eqx.filter_jit(
+    lambda model: (model[0] if isinstance(model, PerTrial) else model).initial_state()
+)
+
+
+def _state_size(model: Model | PerTrial) -> int:
+    """Traced under `jit`, so that the next fit finds it cached."""
+    return sum(
+        leaf.size
+        for leaf in jax.tree.leaves(eqx.filter_eval_shape(_first_state, model))
+        if hasattr(leaf, "size")
+    )
+
+
 def _fit_by_gradient(
     model: Model | PerTrial,
     t: Data,
@@ -140,8 +155,9 @@ def _fit_by_gradient(
             raise ValueError("Minibatches and particle models take all of max_steps. Leave tolerance out.")
         result = minimize_noisy(objective, free, series, optimizer, max_steps, key, size[0] > 0)
     else:
+        work = series[1].size * _state_size(problem.as_returned(free.model))
         with spacing_of(series[0]):
-            result = minimize_free(objective, free, series, optimizer, max_steps, tolerance, size)
+            result = minimize_free(objective, free, series, optimizer, max_steps, tolerance, size, work)
     if isinstance(loss, ForecastLoss) and not loss.smooth and not is_concrete(result.model):
         reason = (
             f"{type(loss).__name__} has a kink at its minimum, so the fit has no derivative. Use CRPSLoss."

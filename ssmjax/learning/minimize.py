@@ -21,6 +21,7 @@ from ssmjax.learning.patterns import Fixed, Priors
 from ssmjax.learning.result import FitResult, Status
 from ssmjax.learning.route import Route
 from ssmjax.learning.search import search
+from ssmjax.learning.tiers import bind_in_tiers
 from ssmjax.learning.tolerances import Tolerances
 from ssmjax.learning.unconstrained import FreeParameters
 
@@ -33,7 +34,7 @@ def _penalized(
 
 
 def _set_out(free: FreeParameters, measure: bool) -> tuple[dict[str, Array], Route]:
-    return free.coordinates(), Route.of(free.transforms(), free.per_trial, measure)
+    return free.coordinates(), Route.of(free, measure)
 
 
 def _evaluate(loss: Callable[..., Array], free: FreeParameters, data: tuple, position: Array) -> Array:
@@ -51,12 +52,13 @@ def _minimize_on_host(
     max_steps: int,
     tolerances: Tolerances,
     measure: bool,
+    work: float,
 ) -> tuple[PyTree, Array, Array, Array]:
     """Only the loss is compiled, which halves the wait."""
     coordinates, route = jax.device_get(bind(_set_out, free, measure, runs=Runs.ONCE)())
     free.check_start(coordinates)
     start: Any = np.concatenate([each.ravel() for each in jax.tree.leaves(coordinates)])
-    program = bind(_evaluate, loss, free, data, runs=Runs.OFTEN)
+    program = bind_in_tiers(_evaluate, loss, free, data, work=work)
 
     def evaluate(position: Any) -> Point:
         position = position.astype(start.dtype)
@@ -80,7 +82,7 @@ def _minimize_traced(
     tolerances: Tolerances,
     measure: bool,
 ) -> tuple[PyTree, Array, Array, Array]:
-    start, route = free.start(), Route.of(free.transforms(), free.per_trial, measure)
+    start, route = free.start(), Route.of(free, measure)
     # As a pytree, the objective shows all that it depends on, even what the user's loss has closed over.
     objective = eqx.filter_closure_convert(lambda position: _penalized(loss, free, data, position)[0], start)
     still, start, tolerances = without_gradient((objective, start, tolerances))
@@ -134,10 +136,11 @@ def minimize_free(
     max_steps: int,
     tolerance: float | None,
     size: tuple[Any, Any] | None = None,
+    work: float = np.inf,
 ) -> FitResult:
     """`size` is the `absolute` and `relative` of `Tolerances`, for a problem in the data's units.
 
-    Without it, the loss and the real parameters are taken to be of order one.
+    Without it, the loss and the real parameters are taken to be of order one. `work` is `bind_in_tiers`'s.
     """
     check_options(optimizer, max_steps)
     if tolerance is None:
@@ -150,7 +153,7 @@ def minimize_free(
     )
     options = max_steps, limits, size is not None
     if optimizer is None and at_top_level():
-        return as_result(*_minimize_on_host(loss, free, data, *options))
+        return as_result(*_minimize_on_host(loss, free, data, *options, work))
     free.check_start()
     return as_result(*_minimize_traced(loss, free, data, optimizer, *options))
 

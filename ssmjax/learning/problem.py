@@ -6,10 +6,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ssmjax.core.arguments import Data, check_series, nan_unless_ordered
-from ssmjax.core.checks import check_whole
+from ssmjax.core.checks import check_whole, is_concrete
 from ssmjax.core.compiling import Runs, bind
 from ssmjax.core.error_bars import split_error_bars
 from ssmjax.core.model import Inputs, Model, Times, Values
@@ -104,7 +105,8 @@ class Problem(NamedTuple):
         held = {}
         for name in self.free.held.keys() & periods_in(self.free.model):
             count = self._on_each_series(lambda _, name=name: is_aliased(name))  # type: ignore[misc]
-            held[name] = bind(_is_positive, count, self.free.model, *self.series, runs=Runs.ONCE)()
+            aliased = bind(_is_positive, count, self.free.model, *self.series, runs=Runs.ONCE)()
+            held[name] = np.asarray(aliased) if is_concrete(aliased) else aliased
         if not held:
             return self
         loss = self._on_each_series(lambda loss: AliasingPenalty(loss, held))

@@ -1,7 +1,6 @@
 """Which lines a survey follows, in order, and the basis that it measures on the way."""
 
 import enum
-from collections.abc import Collection, Mapping
 from dataclasses import field
 from typing import NamedTuple
 
@@ -9,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ssmjax.learning.aliasing import periods_in
 from ssmjax.learning.arrays import STATIC, namespace, record, with_entries
 from ssmjax.learning.linesearch import Point
-from ssmjax.learning.transforms import Transform
+from ssmjax.learning.unconstrained import FreeParameters
 
 # A parameter with more entries than this is rescaled as a whole.
 _MOST_SCANNED = 32
@@ -19,6 +19,10 @@ _MOST_SCANNED = 32
 _MOST_MEASURED = 64
 # Keeps one step from throwing a log variance so far that its gradient vanishes.
 _LONGEST_STEP = 3.0
+# The likelihood has a peak every few percent along a season's period, and a fit should climb the nearest.
+_PERIOD_AXIS = 0.01
+# Solved for while a control is a million times too large, these would be bent to cancel it.
+_DYNAMICS = ("transition", "observation")
 ALL_VARIANCES = -2
 """The group of a leg that rescales every variance at once."""
 
@@ -29,6 +33,7 @@ class Kind(enum.IntEnum):
     NEWTON = 2
     OWN_SCANS = 3
     OWN_CURVATURES = 4
+    STIFFNESS = 5
 
 
 @record
@@ -40,10 +45,16 @@ class Route:
     groups: Int[Array, " free"]
     """Which coordinates move together, or -1 for one that no leg moves alone."""
     variances: Bool[Array, " free"]
+    shares: Bool[Array, " free"]
+    """Correlations, probabilities and the like, which have no units."""
     reals: Int[Array, " real"]
     """The real parameters that all series share."""
     linear: Bool[Array, " free"]
     """Those, and the real parameters that each series has for itself."""
+    solved: Bool[Array, " free"]
+    """Those of them that a Newton step solves for."""
+    longest: Float[Array, " free"]
+    """The greatest length of each axis that a survey does not measure in the data's units."""
     owners: Int[Array, " free"]
     """The series that has each coordinate for itself, or -1."""
     series: int = field(metadata=STATIC)
@@ -53,31 +64,44 @@ class Route:
     """The first and last of the legs that solve for the real parameters and then shrink the variances."""
 
     @staticmethod
-    def of(transforms: Mapping[str, Transform], per_trial: Collection[str], measure: bool) -> "Route":
+    def of(free: FreeParameters, measure: bool) -> "Route":
+        transforms, per_trial, periods = free.transforms(), free.per_trial, periods_in(free.model)
         ends = np.cumsum([each.logarithmic.size for each in transforms.values()])
         places = dict(zip(transforms, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
         groups, owners = np.full((2, ends[-1]), -1)
-        variances, linear = np.zeros((2, ends[-1]), bool)
+        variances, unitless, linear, solved = np.zeros((4, ends[-1]), bool)
+        longest = np.ones(ends[-1])
         scans: list[tuple] = []
         probes: list[tuple] = []
+        stiff: list[tuple] = []
         reals: list[int] = []
         # Variances go first: a lengthscale shows only once its term is large enough to matter.
         is_variance = {name: "variance" in name.rpartition(".")[2] for name in transforms}
-        for name in sorted(transforms, key=lambda name: (not is_variance[name], len(places[name]))):
+        is_dynamics = {name: name.rpartition(".")[2] in _DYNAMICS for name in transforms}
+        order = {name: (not is_variance[name], is_dynamics[name], len(places[name])) for name in transforms}
+        for name in sorted(transforms, key=order.__getitem__):
             transform, own = transforms[name], name in per_trial
             rows = places[name].reshape(len(transform.logarithmic) if own else 1, -1)
             if own:
                 owners[rows] = np.arange(len(rows))[:, None]
+            if name in periods:
+                longest[rows] = _PERIOD_AXIS
             if not transform.linear:
-                rows = rows[:, transform.logarithmic.reshape(rows.shape)[0]]
-                variances[rows] = is_variance[name]
-                for column in rows.T if rows.shape[1] <= _MOST_SCANNED else [rows]:
-                    groups[column] = group = groups.max() + 1
-                    scans += [(Kind.SCAN, group, 1), (Kind.SCAN, group, -1)] + [
-                        (Kind.OWN_SCANS, group, 1)
-                    ] * own
+                logarithmic = transform.logarithmic.reshape(rows.shape)[0]
+                scales, shares = rows[:, logarithmic], rows[:, ~logarithmic]
+                variances[scales], unitless[shares] = is_variance[name], True
+                lines = [*scales.T] if scales.shape[1] <= _MOST_SCANNED else [scales]
+                may_be_stiff = len(lines) * (measure and not own and not is_variance[name])
+                # A correlation or a share has plateaus too, where it nears a bound.
+                for i, line in enumerate(lines + [*shares.T] * (shares.shape[1] <= _MOST_SCANNED)):
+                    groups[line] = group = groups.max() + 1
+                    # Ten times a season's period is another model, whose diffuse likelihood does not compare.
+                    if name not in periods:
+                        scans += [(Kind.SCAN, group, 1), (Kind.SCAN, group, -1)]
+                        scans += [(Kind.OWN_SCANS, group, 1)] * own
+                    stiff += [(Kind.STIFFNESS, group, 1)] * (i < may_be_stiff)
             elif measure and len(probes) + rows.shape[1] <= _MOST_MEASURED:
-                linear[rows] = True
+                linear[rows], solved[rows] = True, not is_dynamics[name]
                 for column in rows.T:
                     groups[column] = group = groups.max() + 1
                     probes.append((Kind.OWN_CURVATURES, group, 1) if own else (Kind.CURVATURE, len(reals), 1))
@@ -86,16 +110,17 @@ class Route:
         own_scale = [(Kind.OWN_SCANS, ALL_VARIANCES, 1)] * int((variances & (owners >= 0)).any())
         scale = [(Kind.SCAN, ALL_VARIANCES, 1), (Kind.SCAN, ALL_VARIANCES, -1), *own_scale]
         solve = [*probes, (Kind.NEWTON, 0, 1), *scale[1:]] if probes else []
-        legs, moves = (
-            scale + solve + scans,
-            jnp.concatenate([each.moves.ravel() for each in transforms.values()]),
-        )
+        legs = scale + solve + scans + stiff
+        moves = jnp.concatenate([each.moves.ravel() for each in transforms.values()])
         return Route(
             jnp.array(np.array(legs)),
             jnp.where(moves, groups, -1),
             moves & variances,
+            moves & unitless,
             jnp.array(reals, int),
             moves & linear,
+            moves & solved,
+            jnp.array(longest),
             jnp.array(owners),
             int(owners.max()) + 1,
             frozenset(kind for kind, _, _ in legs),
@@ -107,7 +132,7 @@ class Route:
         xp, kind, group = namespace(legs), legs[..., :1], legs[..., 1:2]
         moved = xp.where(group == ALL_VARIANCES, self.variances, self.groups == group)
         if Kind.NEWTON in self.kinds:
-            moved = xp.where(kind == Kind.NEWTON, self.linear, moved)
+            moved = xp.where(kind == Kind.NEWTON, self.solved, moved)
         if Kind.CURVATURE in self.kinds:
             is_axis = xp.arange(len(self.groups)) == self.reals[xp.clip(group, 0, len(self.reals) - 1)]
             moved = xp.where(kind == Kind.CURVATURE, self.linear & is_axis, moved)
@@ -130,7 +155,7 @@ class Basis(NamedTuple):
         xp = namespace(route.owners)
         # A series' own parameter bends only its share of the loss.
         lengths = xp.where(route.owners >= 0, route.series**0.5, 1).astype(float)
-        return Basis(route.reals, xp.eye(route.reals.size), lengths, _LONGEST_STEP / lengths)
+        return Basis(route.reals, xp.eye(route.reals.size), route.longest * lengths, _LONGEST_STEP / lengths)
 
     def step(self, components: Float[Array, " free"]) -> Float[Array, " free"]:
         return with_entries(self.lengths * components, self.where, self.columns @ components[self.where])

@@ -24,6 +24,7 @@ class Run(NamedTuple):
     survey: Survey
     surveying: Bool[Array, ""]
     before_survey: Float[Array, ""]
+    before_descent: Float[Array, ""]
     best: Point
     losses: Float[Array, " step"]
     steps: Int[Array, ""]
@@ -42,6 +43,14 @@ def _verdict(run: Run, tolerances: Tolerances) -> Int[Array, ""]:
     stalled = steep & ~(run.descent.at_kink & (slope < _STEEPEST_KINK * size))
     surveyed = (run.survey.route.groups >= 0).any()
     return xp.select([surveyed & ~run.varies, stalled], [Status.NO_DATA, Status.STALLED], Status.CONVERGED)
+
+
+def _is_unsettled(run: Run, survey: Survey, tolerances: Tolerances) -> Bool[Array, ""]:
+    """Whether a descent that was still gaining has stopped on a slope, as rounding makes it in a valley."""
+    value, slope = survey.here.value, abs(survey.basis.slopes(survey.here.gradient)).max()
+    significant = tolerances.significant(value)
+    sloping = slope > (2 * tolerances.plain(value)) ** 0.5 * significant**0.5
+    return sloping & (run.before_descent - value > significant)
 
 
 def _record(run: Run, here: Point, counts: Bool[Array, ""]) -> Run:
@@ -73,7 +82,8 @@ def _advance(run: Run, found: Point, objective: Any, tolerances: Tolerances) -> 
     surveying = (surveying | begins) & ~ends
 
     gained = before_survey - survey.here.value > tolerances.significant(survey.here.value)
-    finished = ends & ~survey.opening & ~gained
+    again = when(ends & ~gained, lambda: _is_unsettled(run, survey, tolerances), gained)
+    finished = ends & ~survey.opening & ~again
     status = when(
         finished, lambda: _verdict(run._replace(descent=descent, survey=survey), tolerances), run.status
     )
@@ -90,6 +100,7 @@ def _advance(run: Run, found: Point, objective: Any, tolerances: Tolerances) -> 
         survey=survey,
         surveying=surveying,
         before_survey=before_survey,
+        before_descent=xp.where(ends & ~survey.opening, here.value, run.before_descent),
         status=status,
     )
 
@@ -113,5 +124,5 @@ def search(
     return while_loop(
         lambda run: (run.status == running) & (run.steps < max_steps),
         lambda run: _advance(run, evaluate(run.trial), objective, tolerances),
-        Run(start, descent, survey, no, infinity, unseen, losses, zero, no, running),
+        Run(start, descent, survey, no, infinity, infinity, unseen, losses, zero, no, running),
     )

@@ -2,8 +2,8 @@
 
 A gradient is blind to a variance that is a million times too small, and misjudges a coefficient whose units
 are large. So a survey rescales the variances together and each positive parameter alone, by powers of ten,
-and measures the loss's curvature along the real parameters. A fit opens with one, and ends only when one
-finds nothing.
+and measures the loss's curvature along the real parameters and along any as sharply known as a period. A fit
+opens with one, and ends only when one finds nothing.
 """
 
 import math
@@ -28,6 +28,8 @@ def _begin(kind: Kind, route: Route, leg: Int[Array, "3"], here: Point, basis: B
             return Scan.begin(here, moved * leg[2] * math.log(10))
         case Kind.CURVATURE:
             return CurvatureProbe.begin(here, basis.step(moved * _PROBE))
+        case Kind.STIFFNESS:
+            return CurvatureProbe.begin(here, moved * route.longest * _PROBE)
         case Kind.NEWTON:
             components = basis.within_reach(-moved * basis.slopes(here.gradient) / size)
             return WolfeSearch.begin(here, basis.step(components))
@@ -82,6 +84,8 @@ class Survey(NamedTuple):
         unseen = xp.where(together, slopes, xp.abs(slopes)) < plain
         # Nor does it switch a term off, before that term's lengthscale has had its turn.
         unseen &= together | (signs > 0) | ~(moved & self.route.variances).any(-1)
+        # A correlation would run to its bound, to make up for variances that are still wrong.
+        unseen &= ~(moved & self.route.shares).any(-1)
         opens = xp.where(kinds == Kind.SCAN, unseen, (kinds != Kind.OWN_SCANS) | together)
         return moved.any(-1) & (opens | ~self.opening)
 
@@ -117,6 +121,16 @@ class Survey(NamedTuple):
         to_edge = alone & is_variance & flat & scan.rises & (scan.best.value == self.here.value)
         return scan, choose(to_edge, scan.edge, scan.best)
 
+    def _tell_stiffness(self, found: Point, size: Float[Array, ""]) -> tuple[CurvatureProbe, Basis]:
+        """Shorten a logarithm's axis if the loss bends sharply along it. None is made longer."""
+        xp, probe, wanted = namespace(size), self.searches[Kind.STIFFNESS], _PROBE**2 * size
+        rise = found.value - self.here.value - self.here.gradient @ probe.direction
+        slack = (probe.trials == 0) & (xp.abs(rise) < wanted)
+        after = probe.tell(found, wanted)
+        found_lengths = self.route.longest * xp.where(after.measured, probe.size, 1)
+        lengths = xp.where(probe.direction != 0, found_lengths, self.basis.lengths)
+        return after._replace(done=after.done | slack), self.basis._replace(lengths=lengths)
+
     def _tell(self, kind: Kind, found: Point, tolerances: Tolerances) -> tuple[Array, dict, Point, Basis]:
         """Whether the search has ended, the searches, and the point and the basis that follow if it has."""
         search, here, basis = self.searches[kind], self.here, self.basis
@@ -128,6 +142,8 @@ class Survey(NamedTuple):
                 search = search.tell(found, _PROBE**2 * size)
                 calibrated = basis.calibrated(self.present[1], here, found, size)
                 basis = choose(search.measured, calibrated, basis)
+            case Kind.STIFFNESS:
+                search, basis = self._tell_stiffness(found, size)
             case Kind.NEWTON:
                 search = search.tell(found)
                 here = search.end

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssmjax as sj
+from ssmjax.learning.minimize import minimize
 from tests.white_noise import WhiteNoise
 
 RNG = np.random.default_rng(0)
@@ -83,3 +84,39 @@ def test_an_intercept_that_a_diffuse_level_absorbs_stays_put():
     fitted = sj.fit(start, STEPS, WALK)
     assert fitted.converged
     assert_allclose(fitted.model.trend.coefficients, 1, atol=1e-3)
+
+
+@both_precisions
+def test_a_control_that_starts_a_million_times_too_large_does_not_lead_the_dynamics_astray(x64):
+    rng, state, y = np.random.default_rng(1), np.zeros(2), np.zeros((100, 2))
+    x = rng.normal(size=(100, 1))
+    for i in range(100):
+        state = [[0.8, 0.2], [-0.3, 0.7]] @ state + rng.normal(size=2) * [1, 0.5] + x[i] * [1, 0]
+        y[i] = state + rng.normal(0, 0.4, 2)
+    fixed = {"observation": True, "noise_covariance": ~np.eye(2, dtype=bool)}
+    with jax.enable_x64(x64):
+        start = sj.LinearGaussian(np.eye(2) / 2, *[np.eye(2)] * 3, control=np.ones((2, 1)), diffuse=True)
+        fits = [sj.fit(start, STEPS, unit * y, x, fixed=fixed) for unit in Y_UNITS]
+    assert all(each.converged for each in fits)
+    losses = [each.losses[-1] for each in fits] - 198 * np.log(Y_UNITS)
+    assert_allclose(losses, losses[0], atol=0.05)
+
+
+def test_a_correlation_is_brought_back_from_its_plateau():
+    target = np.array([[2.0, 0.5], [0.5, 2.0]])
+    start = sj.LinearGaussian(np.eye(2), 2 - 1e-14 * (1 - np.eye(2)), [1, 0], 1.0)
+    fitted = minimize(lambda model: ((model.process_covariance - target) ** 2).sum(), start)
+    assert_allclose(fitted.model.process_covariance, target, atol=1e-5)
+
+
+@pytest.mark.parametrize("amplitude", [0.2, 30.0])
+def test_a_period_stays_near_its_start_and_float32_reaches_the_same_peak(amplitude):
+    y, fits = WALK + amplitude * np.sin(2 * np.pi * STEPS / 12.05), []
+    for x64 in True, False:
+        with jax.enable_x64(x64):
+            fits.append(
+                sj.fit(sj.GaussianProcess(sj.LocalLevel(1.0) + sj.LocalSeason(12.0, 3, 1.0), 1.0), STEPS, y)
+            )
+        assert fits[-1].converged
+        assert 11 < float(fits[-1].model.kernel.terms[1].period) < 13
+    assert_allclose(*(float(each.losses[-1]) for each in fits), atol=0.03)

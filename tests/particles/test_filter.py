@@ -10,15 +10,17 @@ from tests.particles.state_spaces import differences
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_filter_matches_kalman_and_survives_an_outlier(name):
-    run = jax.jit(lambda y: particle_filter(MODELS[name], y, X, jax.random.key(0), 50_000))
-    history, log_likelihood = run(Y)
-    assert log_likelihood == pytest.approx(LOG_LIKELIHOOD, abs=0.05)
-    np.testing.assert_allclose(history.particles[-1] @ np.exp(history.log_weights[-1]), MEAN[-1], atol=0.03)
+    run = jax.jit(lambda y, seed: particle_filter(MODELS[name], y, X, jax.random.key(seed), 50_000))
+    # One run of the bootstrap filter has a standard deviation of 0.05.
+    histories, estimates = zip(*(run(Y, seed) for seed in range(12)), strict=True)
+    assert np.log(np.exp(estimates).mean()) == pytest.approx(LOG_LIKELIHOOD, abs=0.05)
+    means = [each.particles[-1] @ np.exp(each.log_weights[-1]) for each in histories]
+    np.testing.assert_allclose(np.mean(means, 0), MEAN[-1], atol=0.01)
 
-    history, log_likelihood = run(np.array([0, 0.1, -0.1, 1e6, 0, 0, 0, 0]))
+    history, log_likelihood = run(np.array([0, 0.1, -0.1, 1e6, 0, 0, 0, 0]), 0)
     assert np.isfinite(log_likelihood)
     np.testing.assert_allclose(np.exp(history.log_weights).sum(1), 1)
-    assert run(np.full_like(Y, np.nan))[1] == 0
+    assert run(np.full_like(Y, np.nan), 0)[1] == 0
 
 
 @pytest.mark.parametrize("name", MODELS)
