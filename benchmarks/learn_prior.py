@@ -27,7 +27,7 @@ from ssmjax.recipes.auto.frame import frame_of
 from ssmjax.tables.series import Series
 
 LENGTHS = {"yearly": (8, 40), "quarterly": (8, 56), "monthly": (12, 96)}
-SYNTHETIC_SHARE = 0.15
+SYNTHETIC_SHARE = 0.2
 GUARDS = 2
 """M3 has few clean series, so the last members are held fixed: a line and a fixed season in noise, and a
 smooth trend with a strong season that drifts."""
@@ -49,7 +49,9 @@ class Example(NamedTuple):
 
 
 def synthetic(length: int, period: int, rng: np.random.Generator) -> np.ndarray:
-    """A random walk, and perhaps noise, a drift and a season."""
+    """Lumpy demand, or else a random walk with perhaps noise, a drift and a season."""
+    if rng.random() < 0.3:
+        return rng.gamma(rng.lognormal(0.5, 0.6), size=length) + 0.01
     noise, drift, season = rng.lognormal([0, -1.5, 1], 0.8) * (rng.random(3) < [0.5, 0.3, 0.4])
     walk = (rng.normal(size=length) + drift * rng.normal()).cumsum()
     y = walk + noise * rng.normal(size=length) + season * np.resize(rng.normal(size=period), length)

@@ -13,6 +13,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import ssmjax as sj
+from ssmjax.core.distributions.adapter import NumPyroPrediction
 from ssmjax.forecasting import migrations, settings
 from ssmjax.forecasting.saved_classes import SAVED_CLASSES
 from ssmjax.forecasting.serialize import saved_name
@@ -65,8 +66,9 @@ def test_every_model_and_kernel_and_public_module_is_in_the_table():
     public = [getattr(sj, name) for name in sj.__all__]
     modules = [each for each in public if isinstance(each, type) and issubclass(each, eqx.Module)]
     concrete = {cls for each in modules for cls in final(each) if not inspect.isabstract(cls)}
-    # Users subclass the first, and a GaussianProcess makes the second afresh for each call.
-    concrete -= {sj.StateSpaceKernel, RobustProcess}
+    # Users subclass the first, a GaussianProcess makes the second afresh for each call, and no state holds
+    # the third.
+    concrete -= {sj.StateSpaceKernel, RobustProcess, NumPyroPrediction}
     assert set(map(saved_name, concrete)) <= set(SAVED_CLASSES)
 
 

@@ -27,18 +27,30 @@ class Frame(NamedTuple):
     support: Support
     launch: Float[Array, ""]
     """Values before this time are left out."""
-    early_outliers: Float[Array, " outlier"]
-    """The times of more to leave out, which came before the members could judge them."""
+    left_out: Float[Array, "spell 2"]
+    """The first and last times of more to leave out: outliers and dips that only hindsight can tell."""
     warm_up: Float[Array, ""]
-    """How many values the members need before they can."""
+    """How many values the members need before they can judge one."""
     input_center: Float[Array, " input"] | None = None
     input_scale: Float[Array, " input"] | None = None
+
+    @property
+    def has_log(self) -> bool:
+        return self.transforms.names[-1] == "log"
+
+    @property
+    def relative_step(self) -> Float[Array, ""]:
+        """A typical step over the distance to the lower bound, or zero if there is none."""
+        return self.unit[-1] * self.has_log
 
     def standard_inputs(self, x: Array | None) -> Array | None:
         """Those that the members take, which are the first."""
         if x is None or self.input_center is None or self.input_scale is None:
             return None
         return (x[..., : len(self.input_center)] - self.input_center) / self.input_scale
+
+    def leaves_out(self, t: Array) -> Bool[Array, "*time spell"]:
+        return (self.left_out[:, 0] <= t[..., None]) & (t[..., None] <= self.left_out[:, 1])
 
     def breaches(self, before: Breaches, y: Float[Array, ""]) -> Breaches:
         return Breaches(before.below | (y < self.support.lower), before.fractional | (y % 1 > 0))

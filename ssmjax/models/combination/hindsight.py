@@ -46,14 +46,15 @@ class Hindsight(NamedTuple):
 
         last = jnp.where(trace.event.age[-1] == 1, _OUTLIER, _STEP)
         fate, seen = jax.lax.scan(back, last, trace.event, reverse=True)[1], ~jnp.isnan(trace.values[:, 0])
-        early, launch = (t[:, None] == frame.early_outliers).any(1), t < frame.launch
+        left_out, launch = frame.leaves_out(t) & ~jnp.isnan(y)[:, None], t < frame.launch
+        lasted, zero = frame.left_out[:, 0] < frame.left_out[:, 1], trace.zero & ~left_out.any(1)
         ending = ended & (t > jnp.where(seen, t, -jnp.inf).max())
         events = OrderedDict(
-            dips=seen & (fate == _DIP),
-            outliers=(seen & (fate == _OUTLIER)) | early,
-            launch=trace.zero & launch,
-            zeros=trace.zero & ~launch & ~ending,
-            ending=trace.zero & ending,
+            dips=(seen & (fate == _DIP)) | (left_out & lasted).any(1),
+            outliers=(seen & (fate == _OUTLIER)) | (left_out & ~lasted).any(1),
+            launch=zero & launch,
+            zeros=zero & ~launch & ~ending,
+            ending=zero & ending,
         )
         is_step = (fate == _STEP)[:, None]
         return Hindsight(

@@ -95,7 +95,7 @@ class Combination(Model):
     ) -> tuple[CombinationState, Trace]:
         state, frame, inputs = settle(state), self.frame, self.frame.standard_inputs(x)
         breaches = frame.breaches(state.breaches, y)
-        counted = ~jnp.isnan(y) & (t >= frame.launch) & (t != frame.early_outliers).all()
+        counted = ~jnp.isnan(y) & (t >= frame.launch) & ~frame.leaves_out(t).any()
         zero = (y == frame.support.lower) & ~breaches.below
         seen, warm = counted & ~zero, state.seen >= frame.warm_up
 
@@ -160,7 +160,8 @@ class Combination(Model):
         now, (across, within) = self._now(state, t[0]), self.weights(state)
         means, variances = self.members.forecast(state.members, now, t, self.frame.standard_inputs(x))
         mean, growing = self.weighting.pool(state.scores, within, means, variances)
-        spread = growing = growing * self.weighting.widening_at(state.seen, t - now)[:, None]
+        widening = self.weighting.widening_at(state.seen, self.frame.relative_step, t - now)
+        spread = growing = growing * widening[:, None]
         df = jnp.full(t.shape, state.scores.df)
         if self.record is not None and state.record is not None:
             verdict = self.record.verdict(state.record, now, t, within, jnp.sqrt(variances))

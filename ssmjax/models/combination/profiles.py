@@ -111,7 +111,9 @@ class Profiles(Members):
     def predict(
         self, system: tuple[int, ...], state: ProfileState, t: Array, x: Array | None
     ) -> tuple[ProfileState, Array, Array]:
-        return state, self._with_inputs(state, t, jnp.ones(()), x), jnp.ones(self.count)
+        # Or else the first promotion would be a surprise, and would teach that promotions do nothing.
+        doubt = 0 if x is None else (vecmat(x, state.coefficients.covariance) * x).sum()
+        return state, self._with_inputs(state, t, jnp.ones(()), x), jnp.full(self.count, 1.0 + doubt)
 
     def _learn_inputs(
         self, known: GaussianState, missed: Float[Array, " column"], usable: Array
@@ -144,7 +146,7 @@ class Profiles(Members):
             state.long.write(t, jnp.vstack([filters[_LONG_LAST:], long + seen])),
             state.corrections + paces[..., None] * missed,
             state.seen + seen,
-            known if x is None else self._learn_inputs(known, missed[2, _FAST], seen & (short[0] > 0)),
+            known if x is None else self._learn_inputs(known, missed[2, _LONG_SLOW], seen & (short[0] > 0)),
         )
 
     def ahead(self, system: tuple[int, ...], state: ProfileState, t: Array) -> Array:

@@ -11,6 +11,7 @@ from ssmjax.core.distributions.warped import RULED_OUT
 from ssmjax.core.parameters import Parameterized, parameter
 
 _PRIOR_DF = 3.0
+_LARGE_STEP = 0.25
 _SURPRISE_SQUARE = 6.0
 """A surprise widens the spread as an error of this many variances would."""
 
@@ -56,9 +57,13 @@ class Weighting(Parameterized):
     few: Float[Array, ""] = parameter(constraints.positive, learned=False, default=8.0)
     """The number of values that halves the caution."""
 
-    def widening_at(self, seen: Array, leads: Float[Array, " time"]) -> Float[Array, " time"]:
+    def widening_at(
+        self, seen: Array, relative_step: Array, leads: Float[Array, " time"]
+    ) -> Float[Array, " time"]:
+        """A series whose steps are as large as its level cannot keep them up, so it needs no caution."""
         growth = jnp.sqrt(jnp.maximum(jnp.minimum(leads, seen) - 1, 0.05))
-        return self.widening * jnp.sqrt(1 + self.caution * growth / (1 + (seen / self.few) ** 4))
+        caution = self.caution / (1 + (seen / self.few) ** 4) / (1 + (relative_step / _LARGE_STEP) ** 2)
+        return self.widening * jnp.sqrt(1 + caution * growth)
 
     def initial_state(self) -> Scores:
         return Scores(jnp.zeros_like(self.log_prior), jnp.zeros_like(self.log_prior), jnp.zeros(()))

@@ -16,12 +16,23 @@ FAMILIES = {
         *_OF_THE_YEAR,
         "end of month",
         "first or last working day",
+        "day of month or the Friday before",
+        "day of month or the Monday after",
+        "day of a fortnight",
+        "any day",
         "weekday of month",
         "working date",
         "day after a weekday of a month",
     ),
     "week": (*_OF_THE_YEAR, "end of month"),
-    "month": ("any day", "Monday to Friday", "Monday to Saturday", "Friday and Saturday", "Easter week"),
+    "month": (
+        "any day",
+        "Monday to Friday",
+        "Monday to Saturday",
+        "Friday and Saturday",
+        "Easter week",
+        "Easter Sunday",
+    ),
 }
 
 
@@ -108,5 +119,5 @@ class CalendarEffects(eqx.Module):
         effects[own, 1 * (self.codes >= days.FIRST["any holiday"])], effects[:, -1] = self.effects.T
         found = (self.counts(each_day).of_codes(self.codes) @ effects)[rows]
         found[:, :-1] *= self.time_of_day[self.part_of_day(times), None]
-        found[:, -1] = np.clip(found[:, -1], 0, 0.99)
+        found[:, -1] = np.clip(found[:, -1], 0, 0.999)
         return found

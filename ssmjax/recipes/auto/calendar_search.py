@@ -1,6 +1,7 @@
 """Finding the kinds of day that move a series, among some thousands, by forward selection."""
 
 import dataclasses
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,9 @@ _CLIP = 4.0
 """No value counts for more than this many standard deviations, so one outlier proves nothing."""
 _MOST_EFFECTS = 100
 _FEWEST_ROWS = {"day": 56, "week": 30, "month": 20}
+
+Effects: TypeAlias = dict[int, float]
+"""By code."""
 
 
 def blank(dates: pd.DatetimeIndex, holidays: NamedDays | None) -> CalendarEffects | None:
@@ -58,46 +62,55 @@ def _less_median(values: np.ndarray, size: int, stride: int = 1) -> np.ndarray:
     return found
 
 
-def _select(counts: Counts, residuals: np.ndarray, least_spread: float = 0.0) -> dict[int, float]:
-    """The effects of the codes whose rows stand out, alike and again and again."""
-    seen = ~np.isnan(residuals)
+def _select(
+    counts: Counts, residuals: np.ndarray, least_spread: float = 0.0, known: Effects | None = None
+) -> Effects:
+    """The effects of the codes whose rows stand out, alike and again and again.
+
+    The `known` effects are already out of the residuals. They are revised with the new ones.
+    """
+    seen, known = ~np.isnan(residuals), known or {}
     if seen.sum() < 10:
-        return {}
+        return known
     residuals, kept = np.nan_to_num(residuals), seen[counts.row]
-    row, code, size = counts.row[kept], counts.code[kept], counts.shape[1]
+    row, code, times, size = counts.row[kept], counts.code[kept], counts.days[kept], counts.shape[1]
     number, codes = np.bincount(code, minlength=size), np.arange(size)
     itself = days.is_holiday_itself(codes)
     threshold = np.where(codes >= days.FIRST["any holiday"], _NEAR_HOLIDAY_THRESHOLD, _THRESHOLD)
     threshold, usable = np.where(itself, _HOLIDAY_THRESHOLD, threshold), number >= np.where(itself, 1, 2)
+    usable[[days.FIRST["any day"], *known]] = False
     # Where two codes explain the same rows, a holiday's is the one that will hold in other years.
     favour = np.where(itself, np.where(codes < days.FIRST_NAMED, 1.6, 1.3), 1.0)
-    found: dict[int, float] = {}
-    number, plain = np.maximum(number, 1), residuals.copy()
+    found: Effects = dict.fromkeys(known, 0.0)
+    # A week can hold several days of one code, and then has its effect as many times.
+    number, weight = np.maximum(number, 1), np.maximum(np.bincount(code, times**2, size), 1)
+    plain = residuals.copy()
     for _ in range(_MOST_EFFECTS):
         rough = max(1.25 * np.abs(residuals[seen]).mean(), least_spread, 1e-12)
         clipped = np.clip(residuals, -_CLIP * rough, _CLIP * rough)
-        mean, square = (np.bincount(code, each[row], size) / number for each in (clipped, clipped**2))
+        each = clipped[row]
+        explained = np.bincount(code, times * each, size) ** 2 / weight
         noise = max((clipped[seen] ** 2).mean(), least_spread**2, 1e-24)
-        scores = np.abs(mean) * np.sqrt(number / np.maximum(noise, square - mean**2))
-        if not (passed := usable & (scores > threshold)).any():
+        noise = np.maximum(noise, (np.bincount(code, each**2, size) - explained) / number)
+        if not (passed := usable & (explained > threshold**2 * noise)).any():
             break
-        effects = np.bincount(code, residuals[row], size) / number
-        best = int(np.argmax(passed * favour * number * effects**2))
-        own = row[code == best]
-        effect = np.clip(effects[best], *np.quantile(residuals[own], [0.25, 0.75]))
+        effects = np.bincount(code, times * residuals[row], size) / weight
+        best = int(np.argmax(passed * favour * weight * effects**2))
+        own, often = row[code == best], times[code == best]
+        effect = np.clip(effects[best], *np.quantile(residuals[own] / often, [0.25, 0.75]))
         found[best], usable[best] = effect, False
-        residuals[own] -= effect
-    if len(found) < 2:
+        residuals[own] -= effect * often
+    if len(found) < 2 and not known:
         return found
     # Codes share rows, so their effects are settled together, with little weight on the odd row out.
     design = counts.of_codes(np.array([*found]))[seen]
     weighted = design.T / np.maximum(np.abs(residuals[seen]) / (2 * rough), 1)
     start, ridge = np.array([*found.values()]), 0.05 * np.eye(len(found))
     change = np.linalg.solve(weighted @ design + ridge, weighted @ (plain[seen] - design @ start))
-    return dict(zip(found, start + change, strict=True))
+    return {code: known.get(code, 0) + more for code, more in zip(found, start + change, strict=True)}
 
 
-def _select_monthly(counts: Counts, values: np.ndarray, period: int) -> dict[int, float]:
+def _select_monthly(counts: Counts, values: np.ndarray, period: int) -> Effects:
     """The same by least squares, on changes from which the season is taken out."""
     codes = np.flatnonzero(np.bincount(counts.code))
     design = np.column_stack([values, counts.of_codes(codes)])
@@ -113,6 +126,7 @@ def _select_monthly(counts: Counts, values: np.ndarray, period: int) -> dict[int
     threshold = np.where(
         (codes >= days.FIRST_NAMED) & ~days.is_holiday_itself(codes), _THRESHOLD, _MONTHLY_THRESHOLD
     )
+    threshold *= 1 + (threshold**2 + 1) / (4 * freedom)  # As a quantile of Student's t.
     left = changes
     for _ in range(4):
         squares, products = (left**2).sum(0), left[:, 0] @ left[:, 1:]
@@ -145,26 +159,53 @@ def _mean(values: np.ndarray, axis: int) -> np.ndarray:
     return np.where(number > 0, np.nansum(values, axis) / np.maximum(number, 1), np.nan)
 
 
+def _total(counts: Counts, effects: Effects) -> np.ndarray:
+    return counts.of_codes(np.array([*effects], int)) @ np.array([*effects.values()])
+
+
+def _openings(counts: Counts, closed: np.ndarray) -> Effects:
+    """If a few kinds of day hold nearly all the values above zero: a closure on all days but those."""
+    size, left, found = counts.shape[1], closed == 0, {}
+    number, opened = (np.bincount(counts.code, each[counts.row], size) for each in (closed >= 0, left))
+    reliable = (number >= 4) & (opened >= 0.85 * number)
+    while reliable.any() and len(found) < 4 and left.sum() > 0.1 * (closed == 0).sum():
+        best = int(np.argmax(reliable * np.bincount(counts.code, left[counts.row], size)))
+        found[best], reliable[best] = -1.0, False
+        left[counts.row[counts.code == best]] = False
+    return found | {days.FIRST["any day"]: 1.0} if found and left.sum() <= 0.1 * (closed == 0).sum() else {}
+
+
+def _closures(counts: Counts, closed: np.ndarray) -> Effects:
+    """`closed` is 1 on a day that is zero throughout, 0 on any other, and NaN in a gap."""
+    if (closed == 1).sum() > 2 * (closed == 0).sum() and (found := _openings(counts, closed)):
+        return found
+    # A weekday that is always closed says nothing of the holidays that fall on it.
+    residuals = _less_median(closed, 9, 7)
+    found = _select(counts, np.where(closed - residuals > 0.5, np.nan, residuals), 0.05)
+    return {code: effect for code, effect in found.items() if abs(effect) > 0.4}
+
+
 def _daily(
     empty: CalendarEffects, times: np.ndarray, values: np.ndarray, zeros: np.ndarray
-) -> tuple[dict, dict, np.ndarray]:
+) -> tuple[Effects, Effects, np.ndarray]:
     every, table = _by_day(empty, times, values)
     counts, shape = empty.counts(every), empty.time_of_day
     daily = _mean(table - _mean(table, 0), 1)
-    effects = _select(counts, _less_median(_less_median(daily, 9, 7), 15))
+    # Against the weeks around, the run-up to Christmas stands out. Against the days around, small effects do.
+    residuals = _less_median(daily, 11, 7)
+    if effects := _select(counts, residuals):
+        residuals = _less_median(daily - _total(counts, effects), 11, 7)
+        effects = _select(counts, residuals, known=effects)
+        residuals = _less_median(daily - _total(counts, effects), 11, 7)
+    effects = _select(counts, _less_median(residuals, 15), known=effects)
     if effects and len(shape) > 1:
-        sizes = counts.of_codes(np.array([*effects])) @ np.array([*effects.values()])
+        sizes = _total(counts, effects)
         residuals = np.column_stack([_less_median(part, 9, 7) for part in table.T])
         shape = sizes @ np.nan_to_num(residuals) / np.maximum(sizes**2 @ ~np.isnan(residuals), 1e-12)
-    closures = {}
-    if np.nansum(zeros):
-        closed = _mean(_by_day(empty, times, zeros)[1], 1)
-        # A weekday that is always closed says nothing of the holidays that fall on it.
-        closed = np.where(np.isnan(closed), np.nan, closed == 1)
-        residuals = _less_median(closed, 9, 7)
-        closures = _select(counts, np.where(closed - residuals > 0.5, np.nan, residuals), 0.05)
-        closures = {code: effect for code, effect in closures.items() if abs(effect) > 0.4}
-    return effects, closures, shape
+    if not np.nansum(zeros):
+        return effects, {}, shape
+    closed = _mean(_by_day(empty, times, zeros)[1], 1)
+    return effects, _closures(counts, np.where(np.isnan(closed), np.nan, closed == 1)), shape
 
 
 def search(
@@ -172,7 +213,7 @@ def search(
 ) -> CalendarEffects:
     """The effects on `values`, and on `zeros`, which are 1 where the series is on its lower bound."""
     times, shape = dates.to_numpy(), empty.time_of_day
-    closures: dict[int, float] = {}
+    closures: Effects = {}
     if empty.holidays is None and len(times) < _FEWEST_ROWS[empty.unit] * len(shape):
         return empty
     if empty.unit == "day":

@@ -15,6 +15,9 @@ SIZES = {
     "day of month": 31,
     "end of month": 3,
     "first or last working day": 2,
+    "day of month or the Friday before": 31,
+    "day of month or the Monday after": 31,
+    "day of a fortnight": 14,
     "weekday of month": 7 * 5,
     "date": 12 * 31,
     "working date": 12 * 31,
@@ -27,9 +30,11 @@ SIZES = {
     "Monday to Saturday": 1,
     "Friday and Saturday": 1,
     "Easter week": 1,
+    "Easter Sunday": 1,
     "any holiday": 1,
     "working holiday": 1,
     "bridge day": 1,
+    "day before or after a holiday": 2,
 }
 """How many codes each family has. Their order is part of saved files. Named holidays have the later codes."""
 FIRST = dict(zip(SIZES, np.cumsum([0, *SIZES.values()]).tolist(), strict=False))
@@ -53,10 +58,19 @@ def _of_years(first: int, last: int, families: tuple[str, ...]) -> tuple[int, np
     working, nth = weekday < 5, (7 * month + weekday) * 5 + day // 7
     opens = working & ((day == 0) | ((weekday == 0) & (day < 3)))
     closes = working & ((left == 0) | ((weekday == 4) & (left < 3)))
-    found = {
+
+    def moved_to(open_day: int, way: int) -> tuple[np.ndarray, np.ndarray]:
+        """A Friday or a Monday stands in for the days of the weekend too."""
+        stands_in = weekday == open_day
+        return np.stack([np.roll(day, way * i) for i in range(3)]), np.stack([working, stands_in, stands_in])
+
+    found: dict[str, tuple[np.ndarray, np.ndarray | bool]] = {
         "day of month": (day, True),
         "end of month": (left, left < 3),
         "first or last working day": (1 * closes, opens | closes),
+        "day of month or the Friday before": moved_to(4, -1),
+        "day of month or the Monday after": moved_to(0, 1),
+        "day of a fortnight": (days.astype(int) % 14, True),
         "weekday of month": (5 * weekday + day // 7, True),
         "date": (31 * month + day, True),
         "working date": (31 * month + day, working),
@@ -69,9 +83,10 @@ def _of_years(first: int, last: int, families: tuple[str, ...]) -> tuple[int, np
         "Monday to Saturday": (0 * day, weekday < 6),
         "Friday and Saturday": (0 * day, (weekday == 4) | (weekday == 5)),
         "Easter week": (0 * day, (since_easter >= -6) & (since_easter <= 1)),
+        "Easter Sunday": (0 * day, since_easter == 0),
     }
     codes = [np.where(found[name][1], FIRST[name] + found[name][0], 0) for name in families]
-    return int(days[0].astype(int)), np.stack(codes, axis=1)
+    return int(days[0].astype(int)), np.vstack(codes).T.copy()
 
 
 def calendar_codes(first: int, last: int, families: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +94,7 @@ def calendar_codes(first: int, last: int, families: tuple[str, ...]) -> tuple[np
     # Whole decades, so that the series of a table share them.
     start, codes = _of_years(_year(first) // 10 * 10, _year(last) // 10 * 10 + 9, families)
     codes = codes[first - start : last + 1 - start]
-    return np.arange(len(codes)).repeat(len(families)), codes.ravel()
+    return np.arange(len(codes)).repeat(codes.shape[1]), codes.ravel()
 
 
 def holiday_codes(first: int, last: int, holidays: NamedDays) -> tuple[np.ndarray, np.ndarray]:
@@ -95,6 +110,8 @@ def holiday_codes(first: int, last: int, holidays: NamedDays) -> tuple[np.ndarra
         (each, FIRST["any holiday"]),
         (each[weekday < 5], FIRST["working holiday"]),
         (bridges, FIRST["bridge day"]),
+        (np.setdiff1d(each - 1, each), FIRST["day before or after a holiday"]),
+        (np.setdiff1d(each + 1, each), FIRST["day before or after a holiday"] + 1),
     ]
     day, code = np.hstack([np.reshape(np.broadcast_arrays(*pair), (2, -1)) for pair in pairs])
     inside = (day >= first) & (day <= last)

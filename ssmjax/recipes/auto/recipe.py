@@ -10,7 +10,7 @@ from ssmjax.models.combination.frame import Frame
 from ssmjax.models.combination.model import Combination
 from ssmjax.recipes.auto import calendar_search, members
 from ssmjax.recipes.auto.calendar_inputs import CalendarEffects
-from ssmjax.recipes.auto.frame import frame_of
+from ssmjax.recipes.auto.frame import frame_of, refined, steadiest_scale
 from ssmjax.recipes.base import Choice, Context, Recipe
 from ssmjax.recipes.units import Units
 from ssmjax.tables.series import Series
@@ -79,16 +79,14 @@ def _kind(periods: tuple[float, ...], length: int, context: Context) -> str:
 def _calendar_effects(
     series: Series, context: Context, frame: Frame, values: np.ndarray
 ) -> tuple[CalendarEffects | None, np.ndarray]:
-    """The effects, and the centre of each of their columns."""
+    """The effects, and their columns but for the closures."""
     dates = context.dates(series.t) if context.dates is not None and context.regular else None
     if dates is None or (blank := calendar_search.blank(dates, context.holidays)) is None:
-        return None, np.zeros(0)
+        return None, np.zeros((len(values), 0))
     zeros = np.where(np.isnan(series.y) | (series.t < frame.launch), np.nan, series.y == frame.support.lower)
-    scale = -1 if frame.transforms.names[-1] == "log" else 0
+    scale = steadiest_scale(frame)
     effects = calendar_search.search(blank, dates, values[:, scale] / frame.unit[scale], zeros)
-    # Every month has days, so only what it has beyond the usual counts.
-    is_centered = effects.unit == "month" and len(effects.codes)
-    return effects, effects(dates)[:, :-1].mean(0) if is_centered else np.zeros(len(effects.names))
+    return effects, effects(dates)[:, :-1]
 
 
 def _describe(
@@ -110,8 +108,14 @@ def _choose(series: Series, context: Context) -> Choice:
         warm_up = int(periods[0]) + 3 if periods and periods[0] < 100 else 0
     frame, values = frame_of(series, periods, max(warm_up, 8), context.bounds)
 
-    effects, center = _calendar_effects(series, context, frame, values)
-    names, scale = () if effects is None else effects.names, np.ones(len(center))
+    effects, columns = _calendar_effects(series, context, frame, values)
+    names, unit = () if effects is None else effects.names, frame.unit[steadiest_scale(frame)]
+    if context.regular and not profile_periods:
+        inputs = columns if series.x is None else np.hstack([Units.of(series).standardize(series).x, columns])
+        frame = refined(frame, series.t, values, inputs, periods)
+    # Every month has days, so only what it has beyond the usual counts.
+    center = columns.mean(0) * (effects is not None and effects.unit == "month")
+    scale = np.full(len(names), frame.unit[steadiest_scale(frame)] / unit)
     if series.x is not None:
         # An input's coefficient has a prior as wide as the series itself.
         own_center, own_scale = map(np.asarray, Units.of(series)[2:])

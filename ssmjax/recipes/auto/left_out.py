@@ -1,0 +1,70 @@
+"""Events that a filter cannot tell as they come: outliers among the first values, and dips that fade out."""
+
+import numpy as np
+
+NONE = np.full((6, 2), -np.inf)
+"""Room for the first and last time of each spell."""
+_EARLY_OUTLIERS = 3
+_GROSS = 12.0
+"""In typical steps."""
+_DEEP, _SHALLOW = 6.0, 1.5
+"""In standard deviations of the change over a season: how deep a dip must get, and where it ends."""
+_SHORTEST_DIP = 3
+_TURNS = np.array([-3, -2, -1, 1, 2, 3])
+
+
+def median(values: np.ndarray) -> np.ndarray:
+    """Down the first axis. Several times faster than NumPy's on a short series."""
+    return np.sort(values, axis=0)[len(values) // 2]
+
+
+def with_spells(known: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """As many of both as there is room for."""
+    return np.vstack([known[np.isfinite(known[:, 0])], more, NONE])[: len(NONE)] if len(more) else known
+
+
+def early_outliers(y: np.ndarray, count: int, period: float | None, step: float) -> np.ndarray:
+    """The rows of gross errors among the first values: far from their neighbours, and from later seasons."""
+    rows = np.flatnonzero(~np.isnan(y))
+    head = y[rows[: count + 2]]
+    if len(rows) < 8 or not step or np.abs(np.diff(head)).max() < _GROSS * step:
+        return rows[:0]
+    near = np.lib.stride_tricks.sliding_window_view(np.pad(y[rows], 2, mode="reflect"), 5)
+    excess = np.full(len(y), np.nan)
+    excess[rows] = y[rows] - np.median(near, axis=1)
+    rows = rows[:count]
+    usual = np.full(len(rows), 0.0)
+    if period is not None:
+        later = rows[:, None, None] + np.round(period * np.arange(1, 4)).astype(int)[:, None] + [-1, 0, 1]
+        later = np.where(later < len(y), np.abs(excess[np.minimum(later, len(y) - 1)]), np.nan)
+        usual = np.nan_to_num(np.fmax.reduce(later, axis=(1, 2)), nan=np.inf)
+    gross = np.abs(excess[rows]) / np.maximum(_GROSS * step, 4 * usual)
+    worst = np.argsort(-gross)[:_EARLY_OUTLIERS]
+    return rows[worst[gross[worst] > 1]]
+
+
+def dips(y: np.ndarray, period: int) -> np.ndarray:
+    """The first and last rows of spells far beyond all the turns around them, the largest first.
+
+    `y` is in typical steps. A spell that reaches either end of the series may be a step, and is no dip.
+    """
+    changes, none = y[period:] - y[:-period], np.zeros((0, 2), int)
+    if len(changes := changes[~np.isnan(changes)]) < 12:
+        return none
+    drift = median(changes)
+    sizes = np.sort(np.abs(changes - drift))
+    # By the lowest third, since a dip spoils the changes both into it and out of it.
+    spread = max(sizes[len(sizes) // 3] / 0.43, 1.0)
+    if sizes[-1] < _DEEP * spread:
+        return none
+    level, rows = y - drift * np.arange(len(y)) / period, np.flatnonzero(~np.isnan(y))
+    others = np.pad(level, 3 * period, constant_values=np.nan)[rows + period * (3 + _TURNS[:, None])]
+    beyond = (level[rows] - np.clip(level[rows], np.fmin.reduce(others), np.fmax.reduce(others))) / spread
+    beyond = np.where((~np.isnan(others)).sum(0) > 1, beyond, 0)
+    edges = 1 + np.flatnonzero(np.diff(np.sign(beyond) * (np.abs(beyond) > _SHALLOW)))
+    if len(edges) < 2:
+        return none
+    depths = np.maximum.reduceat(np.abs(beyond), edges)[:-1]
+    (found,) = np.nonzero((depths > _DEEP) & (np.diff(edges) >= _SHORTEST_DIP))
+    found = found[np.argsort(-(depths * np.diff(edges))[found])]
+    return rows[np.column_stack([edges[found], edges[found + 1] - 1])]
