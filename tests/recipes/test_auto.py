@@ -70,15 +70,21 @@ def test_updating_across_a_gap_equals_filtering_it():
 
 def test_a_long_series_with_two_seasons_and_an_input():
     rng, steps = np.random.default_rng(1), np.arange(4 * 7 * 20)
-    price = rng.normal(size=len(steps))
-    truth = 100 + 10 * np.sin(np.pi * steps / 2) - 15 * (steps // 4 % 7 > 4) + 3 * price
-    table = pd.DataFrame({"ds": pd.date_range("2024", periods=len(steps), freq="6h"), "price": price})
-    table["y"] = truth + rng.normal(size=len(steps))
+    price, weekend = rng.normal(size=len(steps)), steps // 4 % 7 > 4
+    usual = 100 + 10 * np.sin(np.pi * steps / 2) - 15 * weekend
+    truth, dates = usual + 3 * price, pd.date_range("2024", periods=len(steps), freq="6h")
+    table = pd.DataFrame({"ds": dates, "price": price, "y": truth + rng.normal(size=len(steps))})
     found = sj.Forecaster(inputs="price").fit(table[:-28]).predict(28, level=80, future=table[-28:])
     assert_allclose(found["forecast"], truth[-28:], atol=1.2)
     widths = (found["forecast-hi-80"] - found["forecast-lo-80"]).to_numpy() / (2 * 1.28)
     assert 0.9 < widths[:4].mean() < 1.3
     assert 0.9 < widths[-4:].mean() < 1.3
+
+    # A rare input, on Mondays that look like the weekend before them.
+    closed = steps // 4 % 28 == 21
+    table = table.assign(price=1.0 * closed, y=usual - 15 * closed + 0.3 * rng.normal(size=len(steps)))
+    found = sj.Forecaster(inputs="price").fit(table[:-28]).predict(28, level=80, future=table[-28:])
+    assert_allclose(found["forecast"], (usual - 15 * closed)[-28:], atol=1.2)
 
 
 def test_an_old_zero_does_not_rule_out_the_logarithm():

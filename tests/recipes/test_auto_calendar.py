@@ -22,6 +22,8 @@ FAIRS = pd.to_datetime(
     ]
 )
 GOOD_FRIDAYS = pd.to_datetime([easter(year) for year in range(2010, 2025)]) - pd.Timedelta(days=2)
+LONG_FAIRS = FAIRS.append([FAIRS[::2] + pd.Timedelta(days=1), FAIRS[::2] + pd.Timedelta(days=2)])
+PAYDAYS = pd.date_range("2020", "2024", freq="MS") + pd.Timedelta(days=25) - pd.offsets.BDay()
 
 
 def totals(dates, of_day):
@@ -45,6 +47,12 @@ def found_effect(dates, y, holidays=None):
     [
         ("D", "2020", lambda days: 9 * (days.day == 15), None),
         ("D", "2020", lambda days: 9 * days.is_month_end, None),
+        ("D", "2020", lambda days: 9 * days.isin(PAYDAYS), None),
+        ("D", "2020", lambda days: np.resize([5, *[0] * 6, -5, *[0] * 6], len(days)), None),
+        ("D", "2017", lambda days: 15 * ((days.month == 12) & (days.day < 25)), None),
+        ("D", "2021", lambda days: 9 * days.isin(FAIRS - pd.Timedelta(days=1)), "fairs"),
+        ("W-MON", "2019", lambda days: 12 * days.isin(LONG_FAIRS), "long fairs"),
+        ("MS", "2008", lambda days: 7 * days.isin(GOOD_FRIDAYS + pd.Timedelta(days=2)), None),
         ("D", "2016", lambda days: -20 * days.isin(GOOD_FRIDAYS), "DE"),
         ("h", "2019", lambda days: 6 * days.isin(FAIRS), "fairs"),
         ("W-MON", "2019", lambda days: 12 * days.isin(FAIRS), "fairs"),
@@ -56,7 +64,8 @@ def found_effect(dates, y, holidays=None):
 def test_the_calendars_effect_is_found(freq, start, of_day, holidays):
     dates = pd.date_range(start, "2024", freq=freq)
     truth, known = totals(dates, of_day), np.searchsorted(dates, pd.Timestamp("2023"))
-    holidays = as_holidays(pd.DataFrame({"day": FAIRS, "name": "fair"})) if holidays == "fairs" else holidays
+    if (own := {"fairs": FAIRS, "long fairs": LONG_FAIRS}.get(holidays)) is not None:
+        holidays = as_holidays(pd.DataFrame({"day": own, "name": "fair"}))
     y = (truth + np.random.default_rng(0).normal(size=len(truth)))[:known]
     missed = (found_effect(dates[:-1], y, holidays) - truth)[known:]
     assert np.abs(missed - np.median(missed)).max() < 3
@@ -70,6 +79,18 @@ def test_noise_with_an_outlier_seldom_has_an_effect(freq, length):
     )
     noise[:, length // 2] += 30
     assert sum(found_effect(dates, y).any() for y in noise) <= 5
+
+
+def test_a_series_that_is_zero_but_on_two_days_a_month_is_closed_on_all_others():
+    days = pd.date_range("2021", "2022-12-31")
+    blank, paid = calendar_search.blank(days, None), days.day.isin([1, 20])
+
+    def closed(opened):
+        values = np.where(opened, np.random.default_rng(0).normal(size=len(days)), np.nan)
+        return calendar_search.search(blank, days[:600], values[:600], 1.0 - opened[:600])(days[600:])[:, -1]
+
+    assert_allclose(closed(paid), ~paid[600:], atol=0.01)
+    assert not closed(np.random.default_rng(1).permutation(paid)).any()
 
 
 def test_holidays_and_closed_days_reach_a_saved_forecast(tmp_path):

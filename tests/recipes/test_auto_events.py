@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import ssmjax as sj
 from ssmjax.plot import plot_components
+from ssmjax.recipes.auto import left_out
 
 RNG, STEPS = np.random.default_rng(0), np.arange(96)
 USUAL = 400 + 60 * np.cos(2 * np.pi * STEPS / 12)
@@ -43,6 +44,30 @@ def forecaster():
 def test_an_event_does_not_leak_into_the_forecast(forecaster, name):
     found = forecaster.predict(12, level=80).groupby("unique_id").get_group(name)
     assert_allclose(found["forecast"], TRUTHS[name][84:], atol=20)
+
+
+def test_zeros_out_of_the_blue_and_a_fading_dip_leave_the_mean_and_the_bands_alone():
+    usual = (USUAL + np.random.default_rng(4).normal(0, 4, 96))[:84]
+    fading = np.interp(STEPS, [64, 65, 66, 74], [1, 0.5, 0.1, 1])
+    kept = [STEPS != 70, ~during(74, 80), during(0, 72), fading, fading[::-1]]
+    table = panel([usual * each[:84] for each in kept])
+    forecaster = sj.Forecaster().fit(table)
+    found = forecaster.predict(12, level=80, mean=True).iloc[:, 2:].to_numpy().reshape(5, 12, -1)
+    expected = USUAL[84:, None] * np.array([1, 1, 0, 1, 1])[:, None, None]
+    assert np.abs(found - expected).max() < 25
+
+
+def test_a_fading_dip_is_found_whole_and_a_step_is_none():
+    noisy = 5 * np.sin(2 * np.pi * STEPS / 12) + 0.3 * STEPS + np.random.default_rng(5).normal(size=96)
+    assert left_out.dips(noisy + np.interp(STEPS, [49, 50, 58], [0, -80, 0]), 12).tolist() == [[50, 57]]
+    for start in 8, 50, 80:
+        assert not len(left_out.dips(noisy - 80 * during(start), 12))
+
+
+def test_a_year_of_lumpy_demand_has_a_mean_near_its_own():
+    demand = np.random.default_rng(6).exponential(50, (16, 12))
+    found = sj.Forecaster().fit(panel(demand)).predict(12, level=80, mean=True)
+    assert 40 < found["forecast-mean"].median() < 75
 
 
 def test_components_and_their_plot_tell_the_events_apart(forecaster):

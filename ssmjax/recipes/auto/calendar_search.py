@@ -79,8 +79,9 @@ def _select(
     threshold = np.where(codes >= days.FIRST["any holiday"], _NEAR_HOLIDAY_THRESHOLD, _THRESHOLD)
     threshold, usable = np.where(itself, _HOLIDAY_THRESHOLD, threshold), number >= np.where(itself, 1, 2)
     usable[[days.FIRST["any day"], *known]] = False
-    # Where two codes explain the same rows, a holiday's is the one that will hold in other years.
+    # Where two codes explain the same rows, a holiday's or a date's is likelier to hold in other years.
     favour = np.where(itself, np.where(codes < days.FIRST_NAMED, 1.6, 1.3), 1.0)
+    favour[days.FIRST["date"] : days.FIRST["date"] + days.SIZES["date"]] = 1.25
     found: Effects = dict.fromkeys(known, 0.0)
     # A week can hold several days of one code, and then has its effect as many times.
     number, weight = np.maximum(number, 1), np.maximum(np.bincount(code, times**2, size), 1)
@@ -192,11 +193,11 @@ def _daily(
     counts, shape = empty.counts(every), empty.time_of_day
     daily = _mean(table - _mean(table, 0), 1)
     # Against the weeks around, the run-up to Christmas stands out. Against the days around, small effects do.
-    residuals = _less_median(daily, 11, 7)
+    residuals = _less_median(daily, 9, 7)
     if effects := _select(counts, residuals):
-        residuals = _less_median(daily - _total(counts, effects), 11, 7)
+        residuals = _less_median(daily - _total(counts, effects), 9, 7)
         effects = _select(counts, residuals, known=effects)
-        residuals = _less_median(daily - _total(counts, effects), 11, 7)
+        residuals = _less_median(daily - _total(counts, effects), 9, 7)
     effects = _select(counts, _less_median(residuals, 15), known=effects)
     if effects and len(shape) > 1:
         sizes = _total(counts, effects)

@@ -66,5 +66,13 @@ def dips(y: np.ndarray, period: int) -> np.ndarray:
         return none
     depths = np.maximum.reduceat(np.abs(beyond), edges)[:-1]
     (found,) = np.nonzero((depths > _DEEP) & (np.diff(edges) >= _SHORTEST_DIP))
+    if not len(found):
+        return none
+    # A year after a step, the turns around begin to agree with it. Beside a dip, most turns agree.
+    beside = np.stack([edges[found] - 1, edges[found + 1]])
+    missed = np.abs(
+        level[rows[beside]] - np.ma.median(np.ma.masked_invalid(others[:, beside]), 0).filled(np.inf)
+    )
+    found = found[(missed < depths[found] * spread / 2).all(0)]
     found = found[np.argsort(-(depths * np.diff(edges))[found])]
     return rows[np.column_stack([edges[found], edges[found + 1] - 1])]
