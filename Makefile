@@ -32,6 +32,8 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.precision
 	$(BIN)/python -m benchmarks.toolkit
 	$(BIN)/python -m benchmarks.first_answer
+	$(BIN)/python -m benchmarks.fit
+	$(BIN)/python -m benchmarks.gradients
 	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.papers

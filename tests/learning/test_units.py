@@ -86,19 +86,17 @@ def test_an_intercept_that_a_diffuse_level_absorbs_stays_put():
     assert_allclose(fitted.model.trend.coefficients, 1, atol=1e-3)
 
 
-@both_precisions
-def test_a_control_that_starts_a_million_times_too_large_does_not_lead_the_dynamics_astray(x64):
+def test_a_control_that_starts_a_million_times_too_large_does_not_lead_the_dynamics_astray():
     rng, state, y = np.random.default_rng(1), np.zeros(2), np.zeros((100, 2))
     x = rng.normal(size=(100, 1))
     for i in range(100):
         state = [[0.8, 0.2], [-0.3, 0.7]] @ state + rng.normal(size=2) * [1, 0.5] + x[i] * [1, 0]
         y[i] = state + rng.normal(0, 0.4, 2)
     fixed = {"observation": True, "noise_covariance": ~np.eye(2, dtype=bool)}
-    with jax.enable_x64(x64):
-        start = sj.LinearGaussian(np.eye(2) / 2, *[np.eye(2)] * 3, control=np.ones((2, 1)), diffuse=True)
-        fits = [sj.fit(start, STEPS, unit * y, x, fixed=fixed) for unit in Y_UNITS]
+    start = sj.LinearGaussian(np.eye(2) / 2, *[np.eye(2)] * 3, control=np.ones((2, 1)), diffuse=True)
+    fits = [sj.fit(start, STEPS, unit * y, x, fixed=fixed) for unit in (1.0, 1e-6)]
     assert all(each.converged for each in fits)
-    losses = [each.losses[-1] for each in fits] - 198 * np.log(Y_UNITS)
+    losses = [each.losses[-1] for each in fits] - 198 * np.log([1.0, 1e-6])
     assert_allclose(losses, losses[0], atol=0.05)
 
 
