@@ -49,7 +49,7 @@ def stored(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return values / (1 + 0 * values)
 
 
-stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+stored.defjvp(lambda primals, tangents: (stored(primals[0]), tangents[0]))
 
 
 def reciprocal(variance: Float[Array, "*shape"], wanted: Array) -> Float[Array, "*shape"]:

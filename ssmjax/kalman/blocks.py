@@ -56,6 +56,7 @@ class Blocks(NamedTuple):
 
 def _times_pairs(blocks: Blocks, symmetric: Array) -> tuple[Array, Array]:
     """`F symmetric` and `F symmetric F'` for blocks of one or two, with no slow transpose."""
+    rows: list
     rows, own, other, partners, start = [], [], [], [], 0
     for group in blocks.groups:
         size, _, count = group.shape

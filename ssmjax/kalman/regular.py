@@ -164,8 +164,8 @@ def filter(
 
     first = _Carry(state, state.start.mean, LikelihoodTerms.none(), jnp.zeros((), int), jnp.array(False))
     given = (rows, grid.y), np.arange(len(grid.regular)), grid.regular, idle
-    last, outputs = jax.lax.scan(advance, first, given)
-    return last.state, last.terms, *outputs
+    last, (kept, fast) = jax.lax.scan(advance, first, given)
+    return last.state, last.terms, kept, fast
 
 
 def _kind(fast: Array, idle: Array) -> Array:
@@ -180,7 +180,7 @@ def smooth_signal(
     The first of the `systems` must be a step of no length, and the later rows must say nothing.
     """
     (cut, grid, steady), systems = plan, plan.cut.split(systems)
-    idle = np.arange(len(grid.regular)) * cut.length - cut.padding >= used
+    idle = jnp.arange(len(grid.regular)) * cut.length - cut.padding >= used
     state, terms, forward, fast = filter(
         state,
         plan,
@@ -221,5 +221,6 @@ def smooth_signal(
         return jax.lax.switch(_kind(fast, idle), (exact, settled, passed), adjoint, *chunk)
 
     last = Adjoint(*map(jnp.zeros_like, state.conditional))
+    moments: tuple
     _, moments = jax.lax.scan(retreat, last, (fast, idle, systems, forward), reverse=True)
     return marginals(state.start, *cut.join(moments)), terms

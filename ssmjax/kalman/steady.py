@@ -61,7 +61,7 @@ def _settle_jvp(doublings: int, primals: tuple, tangents: tuple) -> tuple:
     """At the fixed point, each step's change passes through the closed loop of all the later ones."""
     covariance, steps = _settle(*primals, doublings)
     _, change, innovation = jax.jvp(partial(_step, covariance), primals, tangents, has_aux=True)
-    move = Move(_closed_loop(*primals, innovation.gain).transition, change)
+    move = Move(_closed_loop(primals[0], innovation.gain).transition, change)
     return (covariance, steps), (
         move.repeated(steps, doublings + 1).process_covariance,
         jnp.zeros_like(steps),

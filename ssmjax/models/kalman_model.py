@@ -148,7 +148,7 @@ class KalmanModel(Model):
             state,
             plan,
             (plan.grid.previous, plan.grid.t),
-            lambda rows: self._systems(*rows, None),
+            lambda rows: self._systems(rows[0], rows[1], None),
             keep if predictions else lambda _: None,
             predictions=predictions,
         )

@@ -279,7 +279,8 @@ class NonlinearGaussian(Model):
         times, values, inputs, data, new = interleave(t, y, x, t_new, x_new)
         # Nothing is known before the initial state.
         times = jnp.where(times < t[0] - 0.5, jnp.nan, times)
-        return Merged(*self._linear_system(times, values, inputs), values, data, new)
+        initial, systems = self._linear_system(times, values, inputs)
+        return Merged(initial, systems, values, data, new, times)
 
     def smooth_states(self, t: Times, y: Values, x: Inputs) -> States:
         smoothed = smooth(*self._linear_system(t, y, x), y.reshape(len(y), -1))
@@ -312,7 +313,7 @@ class NonlinearGaussian(Model):
         key: PRNGKeyArray,
         num_samples: int,
     ) -> Paths:
-        initial, systems, values, _, new = self._merge(t, y, x, t_new, x_new)
+        initial, systems, values, _, new, _ = self._merge(t, y, x, t_new, x_new)
         size, outputs = len(self.initial_mean), len(self.noise_covariance)
         # The states are drawn as further outputs, which are always missing.
         more = (0, 0), (0, size), (0, size)
