@@ -82,3 +82,5 @@ from .models.switching import variational_bayes as variational_bayes
 from .particles.filter import particle_filter as particle_filter
 from .particles.gibbs import draw_trajectory as draw_trajectory
 from .particles.model import ParticleModel as ParticleModel
+
+__version__: str

@@ -1,12 +1,13 @@
 """demo, forecast, backtest, fit and update. JAX and pandas are imported late, as --help needs neither."""
 
 import importlib.util
-from importlib import metadata, resources
+from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ssmjax import __version__
 from ssmjax.cli import options
 from ssmjax.cli.console import check_destinations, connect, draw, emit, logger, reporting
 from ssmjax.tables.wording import option
@@ -38,7 +39,7 @@ _SETTINGS = (
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"ssmjax {metadata.version('ssmjax')}")
+        print(f"ssmjax {__version__}")
         raise typer.Exit
 
 
