@@ -45,13 +45,10 @@ TABLES: dict[str, Callable[[int], pd.DataFrame]] = {
 }
 
 
-def cpu_seconds(function: Callable[[Path], object], path: Path, repeats: int) -> float:
-    seconds = []
-    for _ in range(repeats):
-        start = time.process_time()
-        function(path)
-        seconds.append(time.process_time() - start)
-    return min(seconds)
+def cpu_seconds(function: Callable[[Path], object], path: Path) -> float:
+    start = time.process_time()
+    function(path)
+    return time.process_time() - start
 
 
 def with_pandas(path: Path) -> pd.Series:
@@ -65,13 +62,15 @@ def with_ssmjax(path: Path) -> object:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=5_000_000)
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     print(f"| Table of {options.rows:,} rows | pandas, CPU s | ssmjax, CPU s | Ratio |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for name, make in TABLES.items():
             make(options.rows).to_csv(path := Path(folder) / "table.csv", index=False)
-            theirs, ours = (cpu_seconds(each, path, options.repeats) for each in (with_pandas, with_ssmjax))
+            # In turns, so that a slow spell of the machine falls on both.
+            turns = [cpu_seconds(each, path) for each in (with_pandas, with_ssmjax) * options.repeats]
+            theirs, ours = min(turns[::2]), min(turns[1::2])
             print(f"| {name} | {theirs:.2f} | {ours:.2f} | {ours / theirs:.1f} |", flush=True)
 
 

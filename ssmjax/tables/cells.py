@@ -57,10 +57,21 @@ def locate(column: pd.Series, position: int, notation: Notation) -> str:
     return f"column {column.name!r}, {kind} {column.index[position]}"
 
 
+def _own_codes(column: pd.Series) -> tuple[np.ndarray, pd.Index] | None:
+    """A categorical's, if they are numbered as they first appear. That is quicker to check than to redo."""
+    if not isinstance(column.dtype, pd.CategoricalDtype) or column.empty:
+        return None
+    codes = column.array.codes
+    highest = np.maximum.accumulate(codes)
+    if codes[0] != 0 or codes.min() < 0 or (np.diff(highest) > 1).any():
+        return None
+    return codes.astype(np.intp), column.dtype.categories[: int(highest[-1]) + 1]
+
+
 def factorize(column: pd.Series) -> tuple[np.ndarray, list]:
     """Each cell's place in a list of the column's distinct cells, where None stands for any that is null."""
     try:
-        codes, cells = pd.factorize(column, use_na_sentinel=False)
+        codes, cells = _own_codes(column) or pd.factorize(column, use_na_sentinel=False)
     except (TypeError, NotImplementedError):  # Lists and the like have no hash.
         codes, cells = pd.factorize(np.array([str(cell) for cell in column], dtype=object))
     cells = np.array(pd.Series(cells).astype(object))

@@ -49,7 +49,7 @@ def _lacks_its_zeros(rows: Series, track: Track) -> bool:
     if steps - len(rows.t) < max(5, 0.05 * steps):
         return False
     values = rows.y[~np.isnan(rows.y)]
-    if not values.size or values.min() < 1 or (values % 1).any():
+    if not values.size or values[0] % 1 or values.min() < 1 or (values % 1).any():
         return False
     # Where fewer rows are absent, zero is likely only if the smallest counts are common.
     absent, least = 1 - len(rows.t) / steps, values.min()

@@ -157,7 +157,7 @@ def read_table(
         frame, delimiter = assemble(split_workbook(content, sheet)), None
     else:
         text = _decode(content, encoding)
-        if text.lower().startswith("sep=") and text[5:6] in ("\r", "\n"):
+        if text[:4].lower() == "sep=" and text[5:6] in ("\r", "\n"):
             delimiter, text = text[4], text[5:]
         else:
             delimiter = find_delimiter(text)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ssmjax.tables import cycles
 from ssmjax.tables.calendars import Calendar
@@ -100,7 +101,7 @@ def _opening_hours(local: np.ndarray, zoned: bool) -> Iterator[tuple[np.ndarray,
 
 def _marks(times: _Times) -> Iterator[tuple[str, np.ndarray, float]]:
     """Units with marks that might fit, each with the number of cycles that speak for it."""
-    local, least = np.unique(times.kind.local(times.times)), times.gaps.min()
+    local, least = np.sort(pd.unique(times.kind.local(times.times))), times.gaps.min()
     if least < 6.5 * DAY:
         for marks, repeats in _opening_hours(local, times.kind.zone is not None):
             yield "times of week", marks, repeats
@@ -126,9 +127,11 @@ def _cyclic(times: _Times, plain: Calendar | None) -> Calendar | None:
         if repeats < (1.5 if plain is None and "year" in unit else 2.5):
             continue
         calendar = times.calendar(unit, 1, marks)
+        if plain is not None and calendar.span < 1.001 * plain.span:
+            continue
         if not times.fits(calendar).all() or (fill := times.fill(calendar)) < _FULL:
             continue
-        if plain is not None and (calendar.span < 1.001 * plain.span or fill <= times.fill(plain)):
+        if plain is not None and fill <= times.fill(plain):
             continue
         absent = 1 - fill + 1 / len(times.times)
         if plain is None or len(marks) * absent**repeats < 0.01:

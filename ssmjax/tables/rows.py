@@ -15,7 +15,7 @@ from ssmjax.tables.doubts import without_sentinels
 from ssmjax.tables.frequency import shared_calendar
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.limits import check_rows
-from ssmjax.tables.names import joint_codes, read_names
+from ssmjax.tables.names import read_names
 from ssmjax.tables.parts import named_part, read_parts
 from ssmjax.tables.resample import aggregate, read_frequency, warn_of_partial_periods
 from ssmjax.tables.series import Name, Names, Series
@@ -43,15 +43,26 @@ class _Rows(NamedTuple):
     x: np.ndarray | None
 
     def take(self, chosen: np.ndarray) -> "_Rows":
-        return _Rows(*(None if each is None else each[chosen] for each in self))  # type: ignore[arg-type]
+        places = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        return _Rows(*(None if each is None else each.take(places, axis=0) for each in self))  # type: ignore[arg-type]
 
     def in_order(self) -> "_Rows":
         steps, count = np.diff(self.codes), len(self.codes)
         if not ((steps < 0) | ((steps == 0) & (self.times[1:] < self.times[:-1]))).any():
             return self
         # One number for the series, the time and the row sorts several times faster than three keys.
-        ranks = joint_codes([self.codes, pd.factorize(self.times, sort=True)[0]])
-        return self.take(np.sort(ranks.astype(np.int64) * count + np.arange(count)) % count)
+        (keys, distinct), bits = pd.factorize(self.times, sort=True), count.bit_length()
+        sizes = np.bincount(self.codes)
+        keys += np.multiply(self.codes, len(distinct), dtype=np.int64)
+        if len(sizes) * len(distinct) << bits >= 2**63:
+            return self.take(np.argsort(keys, kind="stable"))
+        keys <<= bits
+        keys |= np.arange(count)
+        keys.sort()
+        keys &= (1 << bits) - 1
+        # The codes are known without fetching them from all over the memory.
+        codes = np.arange(len(sizes), dtype=self.codes.dtype).repeat(sizes)
+        return self._replace(codes=None).take(keys)._replace(codes=codes)  # type: ignore[arg-type]
 
     @property
     def repeated(self) -> np.ndarray:

@@ -151,8 +151,8 @@ def _bulk_type(cells: list[str], mark: str | None) -> str:
     if 2 * len(set(filled)) <= len(filled) or not filled:
         # pandas would merge the categories 007 and 7.
         return "object" if all(map(is_number, set(filled))) else "category"
-    if all(":" in cell and is_date(cell) for cell in filled[:20]):
-        return "timestamps"
+    if all(is_date(cell) or not is_number(cell) for cell in filled[:20]):
+        return "text"
     if mark is None or 2 * sum(mark in cell for cell in filled) < len(filled):
         return "object"
     return (
@@ -191,17 +191,18 @@ def _assemble_in_bulk(text: str, delimiter: str, decimal: str | None) -> pd.Data
     if start is None:
         return None
     stream, precision = io.BytesIO(content), _exact_parser(content, mark or ".")
-    for attempt in (types, {i: "object" if kind == "float" else kind for i, kind in types.items()}):
+    for attempt in (types, {i: "category" if kind == "category" else "object" for i, kind in types.items()}):
         stream.seek(start.start())
         try:
             with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
                 frame = pd.read_csv(
                     stream,
                     sep=delimiter,
                     names=range(width),
                     index_col=False,
                     # pandas makes text several times faster where it is not told to.
-                    dtype={i: kind for i, kind in attempt.items() if kind != "timestamps"},
+                    dtype={i: kind for i, kind in attempt.items() if kind != "text"},
                     decimal=mark or ".",
                     keep_default_na=False,
                     na_values={
@@ -211,7 +212,9 @@ def _assemble_in_bulk(text: str, delimiter: str, decimal: str | None) -> pd.Data
                     skipinitialspace=True,
                     **precision,
                 )
-            break
+            # It takes a long stretch of cells such as 007 for numbers.
+            if all(pd.api.types.infer_dtype(frame[i]) == "string" for i in attempt if attempt[i] == "text"):
+                break
         except (ValueError, pd.errors.ParserWarning):
             continue
     else:
@@ -219,10 +222,10 @@ def _assemble_in_bulk(text: str, delimiter: str, decimal: str | None) -> pd.Data
     if len(frame) != content.count(b"\n", start.start()) + 1:
         return None
     frame.index, blank = pd.RangeIndex(header.start, header.start + len(frame)), np.arange(len(frame))
-    for i in sorted(frame, key=lambda i: attempt[i] in ("object", "timestamps")):
+    for i in sorted(frame, key=lambda i: attempt[i] in ("object", "text")):
         cells = frame[i] if len(blank) == len(frame) else frame[i].iloc[blank]
         blank = blank[(cells.isna() | (cells == "")).to_numpy()]
-        if attempt[i] in ("object", "timestamps") and 2 * frame[i].iloc[:100_000].nunique() <= min(
+        if attempt[i] in ("object", "text") and 2 * frame[i].iloc[:100_000].nunique() <= min(
             len(frame), 100_000
         ):
             frame[i] = pd.Categorical.from_codes(*pd.factorize(frame[i]))

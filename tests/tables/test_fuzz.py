@@ -159,3 +159,10 @@ def test_a_long_file_is_read_in_bulk_as_it_would_be_line_by_line(content, in_bul
     assert outcome() == expected
     if in_bulk:
         assert isinstance(table_of(content).frame["shop"].dtype, pd.CategoricalDtype)
+
+
+def test_a_long_stretch_of_names_like_numbers_stays_text():
+    # pandas settles a column's type for each 262,144 rows.
+    names = [f"shop {i}" for i in range(2000)] + ["007", "7"] * 300_000
+    frame = table_of("shop,t,y\n" + "".join(f"{name},1,0.5\n" for name in names)).frame
+    assert frame["shop"].tolist() == names
