@@ -11,6 +11,13 @@ from ssmjax.kalman.step import GaussianState
 from ssmjax.kalman.system import ScalarObservations, System, reachable_covariance
 
 
+def _row_scale(covariance: Array, information: Array) -> Float[Array, " state"]:
+    """One over each state's unit, so that the pivots of a solve do not depend on the units."""
+    variances, informations = (jnp.abs(jnp.diagonal(each)) for each in (covariance, information))
+    unseen = jnp.where(variances > 0, jnp.finfo(variances.dtype).eps * jax.lax.rsqrt(variances), 1)
+    return jax.lax.stop_gradient(jnp.where(informations > 0, jnp.sqrt(informations), unseen))
+
+
 class Span(NamedTuple):
     """Some consecutive steps, as a function of the state `s` before them.
 
@@ -42,9 +49,10 @@ class Span(NamedTuple):
     def then(self, late: "Span") -> "Span":
         size = len(self.covariance)
         # One solve gives the middle state's distribution, given the first state and the data of both spans.
+        scale = _row_scale(self.covariance, late.information)[:, None]
         solved = jnp.linalg.solve(
-            jnp.eye(size) + self.covariance @ late.information,
-            jnp.hstack([self.loading, self.covariance, self.mean + self.covariance @ late.score]),
+            scale * (jnp.eye(size) + self.covariance @ late.information),
+            scale * jnp.hstack([self.loading, self.covariance, self.mean + self.covariance @ late.score]),
         )
         loading, covariance, mean = jnp.split(solved, [size, 2 * size], axis=1)
         return Span(

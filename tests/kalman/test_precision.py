@@ -64,6 +64,13 @@ def test_a_result_does_not_depend_on_the_other_times_asked_for(parallel):
     assert_allclose([near.mean[1:], near.variance[1:]], [far.mean[1:], far.variance[1:]], rtol=1e-8)
 
 
+def test_the_parallel_filter_in_float32_with_states_in_very_different_units(float32):
+    x = (np.random.default_rng(0).normal(size=(120, 2)) + 10) * [1e4, 1e-3]
+    terms = [Term("level", 1e-5), Term("trend", 1e-6), Term("inputs", 1e-16)]
+    found = sj.log_likelihood(sj.GaussianProcess(kernel_of(terms), 0.01, parallel=True), T, Y, x)
+    assert abs(float(found) - Solution(terms, 0.01, T, Y, x).log_likelihood) < 0.02
+
+
 def test_traced_times_that_float32_blurs_give_nan(float32):
     likelihood = jax.jit(lambda t: sj.log_likelihood(sj.GaussianProcess(sj.Matern(0, 1.0, 60.0), 0.1), t, Y))
     assert np.isfinite(likelihood(60 * T))
