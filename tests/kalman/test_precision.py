@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssmjax as sj
-from tests.models.random_processes import kernel_of
+from tests.models.random_processes import draw_case, kernel_of
 from tests.oracles.structural import Solution, Term
 
 T = np.arange(120.0)
@@ -65,10 +65,14 @@ def test_a_result_does_not_depend_on_the_other_times_asked_for(parallel):
 
 
 def test_the_parallel_filter_in_float32_with_states_in_very_different_units(float32):
-    x = (np.random.default_rng(0).normal(size=(120, 2)) + 10) * [1e4, 1e-3]
-    terms = [Term("level", 1e-5), Term("trend", 1e-6), Term("inputs", 1e-16)]
-    found = sj.log_likelihood(sj.GaussianProcess(kernel_of(terms), 0.01, parallel=True), T, Y, x)
-    assert abs(float(found) - Solution(terms, 0.01, T, Y, x).log_likelihood) < 0.02
+    rng, structure = (
+        np.random.default_rng(8),
+        (dict.fromkeys(["level", "trend", "inputs"], False), 1, 0, True),
+    )
+    for _ in range(40):
+        terms, noise, *series, _, _ = draw_case(rng, structure, x64=False)
+        found = sj.log_likelihood(sj.GaussianProcess(kernel_of(terms), noise, parallel=True), *series)
+        assert abs(float(found) - Solution(terms, noise, *series).log_likelihood) < 0.02
 
 
 def test_traced_times_that_float32_blurs_give_nan(float32):
