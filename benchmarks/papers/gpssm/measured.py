@@ -15,6 +15,7 @@ from benchmarks.data import sweden as sweden_data
 from benchmarks.data import sysid
 from benchmarks.papers import Row, Settings
 from benchmarks.papers.gpssm import baselines
+from benchmarks.papers.gpssm.simulation_fit import simulation_fit
 from benchmarks.papers.gpssm.synthetic import rmse
 from ssmjax.core import verbs
 from ssmjax.core.distributions.base import Prediction
@@ -80,16 +81,22 @@ def _plot(prediction: Prediction, y: np.ndarray, labels: tuple[str, str], path: 
     figure.savefig(path)
 
 
+def _damper_start(force: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, list[HilbertBasis]]:
+    """The first states of the training rows, and eq 16's bases: 7 sines a state, and 8 of the input."""
+    start = np.c_[force, velocity, _delayed(velocity)][:_DAMPER_SPLIT]
+    return start, [HilbertBasis(1.3 * np.abs(start).max(0), 7), HilbertBasis(3.5, 8, columns=[3])]
+
+
 def _damper(x: np.ndarray, y: np.ndarray, paper: tuple[str, str], path: Path) -> Iterator[Row]:
-    """Eq 16: three states with 7 sines each, 8 sines of the input, and a noise variance of 5.
+    """Eq 16, with its noise variance of 5.
 
     The start and the prior of Q were chosen by learning from 1,500 rows and simulating the next 500.
     """
     began, split = time.process_time(), _DAMPER_SPLIT
     force, velocity = _standard(y, split)[:split], _standard(x, split)[:split]
-    start = np.c_[force, velocity, _delayed(velocity)]
+    start, bases = _damper_start(force, velocity)
     model = GPStateSpace(
-        [HilbertBasis(1.3 * np.abs(start).max(0), 7), HilbertBasis(3.5, 8, columns=[3])],
+        bases,
         state_size=3,
         input_size=1,
         process_covariance=CovariancePrior(10, df=10_000),
@@ -121,6 +128,9 @@ def damper(settings: Settings) -> Iterator[Row]:
         return
     for loss, simulation in zip(("one-step", "simulation"), baselines.narx(*series), strict=True):
         yield Row(f"NARX network, fitted to {loss} errors: RMSE", "8.24", score(simulation))
+    start, bases = _damper_start(*series[:2])
+    simulation = simulation_fit(bases, (0.6, 1.0), start, series[1])
+    yield Row("GP-SSM's bases with Q = 0, fitted to simulation errors: RMSE", "", score(simulation))
     yield from _damper(x, y, ("8.17", "-3.71"), settings.output / "gpssm_figure_3a.png")
 
 
