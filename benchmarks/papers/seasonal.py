@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import ssmjax as sj
-from benchmarks.data import beijing, ett
+from benchmarks.data import beijing, electricity, ett
 from benchmarks.papers import Row, Settings
 from benchmarks.timing import measure, use_one_core
 from ssmjax.learning.fit import fit
@@ -165,6 +165,12 @@ def beijing_weather(settings: Settings) -> Iterator[Row]:
     yield from _accuracy(_fit_task(task, settings).model, task)
 
 
+def victoria(settings: Settings) -> Iterator[Row]:
+    """Hourly electricity demand, on which no part of the method was developed."""
+    task = Task.of(electricity.vic_elec().set_index("ds").resample("h").mean(), settings)
+    yield from _accuracy(_fit_task(task, settings).model, task)
+
+
 def peers(settings: Settings) -> Iterator[Row]:
     """The same days as `etth1` and `beijing_site`. Gaps are filled with the last value."""
     for name, table in (("ETTh1", ett.etth1()), ("Aotizhongxin", beijing.site())):
@@ -217,4 +223,4 @@ def scaling(settings: Settings) -> Iterator[Row]:
         yield Row(f"{name} grows as columns to the power", "1", f"{power:.2f}")
 
 
-EXPERIMENTS = (etth1, etth1_fixed, beijing_site, beijing_weather, peers, beijing_wide, scaling)
+EXPERIMENTS = (etth1, etth1_fixed, beijing_site, beijing_weather, victoria, peers, beijing_wide, scaling)

@@ -41,6 +41,17 @@ def _loss(
     return (prior_penalty(shifts) - likelihood) / (~jnp.isnan(y)).sum()
 
 
+def _calm_first(model: VariationalSwitchingRegression) -> VariationalSwitchingRegression:
+    """The search may swap the regimes. They are ranked by the variance that each adds to a typical row."""
+    order = jnp.argsort(model.noise_variance + jnp.trace(model.process_covariances, axis1=1, axis2=2))
+    values = {
+        "process_covariances": model.process_covariances[order],
+        "noise_variance": model.noise_variance[order],
+        "transition": model.transition_matrix(2)[order][:, order],
+    }
+    return with_parameters(model, values)
+
+
 def fit(series: Series, context: Context) -> Choice:
     problem = Problem.of(series)
     start = VariationalSwitchingRegression(
@@ -56,11 +67,10 @@ def fit(series: Series, context: Context) -> Choice:
         "transition": jnp.zeros((2, 1)),
     }
     result = minimize(_loss, shifts, start, *problem.rows, max_steps=300, tolerance=1e-8)
-    model = _shifted(start, result.model)
-    first, second = 1 / (1 - jnp.diagonal(model.transition_matrix(2)))
-    return problem.choice(
-        model, result, f"2 regimes that last {first:.3g} and {second:.3g} rows, by variational Bayes"
-    )
+    model = _calm_first(_shifted(start, result.model))
+    calm, volatile = 1 / (1 - jnp.diagonal(model.transition_matrix(2)))
+    regimes = f"a calm regime that lasts {calm:,.0f} rows and a volatile one that lasts {volatile:,.0f}"
+    return problem.choice(model, result, f"{regimes}, by variational Bayes")
 
 
 RECIPE = Recipe(fit, minimum_length=8, uses_seasons=False)

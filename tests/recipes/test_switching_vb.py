@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
@@ -31,6 +33,17 @@ def test_a_series_with_no_noise_gets_its_value_and_a_finite_interval():
         ours = predictions(y, x)
         assert_allclose(ours.mean[LENGTH:], y[LENGTH:], atol=1e-3)
         assert (np.isfinite(ours.variance) & (ours.variance > 0)).all()
+
+
+def test_the_calm_regime_comes_first():
+    random, t = np.random.default_rng(0), T[:LENGTH]
+    x = random.uniform(1, 3, (LENGTH, 1))
+    y = np.where(t < 450, -10, -20) * x[:, 0] + random.normal(size=LENGTH)
+    choice = RECIPE.fit(Series(t, y, x), Context())
+    volatile = sj.switching_history(choice.model, t, y, x).weights[:, 1]
+    assert volatile[50:450].mean() < 0.1 and volatile[450:453].max() > 0.9
+    calm, brief = (int(each.replace(",", "")) for each in re.findall(r"lasts ([\d,]*\d)", choice.description))
+    assert calm > 3 * brief
 
 
 def test_a_table_is_forecast_saved_and_updated(tmp_path):

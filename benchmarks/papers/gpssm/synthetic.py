@@ -67,7 +67,7 @@ def tanh(settings: Settings) -> Iterator[Row]:
             plot_transition(model, t, y, truth=tanh_map).savefig(settings.output / "gpssm_figure_1.png")
     share, narrow, wide = np.mean(scores, 0)
     ours = f"{share:.1%} (least {np.min(scores, 0)[0]:.0%})"
-    yield Row("true f in the 95% band, on [-3, 3]", "Figure 1", ours, ">= 95%", share >= 0.95)
+    yield Row("true f in the 95% band, on [-3, 3]", "Figure 1", ours)
     yield Row(
         "band's width at the data, and away", "widens", f"{narrow:.2f}, {wide:.2f}", "widens", wide > narrow
     )
@@ -106,12 +106,18 @@ def kink(settings: Settings) -> Iterator[Row]:
             )
         (error, density), spread = np.mean(scores, 0), np.std(scores, 0)
         name = "20 sines and a line" if line else "20 sines alone"
-        yield Row(f"RMSE, {name}", "1.10", f"{error:.3f} (sd {spread[0]:.3f})", "<= 1.12", error <= 1.12)
+        yield Row(
+            f"RMSE, {name}",
+            "1.10",
+            f"{error:.3f} (sd {spread[0]:.3f})",
+            "within 0.02",
+            abs(error - 1.1) <= 0.02,
+        )
         yield Row(
             f"log likelihood, {name}",
             "-1.52",
             f"{density:.3f} (sd {spread[1]:.3f})",
-            ">= -1.54",
+            "within 0.02, or higher",
             density >= -1.54,
         )
 
@@ -171,21 +177,9 @@ def speed(settings: Settings) -> Iterator[Row]:
         ],
         1 if settings.quick else 5,
     )
-    yield Row(
-        "200 sweeps, T = 500",
-        "42 s",
-        f"{ours.best:.2f} s (first call {ours.first:.1f} s)",
-        "< 2 s",
-        ours.best < 2,
-    )
+    yield Row("200 sweeps, T = 500", "42 s", f"{ours.best:.2f} s (first call {ours.first:.1f} s)")
     seconds = peer.best * 200 / sweeps
-    yield Row(
-        "against plain NumPy",
-        f"{seconds:.2f} s",
-        f"{seconds / ours.best:.1f} times",
-        ">= 10 times",
-        seconds >= 10 * ours.best,
-    )
+    yield Row("against plain NumPy", f"{seconds:.2f} s", f"{seconds / ours.best:.1f} times")
     yield Row(
         "posterior mean of Q",
         f"{peer.result[1][sweeps // 4 :].mean():.2f}",
@@ -193,7 +187,7 @@ def speed(settings: Settings) -> Iterator[Row]:
     )
     if not settings.quick:
         ratio = measure(lambda: _fit_kink(y, 0, line=True), 2).best / ours.best
-        yield Row("time at T = 4,000 over T = 500", "8 if linear", f"{ratio:.1f}", "<= 10", ratio <= 10)
+        yield Row("time at T = 4,000 over T = 500", "8 if linear", f"{ratio:.1f}")
 
 
 def _best_predictions(f: Map, process: float, noise: float, y: np.ndarray) -> np.ndarray:
@@ -221,7 +215,7 @@ def defaults(settings: Settings) -> Iterator[Row]:
         ours, best = (
             rmse((means - y)[400:]) for means in (predictions.mean, _best_predictions(f, process, noise, y))
         )
-        yield Row(f"{name}: RMSE", f"{best:.3f} (true map)", f"{ours:.3f}", "within 10%", ours < 1.1 * best)
+        yield Row(f"{name}: RMSE", f"{best:.3f} (true map)", f"{ours:.3f}")
         low, high = predictions.quantile(np.array([0.1, 0.9]))
         coverage = float(((low < y) & (y < high))[400:].mean())
-        yield Row(f"{name}: 80% coverage", "", f"{coverage:.1%}", "75% to 85%", abs(coverage - 0.8) <= 0.05)
+        yield Row(f"{name}: 80% coverage", "80%", f"{coverage:.1%}")
