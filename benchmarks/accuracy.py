@@ -6,8 +6,6 @@ The peers' forecasts are slow, so they are kept in `benchmark-output/peers/`. De
 import argparse
 import multiprocessing
 import os
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -23,7 +21,7 @@ from benchmarks.data.competitions import DECILES, FREQUENCIES, Group, group, nai
 from benchmarks.data.suite import LOADERS, panel
 from benchmarks.downloads import UnavailableError
 from benchmarks.suite import suite
-from benchmarks.timing import measure, peak_gigabytes, use_one_core
+from benchmarks.timing import peak_gigabytes, use_one_core
 
 LEVELS = [20, 40, 60, 80]
 QUANTILES = [f"lo-{level}" for level in LEVELS[::-1]] + ["mean"] + [f"hi-{level}" for level in LEVELS]
@@ -191,29 +189,11 @@ def speed() -> None:
             print(f"{data:12}{label:22}{seconds[label]:7.1f} s on one core{times:6.1f} times{peak:6.2f} GB")
 
 
-def command_line() -> None:
-    """One monthly series in a new process, with no cache of compiled programs."""
-    series = group("M3", "monthly")
-    text = series._replace(train=series.train[:1]).table().to_csv(index=False)
-    command = [sys.executable, "-m", "ssmjax", "forecast", "-", "--horizon", "18"]
-    options = {
-        "input": text,
-        "text": True,
-        "capture_output": True,
-        "env": os.environ | {"SSMJAX_NO_CACHE": "1"},
-    }
-    seconds = np.median(
-        [measure(lambda: subprocess.run(command, check=True, **options), 0).first for _ in range(5)]
-    )
-    print(f"One monthly series from the command line, cold: {seconds:.1f} s")
-
-
 def main() -> None:
     parts = {
         "suite": suite,
         "competitions": competitions,
         "day-ahead": day_ahead,
-        "command-line": command_line,
         "speed": speed,
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)

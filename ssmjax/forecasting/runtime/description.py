@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 from jax.tree_util import PyTreeDef
+from numpyro.distributions import Distribution
 
 LIBRARIES = ("equinox", "jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
 """Those whose code a version stands for."""
@@ -46,8 +47,13 @@ def describe(value: Any) -> Any:
         return list(map(describe, value))
     if type(value) is tuple:
         return {"tuple": list(map(describe, value))}
+    if type(value) is frozenset:
+        return {"frozenset": sorted(map(describe, value), key=repr)}
     if value is types.NoneType:
         return {"none": None}
+    # NumPyro flattens these in the order of a set, so one process's mean may be another's scale.
+    if isinstance(value, type) and issubclass(value, Distribution):
+        raise UnknownCodeError(value.__name__)
     if isinstance(value, PyTreeDef):
         return {"node": describe(value.node_data()), "children": describe(value.children())}
     if type(value) is functools.partial:
@@ -65,6 +71,8 @@ def rebuild(description: Any) -> Any:
             return list(map(rebuild, description))
         case {"tuple": items}:
             return tuple(rebuild(items))
+        case {"frozenset": items}:
+            return frozenset(rebuild(items))
         case {"none": _}:
             return types.NoneType
         case {"node": node, "children": children}:

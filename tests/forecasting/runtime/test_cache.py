@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro.distributions import Normal
 
 import ssmjax as sj
 from ssmjax.core.compiling import Runs, bind
@@ -122,9 +123,16 @@ def test_a_users_own_code_is_never_kept(run, place):
     assert not any(place.iterdir())
 
 
+def test_a_program_that_takes_a_numpyro_distribution_is_never_kept(run, place):
+    # The order of its leaves depends on the process.
+    assert run(jax.tree.leaves, (Normal(X, X + 1),))[1]
+    assert not any(place.iterdir())
+
+
 def test_a_description_imports_nothing_and_finds_only_the_libraries():
     structure = jax.tree.structure({"a": (sj.Gaussian(X, X), None)})
     assert rebuild(describe(structure)) == structure
+    assert rebuild(describe((frozenset("ab"), None))) == (frozenset("ab"), None)
     with pytest.raises(UnknownCodeError):
         rebuild({"name": ["os", "getcwd"]})
 
@@ -259,22 +267,21 @@ assert jax.config.values == settings
 """
 
 
-def test_a_new_process_runs_a_program_that_calls_lapack(place):
-    assert printed(start("-c", FACTOR)) == "[[2.0, 0.0], [1.0, 3.0]]\n"
+def test_two_processes_at_once_leave_a_third_a_program_that_calls_lapack(place):
+    together = [start("-c", FACTOR) for _ in range(2)]
+    assert list(map(printed, together)) == ["[[2.0, 0.0], [1.0, 3.0]]\n"] * 2
     (entry,) = place.iterdir()
     written = entry.stat().st_ino
     assert printed(start("-c", FACTOR)) == "[[2.0, 0.0], [1.0, 3.0]]\n"
     assert entry.stat().st_ino == written
 
 
-def test_two_commands_at_once_fill_the_cache_for_monthly_series_of_any_length(tmp_path, place):
+def test_one_command_fills_the_cache_for_monthly_series_of_any_length(tmp_path, place):
     tables = panel([60]), panel([4500], start="1650-01-01", unit="s"), panel(range(12, 200, 17))
     paths = [tmp_path / f"{i}.csv" for i in range(3)]
     for table, path in zip(tables, paths, strict=True):
         table.assign(y=table["y"] + 500).to_csv(path, index=False)
-    commands = [start("-m", "ssmjax", "forecast", paths[0], "--horizon", 2, "--quiet") for _ in range(2)]
-    first, second = map(printed, commands)
-    assert first == second
+    first = printed(start("-m", "ssmjax", "forecast", paths[0], "--horizon", 2, "--quiet"))
     assert len(list(place.iterdir())) == 3
 
     later = pd.read_csv(io.StringIO(printed(start("-c", LATER, *paths))))
