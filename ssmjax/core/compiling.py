@@ -10,6 +10,8 @@ import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from ssmjax.core.ordering import is_unordered, ordered, restored
+
 # Up to this many numbers, compiling takes far longer than all the runs of a fit.
 _SMALL = 10_000
 # On a small job these halve the time that XLA takes to compile for a CPU, and the program runs as fast.
@@ -36,7 +38,7 @@ def at_top_level() -> bool:
 def _call(static: tuple, arrays: list, *more: Any) -> Any:
     function, structure, others = static
     leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
-    return function(*jax.tree.unflatten(structure, leaves), *more)
+    return function(*restored(jax.tree.unflatten(structure, leaves)), *more)
 
 
 def _is_taken(options: dict[str, Any]) -> bool:
@@ -75,6 +77,8 @@ def bind(function: Callable, *arguments: Any, runs: Runs, size: int | None = Non
 
     `size` is how many numbers the whole job works through, if that is not the size of these arguments.
     """
+    if cache.get() and any(map(is_unordered, jax.tree.leaves(arguments, is_unordered))):
+        arguments = ordered(arguments)
     leaves, structure = jax.tree.flatten(arguments)
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)

@@ -51,11 +51,11 @@ def describe(value: Any) -> Any:
         return {"frozenset": sorted(map(describe, value), key=repr)}
     if value is types.NoneType:
         return {"none": None}
-    # NumPyro flattens these in the order of a set, so one process's mean may be another's scale.
-    if isinstance(value, type) and issubclass(value, Distribution):
-        raise UnknownCodeError(value.__name__)
     if isinstance(value, PyTreeDef):
-        return {"node": describe(value.node_data()), "children": describe(value.children())}
+        node = value.node_data()
+        if node is not None and issubclass(node[0], Distribution):  # Its leaves' order is this process's own.
+            raise UnknownCodeError(node[0].__name__)
+        return {"node": describe(node), "children": describe(value.children())}
     if type(value) is functools.partial:
         return {"partial": describe([value.func, value.args, sorted(value.keywords.items())])}
     leaves, structure = jax.tree.flatten(value)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro.distributions import Normal
+from scipy import stats
 
 import ssmjax as sj
 from ssmjax.core.compiling import Runs, bind
@@ -123,10 +124,20 @@ def test_a_users_own_code_is_never_kept(run, place):
     assert not any(place.iterdir())
 
 
-def test_a_program_that_takes_a_numpyro_distribution_is_never_kept(run, place):
-    # The order of its leaves depends on the process.
-    assert run(jax.tree.leaves, (Normal(X, X + 1),))[1]
-    assert not any(place.iterdir())
+def test_a_program_serves_a_process_that_flattens_distributions_in_another_order(run, monkeypatch):
+    def log_prob(distribution, value):
+        return distribution.log_prob(value)
+
+    # The package's own functions are the ones that are kept.
+    log_prob.__module__ = cache.__name__
+    monkeypatch.setattr(cache, "log_prob", log_prob, raising=False)
+    for order, is_first in (("loc", "scale"), True), (("scale", "loc"), False):
+        monkeypatch.setattr(Normal, "gather_pytree_data_fields", classmethod(lambda _, order=order: order))
+        result, traced = run(log_prob, (Normal(X, X + 1), np.ones(2)))
+        np.testing.assert_allclose(result, stats.norm.logpdf(1, X, X + 1))
+        assert traced == is_first
+    with pytest.raises(UnknownCodeError):
+        describe(Normal(0.0, 1.0))
 
 
 def test_a_description_imports_nothing_and_finds_only_the_libraries():
