@@ -163,7 +163,7 @@ def _check_whole(panel: FittedPanel) -> None:
                 isinstance(each, int | float)
                 for each in (end.origin, end.time, end.step, *fitted.observations)
             )
-            and np.size(end.x) == max(len(panel.layout.input_names), 1)
+            and np.asarray(end.x).size == max(len(panel.layout.input_names), 1)
         ):
             raise ValueError(f"the series {fitted.names} is not whole")
     for calendar in {panel.calendar, *(fitted.end.calendar for fitted in panel.series)}:

@@ -102,7 +102,7 @@ class Problem(NamedTuple):
 
     def without_aliasing(self) -> "Problem":
         """For a likelihood: periods whose waves start out collinear are held, and others kept from that."""
-        held = {}
+        held: dict[str, Any] = {}
         for name in self.free.held.keys() & periods_in(self.free.model):
             count = self._on_each_series(lambda _, name=name: is_aliased(name))  # type: ignore[misc]
             aliased = bind(_is_positive, count, self.free.model, *self.series, runs=Runs.ONCE)()

@@ -52,7 +52,7 @@ def _kind(leaf: Any) -> Hashable:
     return (leaf.shape, leaf.dtype) if isinstance(leaf, np.ndarray) else leaf
 
 
-def signature(tree: PyTree, padded: bool = False) -> tuple[list, Hashable]:
+def signature(tree: PyTree, padded: bool = False) -> tuple[list, tuple[Any, tuple]]:
     """The leaves, and a key that is equal for trees that can be stacked, once `padded` if they will be."""
     leaves, structure = jax.tree.flatten(tree, _is_series if padded else None)
     leaves = [np.asarray(leaf) if isinstance(leaf, _ARRAY) else leaf for leaf in leaves]
@@ -106,13 +106,13 @@ def map_series(
     `Series` gets its `padded_length` only as its batch runs. `scratch_bytes` is the memory that one call
     needs beyond its item.
     """
-    groups: dict[Hashable, list[tuple[int, list]]] = defaultdict(list)
+    groups: dict[tuple[Any, tuple], list[tuple[int, list]]] = defaultdict(list)
     for index in np.argsort(lengths, kind="stable").tolist():
         leaves, key = signature(items[index], padded_length is not None)
         groups[key].append((index, leaves))
     results, pool = [None] * len(items), Pool()
     with progress_bar(progress or "", len(items), progress is not None) as advance:
-        for (structure, _), members in groups.items():  # type: ignore[misc]
+        for (structure, _), members in groups.items():
             first = jax.tree.leaves([_stack([leaf], padded_length) for leaf in members[0][1]])
             series_bytes = scratch_bytes + sum(leaf.nbytes for leaf in first if eqx.is_array(leaf))
             size, mesh = _batch_size(len(members), series_bytes, items[members[0][0]][0].runs_alone)

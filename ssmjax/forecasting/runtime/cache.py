@@ -133,7 +133,7 @@ def _applies() -> bool:
 def caching() -> Iterator[None]:
     """Within this, and in this thread alone, the programs of `compiling.bind` are kept on disk."""
     place = folder.find_folder() if _applies() else None
-    token = compiling.cache.set(place and functools.partial(_run, place))
+    token = compiling.cache.set(functools.partial(_run, place) if place else None)
     try:
         yield
     finally:

@@ -39,6 +39,13 @@ def _name(value: Any) -> list[str]:
     raise UnknownCodeError(type(value).__name__)
 
 
+def _describe_structure(structure: Any) -> dict[str, Any]:
+    node = structure.node_data()
+    if node is not None and issubclass(node[0], Distribution):  # Its leaves' order is this process's own.
+        raise UnknownCodeError(node[0].__name__)
+    return {"node": describe(node), "children": describe(structure.children())}
+
+
 def describe(value: Any) -> Any:
     """JSON that is equal only for values that trace alike. Raises UnknownCodeError if there is none."""
     if value is None or type(value) in (bool, int, float, str):
@@ -52,14 +59,11 @@ def describe(value: Any) -> Any:
     if value is types.NoneType:
         return {"none": None}
     if isinstance(value, PyTreeDef):
-        node = value.node_data()
-        if node is not None and issubclass(node[0], Distribution):  # Its leaves' order is this process's own.
-            raise UnknownCodeError(node[0].__name__)
-        return {"node": describe(node), "children": describe(value.children())}
+        return _describe_structure(value)
     if type(value) is functools.partial:
         return {"partial": describe([value.func, value.args, sorted(value.keywords.items())])}
     leaves, structure = jax.tree.flatten(value)
-    if structure.node_data() is not None:
+    if not jax.tree_util.all_leaves([value]):
         return {"tree": describe(structure), "leaves": describe(leaves)}
     return {"name": _name(value)}
 

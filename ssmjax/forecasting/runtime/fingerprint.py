@@ -23,10 +23,11 @@ def source_digest() -> str | None:
     After an edit or an upgrade, some of the modules in use may be old and some new.
     """
     digest, paths = hashlib.sha256(), sorted(Path(ssmjax.__file__).parent.rglob("*.py"), key=str)
+    imported_at = vars(ssmjax)["_IMPORTED_AT"]  # The stub lists public names alone.
     try:
         for path in paths:
             digest.update(path.read_bytes() + b"\0")
-            if ssmjax._IMPORTED_AT <= path.stat().st_ctime <= time.time():  # noqa: SLF001
+            if imported_at <= path.stat().st_ctime <= time.time():
                 return None
     except OSError:
         return None

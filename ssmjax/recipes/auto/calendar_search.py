@@ -166,7 +166,8 @@ def _total(counts: Counts, effects: Effects) -> np.ndarray:
 
 def _openings(counts: Counts, closed: np.ndarray) -> Effects:
     """If a few kinds of day hold nearly all the values above zero: a closure on all days but those."""
-    size, left, found = counts.shape[1], closed == 0, {}
+    size, left = counts.shape[1], closed == 0
+    found: Effects = {}
     number, opened = (np.bincount(counts.code, each[counts.row], size) for each in (closed >= 0, left))
     reliable = (number >= 4) & (opened >= 0.85 * number)
     while reliable.any() and len(found) < 4 and left.sum() > 0.1 * (closed == 0).sum():

@@ -111,7 +111,8 @@ def _choose(series: Series, context: Context) -> Choice:
     effects, columns = _calendar_effects(series, context, frame, values)
     names, unit = () if effects is None else effects.names, frame.unit[steadiest_scale(frame)]
     if context.regular and not profile_periods:
-        inputs = columns if series.x is None else np.hstack([Units.of(series).standardize(series).x, columns])
+        given = None if series.x is None else Units.of(series).standardize(series).x
+        inputs = columns if given is None else np.hstack([given, columns])
         frame = refined(frame, series.t, values, inputs, periods)
     # Every month has days, so only what it has beyond the usual counts.
     center = columns.mean(0) * (effects is not None and effects.unit == "month")
