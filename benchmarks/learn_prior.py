@@ -15,10 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.scipy.special import ndtri
 from numpyro.distributions import constraints
 
 import ssmjax as sj
 from benchmarks.data.competitions import FREQUENCIES, Group, group, naive_error
+from ssmjax.core.distributions.base import Prediction
 from ssmjax.models.combination.frame import Frame
 from ssmjax.models.combination.model import Combination, CombinationState
 from ssmjax.models.combination.weighting import Weighting
@@ -58,9 +60,10 @@ def synthetic(length: int, period: int, rng: np.random.Generator) -> np.ndarray:
     return y - y.min() + rng.uniform(1, 10) * np.ptp(y)
 
 
-def random_example(series: Group, chosen: np.ndarray, rng: np.random.Generator) -> Example:
+def random_example(series: Group, chosen: np.ndarray, rng: np.random.Generator, share: float) -> Example:
+    """Synthetic with the chance `share`."""
     (shortest, longest), horizon, period = LENGTHS[series.kind], series.test.shape[1], series.period
-    if rng.random() < SYNTHETIC_SHARE:
+    if rng.random() < share:
         whole = synthetic(int(shortest * (longest / shortest) ** rng.random() ** 2) + horizon, period, rng)
     else:
         i = rng.choice(chosen)
@@ -79,9 +82,11 @@ def random_example(series: Group, chosen: np.ndarray, rng: np.random.Generator) 
     return Example(frame, history, len(y), whole[-horizon:], scale)
 
 
-def random_batch(series: Group, chosen: np.ndarray, rng: np.random.Generator, size: int) -> Example:
+def random_batch(
+    series: Group, chosen: np.ndarray, rng: np.random.Generator, size: int, share: float = SYNTHETIC_SHARE
+) -> Example:
     return jax.tree.map(
-        lambda *each: np.stack(each), *(random_example(series, chosen, rng) for _ in range(size))
+        lambda *each: np.stack(each), *(random_example(series, chosen, rng, share) for _ in range(size))
     )
 
 
@@ -89,7 +94,7 @@ def periods_of(series: Group) -> tuple[float, ...]:
     return (float(series.period),) if series.period > 1 else ()
 
 
-def loss(prior: Prior, periods: tuple[float, ...], example: Example) -> jax.Array:
+def forecast(prior: Prior, periods: tuple[float, ...], example: Example) -> Prediction:
     model = Combination(
         members.structural(prior.values, periods, ()),
         prior.weighting,
@@ -105,8 +110,14 @@ def loss(prior: Prior, periods: tuple[float, ...], example: Example) -> jax.Arra
         return jax.tree.map(functools.partial(jnp.where, row[0][0] < example.length), after, state), None
 
     state, _ = jax.lax.scan(step, model.initial_state(), (t[:, None], example.history[:, None]))
-    forecast = model.forecast(state, example.length + t[: len(example.future)], None)
-    return PINBALL.score(forecast, example.future).mean() / example.scale
+    return model.forecast(state, example.length + t[: len(example.future)], None)
+
+
+def calibrated(prior: Prior, periods: tuple[float, ...], batch: Example) -> Prior:
+    """With 80% intervals that hold 80%. The pinball loss is nearly flat in the width, and leaves them narrow."""
+    below = jax.lax.map(lambda example: forecast(prior, periods, example).cdf(example.future), batch)
+    factor = jnp.quantile(jnp.abs(ndtri(below.clip(1e-9, 1 - 1e-9))), 0.8) / ndtri(0.9)
+    return eqx.tree_at(lambda prior: prior.weighting.widening, prior, factor * prior.weighting.widening)
 
 
 def learn(series: Group, steps: int, batch_size: int, held_out: bool) -> dict:
@@ -115,15 +126,19 @@ def learn(series: Group, steps: int, batch_size: int, held_out: bool) -> dict:
     guards = np.arange(len(values["noise"]))[::-1] < GUARDS
     fixed = {"values": guards, "log_prior": guards[:, None]}
     free, rebuild = sj.unconstrain(
-        Prior(values, Weighting(**shipped["weighting"], **members.caution_for(periods_of(series)))), fixed
+        Prior(
+            values, Weighting(**shipped["weighting"], **members.caution_for(series.kind, periods_of(series)))
+        ),
+        fixed,
     )
     optimizer = optax.chain(
-        optax.clip_by_global_norm(0.5), optax.adam(optax.cosine_decay_schedule(0.04, steps))
+        optax.clip_by_global_norm(0.5), optax.adam(optax.cosine_decay_schedule(0.04, max(steps, 1)))
     )
 
     def objective(free: dict, example: Example) -> jax.Array:
         """Huge losses are damped: they are breaks that no prior foresees."""
-        return 10 * jnp.log1p(loss(rebuild(free), periods_of(series), example) / 10)
+        losses = PINBALL.score(forecast(rebuild(free), periods_of(series), example), example.future)
+        return 10 * jnp.log1p(losses.mean() / example.scale / 10)
 
     @jax.jit
     def update(free: dict, state: optax.OptState, batch: Example) -> tuple[dict, optax.OptState, jax.Array]:
@@ -137,12 +152,13 @@ def learn(series: Group, steps: int, batch_size: int, held_out: bool) -> dict:
         random_batch(series, everything[::3], rng, batch_size) for _ in range(512 // batch_size * held_out)
     ]
     state = optimizer.init(free)
-    for step in range(steps + 1):
-        if held_out and step % (steps // 2) == 0:
+    for step in range(steps):
+        if held_out and step in (0, steps // 2, steps - 1):
             found = np.mean([update(free, state, batch)[2] for batch in scored])
             print(f"{series.name}, step {step}: held-out loss {found:.4f}", flush=True)
         free, state, _ = update(free, state, random_batch(series, chosen, rng, batch_size))
-    prior = jax.tree.map(lambda leaf: np.vectorize(lambda x: float(f"{x:.4g}"))(leaf).tolist(), rebuild(free))
+    prior = calibrated(rebuild(free), periods_of(series), random_batch(series, chosen, rng, 2000, 0))
+    prior = jax.tree.map(lambda leaf: np.vectorize(lambda x: float(f"{x:.4g}"))(leaf).tolist(), prior)
     return {
         "members": prior.values,
         "weighting": {name: getattr(prior.weighting, name) for name in shipped["weighting"]},
@@ -152,7 +168,7 @@ def learn(series: Group, steps: int, batch_size: int, held_out: bool) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.learn_prior", description=__doc__)
     parser.add_argument("kinds", nargs="*", help="of yearly, quarterly and monthly (default: all)")
-    parser.add_argument("--steps", type=int, default=100)
+    parser.add_argument("--steps", type=int, default=200)
     parser.add_argument("--batch-size", type=int, default=64)
     parser.add_argument(
         "--held-out", action="store_true", help="score on a third of the series, learn on the rest"

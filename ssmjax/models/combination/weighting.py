@@ -61,8 +61,8 @@ class Weighting(Parameterized):
         self, seen: Array, relative_step: Array, leads: Float[Array, " time"]
     ) -> Float[Array, " time"]:
         """A series whose steps are as large as its level cannot keep them up, so it needs no caution."""
-        growth = jnp.sqrt(jnp.maximum(jnp.minimum(leads, seen) - 1, 0.05))
-        caution = self.caution / (1 + (seen / self.few) ** 4) / (1 + (relative_step / _LARGE_STEP) ** 2)
+        growth = jnp.sqrt(jnp.maximum(jnp.minimum(leads, seen) - 1, 0.4))
+        caution = self.caution / (1 + (seen / self.few) ** 3) / (1 + (relative_step / _LARGE_STEP) ** 2)
         return self.widening * jnp.sqrt(1 + caution * growth)
 
     def initial_state(self) -> Scores:

@@ -77,9 +77,11 @@ def structural(
     return Structural(variances, np.array(frequencies), np.array(phases), (*names, *input_names))  # type: ignore[arg-type]
 
 
-def caution_for(periods: tuple[float, ...]) -> dict[str, float]:
+def caution_for(kind: str, periods: tuple[float, ...]) -> dict[str, float]:
     """One turn of a season can pass for a wander, and the reverse. Set by the coverage of random walks."""
-    return {"caution": 3.0, "few": periods[0]} if periods and periods[0] <= LONGEST_SHORT_SEASON else {}
+    if periods and periods[0] <= LONGEST_SHORT_SEASON:
+        return {"caution": 3.0, "few": periods[0]}
+    return {"caution": {"yearly": 0.5, "monthly": 3.0}.get(kind, 1.2)}
 
 
 @functools.cache
@@ -119,7 +121,7 @@ def structural_template(
         record = Record((1, 3, 11), period, 300) if kind == "weekly" else Record((1, 4, 23), period, 700)
     values = {name: np.array(each) for name, each in prior["members"].items()}
     settings = prior["weighting"] | {"log_prior": np.array(prior["weighting"]["log_prior"])[:, :scales]}
-    settings |= caution_for(periods)
+    settings |= caution_for(kind, periods)
     with jax.enable_x64(True):
         found = Template(
             structural(values, periods, input_names), Weighting(**settings), record if regular else None
