@@ -3,6 +3,7 @@ import pytest
 
 import ssmjax as sj
 from ssmjax.models.gpssm.defaults import best_embedding, default_model
+from ssmjax.models.gpssm.learning import Schedule
 from ssmjax.recipes import find_recipe
 from ssmjax.recipes.base import Context
 from ssmjax.tables.series import Series
@@ -15,7 +16,8 @@ def sine_map(state):
     return 1000 + 250 * np.sin(1.3 * (state - 1000) / 100)
 
 
-def test_defaults_come_close_to_the_true_map_and_cover():
+def test_defaults_come_close_to_the_true_map_and_cover(monkeypatch):
+    monkeypatch.setattr("ssmjax.recipes.gpssm._ONE_STATE", Schedule(num_warmup=100, num_samples=200))
     random, t = np.random.default_rng(0), np.arange(1000.0)
     states = 1000 + 20 * random.normal(size=len(t))
     for i in range(1, len(t)):

@@ -29,14 +29,19 @@ def fitted():
 
 
 @jax.jit
+def step(model, *arguments):
+    return model.step(*arguments)
+
+
+@jax.jit
 def rolling(model, y):
     """The forecasts of the three rows after each row."""
 
-    def step(state, row):
+    def advance(state, row):
         state = model.step(state, *row, None)[0]
         return state, sj.forecast(model, state, row[0] + np.arange(1, 4))
 
-    return jax.lax.scan(step, model.initial_state(), (T, y))[1]
+    return jax.lax.scan(advance, model.initial_state(), (T, y))[1]
 
 
 def covered(model, y, level):
@@ -98,7 +103,7 @@ def test_every_verb_gives_the_same_calibrated_distribution():
     forecast = sj.forecast(model, state, later)
     quantiles = forecast.quantile([0.025, 0.1, 0.9])
     assert_allclose(sj.predict(model, t, y, later).quantile([0.025, 0.1, 0.9]), quantiles, rtol=1e-7)
-    one_step = model.step(state, later[0], y[0], None)[1]
+    one_step = step(model, state, later[0], y[0], None)[1]
     assert_allclose(one_step.quantile([0.025, 0.1, 0.9]), quantiles[:, 0], rtol=1e-7)
     draws = {"key": jax.random.key(0), "num_samples": 20_000}
     for paths in (
@@ -116,4 +121,4 @@ def test_a_model_with_inputs_follows_the_errors_of_its_whole_history():
     forecast = sj.forecast(model, state, T[60:63], x[60:63])
     prediction = sj.predict(model, T[:60], y[:60], T[60:63], x=x[:60], x_new=x[60:63])
     assert_allclose(forecast.quantile(0.9), prediction.quantile(0.9), rtol=1e-7)
-    assert (forecast.variance[0, 0] > 4) & np.isfinite(model.step(state, T[60], y[60], x[60])[2])
+    assert (forecast.variance[0, 0] > 4) & np.isfinite(step(model, state, T[60], y[60], x[60])[2])
