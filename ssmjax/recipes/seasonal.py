@@ -9,7 +9,7 @@ from ssmjax.core.model import Model
 from ssmjax.learning.fit import fit
 from ssmjax.models.seasonal import SeasonalAutoregression
 from ssmjax.models.seasonal.inputs import SeasonalWithInputs
-from ssmjax.models.seasonal.learn import SparseColumnWarning
+from ssmjax.models.seasonal.learn import ColumnWarning
 from ssmjax.recipes.base import Choice, Context, Recipe
 from ssmjax.tables.series import Series
 
@@ -39,7 +39,7 @@ def _fit(series: Series, context: Context) -> Choice:
     past, future = default_window(int(t[seen[-1]] - t[seen[0]]) + 1, context)
     periods = tuple(sorted({season for season in context.seasons if season >= 2}))
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SparseColumnWarning)
+        warnings.simplefilter("always", ColumnWarning)
         fitted = fit(
             SeasonalAutoregression(past, future, periods),
             t,

@@ -32,10 +32,12 @@ from ssmjax.models.seasonal.validate import GRID_RATIO, select
 MOST_CELLS = 200_000_000
 LARGEST_SEARCHED = 6_000
 LARGEST_KERNEL = 20_000
+GROSS = 10
+"""A gross error lies this many times as far from its column's median as any ordinary value."""
 
 
-class SparseColumnWarning(UserWarning):
-    """A column has too few values to be modelled."""
+class ColumnWarning(UserWarning):
+    """Some of a column's values, or all of them, cannot be modelled."""
 
 
 def learn(
@@ -43,6 +45,7 @@ def learn(
 ) -> tuple[dict[str, Any], tuple[float, ...]]:
     """The fitted model's fields by name, and the search's losses."""
     t, y, shape = _on_grid(given, t, y, x)
+    y = _without_gross_errors(y)
     columns, window = y.shape[1], given.past + given.future
     options = read_options(keywords, columns)
     terms: Sequence[Terms] = terms_per_column(given.trend, given.harmonics, len(given.periods), columns)
@@ -125,6 +128,33 @@ def _on_grid(given: Hyperparameters, t: Any, y: Any, x: Any) -> tuple[np.ndarray
     return t[0] + np.arange(len(grid)), grid, shape
 
 
+def _ordinary_range(values: np.ndarray) -> tuple[float, float]:
+    """The median, and the distance from it that leaves out gross errors: one, or up to 1% of the values."""
+    if len(values) < 2 * FEWEST_VALUES:
+        return 0, np.inf
+    center = np.median(values)
+    distances = np.sort(np.abs(values - center))
+    largest = distances[-1 - max(len(values) // 100, 1) :]
+    jumps = np.flatnonzero(largest[1:] > GROSS * largest[:-1])
+    # In a column that is mostly one value, such as rainfall, the rare large ones are the signal.
+    return center, largest[jumps[0]] if len(jumps) and np.median(distances) > 0 else np.inf
+
+
+def _without_gross_errors(y: np.ndarray) -> np.ndarray:
+    """One would swamp its column's least squares, and the held-out loss that all the columns share."""
+    center, reach = np.transpose([_ordinary_range(column[~np.isnan(column)]) for column in y.T])
+    gross = np.abs(y - center) > reach
+    if count := gross.sum():
+        warnings.warn(
+            f"The fit leaves out {count} gross error{'s' * int(count > 1)} in the columns "
+            f"{np.flatnonzero(gross.any(0)).tolist()}, counted from 0, such as {y[gross][-1]:g}. "
+            "One among the latest rows still moves the forecast: make it a gap.",
+            ColumnWarning,
+            stacklevel=5,
+        )
+    return np.where(gross, np.nan, y)
+
+
 def _choose_baselines(design: Design, y: np.ndarray, given: Sequence[Terms], options: Options) -> list[Terms]:
     terms, counts = [], np.isfinite(y).sum(0)
     with progress_display(options.progress) as display:
@@ -150,7 +180,7 @@ def _choose_baselines(design: Design, y: np.ndarray, given: Sequence[Terms], opt
         warnings.warn(
             f"y has fewer than {FEWEST_VALUES} values in the columns {sparse}, counted from 0. Each is "
             "forecast as its mean, or zero if it is empty, with wide intervals.",
-            SparseColumnWarning,
+            ColumnWarning,
             stacklevel=5,
         )
     return terms

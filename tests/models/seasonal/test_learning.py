@@ -210,6 +210,17 @@ def test_empty_and_nearly_empty_columns_get_wide_intervals_and_a_warning():
     assert_allclose(ahead.mean[0, :, 0], forecast(learn().model, Y).mean[0, :, 0], rtol=0.05)
 
 
+def test_gross_errors_are_fitted_as_gaps_and_rare_rain_is_kept():
+    spoilt, gaps = Y.copy(), Y.copy()
+    spoilt[[100, 800, -1], 1], gaps[[100, 800, -1], 1] = [9999, -1e7, 9999], np.nan
+    with pytest.warns(UserWarning, match=r"3 gross errors in the columns \[1\]"):
+        ahead = forecast(learn(y=spoilt, regularization=None).model, Y)
+    expected = forecast(learn(y=gaps, regularization=None).model, Y)
+    assert_allclose([ahead.mean, ahead.variance], [expected.mean, expected.variance])
+    rain = np.select([T == T[5], T == T[50]], [0.1, 90])
+    assert_allclose(learn(y=rain, harmonics=0).model.baseline.coefficients[0], rain.mean())
+
+
 def test_duplicate_columns_get_the_same_finite_forecast():
     y = Y[:, [0, 0, 1]]
     ahead = forecast(learn(y=y, regularization=0.0).model, y)
