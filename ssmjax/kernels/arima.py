@@ -79,6 +79,11 @@ def _matrices(orders: _Orders, coefficients: Array, step: Array) -> tuple[Array,
 
 
 def _as_vector(coefficients: ArrayLike, name: str) -> Array:
+    if isinstance(coefficients, int | np.integer):
+        raise ValueError(
+            f"{name}={coefficients} looks like an order, but ARIMA takes a list of coefficients, one for "
+            "each lag. Write the order (2, 1, 1) as ARIMA(ar=[0, 0], differences=1, ma=[0])."
+        )
     array = as_floats(coefficients, name)
     if array.ndim > 1:
         raise ValueError(f"{name} must be a list of coefficients, one for each lag; got shape {array.shape}.")
@@ -141,6 +146,8 @@ class ARIMA(Kernel):
         self.ar, self.ma = _as_vector(ar, "ar"), _as_vector(ma, "ma")
         self.seasonal_ar = _as_vector(seasonal_ar, "seasonal_ar")
         self.seasonal_ma = _as_vector(seasonal_ma, "seasonal_ma")
+        if isinstance(period, float) and period.is_integer():
+            period = int(period)
         if period is not None or self.seasonal_ar.size or self.seasonal_ma.size or seasonal_differences:
             check_whole(period, "period (the steps in a season)", 2)
         self.period = None if period is None else int(period)

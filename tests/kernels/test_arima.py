@@ -157,6 +157,7 @@ def test_fractional_steps_are_refused_or_give_nan():
         ({"period": 365.25, "seasonal_differences": 1}, "period .* must be a whole number"),
         ({"differences": -1}, "differences must be a whole number"),
         ({"ar": [[0.5]]}, "ar must be a list"),
+        ({"ar": 2}, "ar=2 looks like an order"),
     ],
 )
 def test_bad_arguments_are_refused(arguments, message):
