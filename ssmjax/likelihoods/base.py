@@ -17,13 +17,19 @@ from ssmjax.core.distributions.continuous import Gaussian, gaussian_log_density
 from ssmjax.core.linalg import safe_sqrt
 from ssmjax.core.parameters import Parameterized
 from ssmjax.likelihoods.compound import Compound
-from ssmjax.likelihoods.quadrature import locate, panels
+from ssmjax.likelihoods.quadrature import locate, panels, rises_for_ever
 from ssmjax.likelihoods.tabulated import Table
 
 _SIGNALS = np.linspace(-6, 6, 81)
 _SIGNAL_WEIGHTS = np.exp(-(_SIGNALS**2) / 2) / np.exp(-(_SIGNALS**2) / 2).sum()
 _LEAST_PRECISION = 1e-4
 """The least that a site adds to the precision, relative to the likelihood's own or the signal's."""
+_WIDE = 25.0
+"""The variance of a prior that gives a peak to a likelihood with none, such as a variance's at a zero."""
+
+
+def _wide_prior(needed: Array, signal: Array) -> Array:
+    return -(jnp.where(needed, signal, 0) ** 2) / (2 * _WIDE)
 
 
 class Site(NamedTuple):
@@ -81,9 +87,12 @@ class Likelihood(Parameterized):
         return f"only values in {self.support}"
 
     def locate(self, y: Float[Array, ""]) -> tuple[Array, Array]:
-        # The signal that `y` alone points to, and the variance of that.
-        center, width = locate(lambda signal: self.log_density(y, signal), jnp.zeros_like(y))
-        return center, width**2
+        # The signal that `y` alone points to, and the variance of that, which is infinite without a peak.
+        peakless = rises_for_ever(lambda signal: self.log_density(y, signal), y)
+        center, width = locate(
+            lambda signal: self.log_density(y, signal) + _wide_prior(peakless, signal), jnp.zeros_like(y)
+        )
+        return center, jnp.where(peakless, jnp.inf, width**2)
 
     def _table(self, signal: Float[Array, ""]) -> Table:
         return Table.of(lambda y: self.log_density(y, signal), self.support, signal)
@@ -126,6 +135,8 @@ class Likelihood(Parameterized):
         missing, diffuse = jnp.isnan(y), jnp.isinf(signal.variance)
         y = jnp.where(missing, self.support.feasible_like(y), y).astype(float)
         center, own = self.locate(y)
+        peakless = jnp.isinf(own)
+        own = jnp.where(peakless, _WIDE, own)
         mean = jnp.where(diffuse | missing, center, signal.mean)
         variance = jnp.where(diffuse | missing, own, jnp.maximum(signal.variance, 1e-14 * own))
         deviation = jnp.sqrt(variance)
@@ -153,6 +164,7 @@ class Likelihood(Parameterized):
         precision = -(scatter * (slopes - slope)).sum() / (deviation * (scatter * (z - middle)).sum())
         precision = jnp.maximum(precision, _LEAST_PRECISION / (own + variance))
         alone = self.log_density(y, center) - gaussian_log_density(jnp.zeros(()), own)
+        alone += _wide_prior(peakless, center)
         value = jnp.where(diffuse, center, mean + deviation * middle + slope / precision)
         log_density = jnp.where(self.support(y), jnp.where(diffuse, alone, log_density), jnp.nan)
         return Site(

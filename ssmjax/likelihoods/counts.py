@@ -116,8 +116,11 @@ class NegativeBinomial(Counts):
             jnp.log1p(jnp.maximum(relative, -0.5)),
             jnp.log((shape + size * jnp.exp(gap)) / (y + shape)),
         )
+        # Where the count is far above the shape, `gap` and `log_ratio` are nearly equal.
+        excess = jnp.expm1(gap) * (shape / (shape + size * jnp.exp(gap)))
+        difference = jnp.where(excess > -0.5, jnp.log1p(jnp.maximum(excess, -0.5)), gap - log_ratio)
         rest = _stirling_rest(y + shape) - _stirling_rest(y) - _stirling_rest(shape) - jnp.log1p(y / shape)
-        return y * (gap - log_ratio) - shape * log_ratio + rest
+        return y * difference - shape * log_ratio + rest
 
     def sample(self, signal: Array, key: PRNGKeyArray) -> Array:
         gamma_key, count_key = jax.random.split(key)

@@ -46,10 +46,12 @@ def propagate(
         mean, variance = smoothed.mean[data, 0] + systems.offset[data, 0], smoothed.covariance[data, 0, 0]
         # The cavity is the posterior without the row's own site. It is diffuse where that is all there is.
         variance = jnp.where(seen & jnp.isfinite(variance), variance, variances + noise)
-        rest = 1 - variance / (variances + noise)
-        known = rest > eps**0.5
-        rest = jnp.where(known, rest, 1)
-        cavity = Gaussian(means + (mean - means) / rest, jnp.where(known, variance / rest + noise, jnp.inf))
+        share = variance / (variances + noise)
+        known = 1 - share > eps**0.5
+        rest = jnp.where(known, 1 - share, 1)
+        cavity = Gaussian(
+            mean + (mean - means) * share / rest, jnp.where(known, variance / rest + noise, jnp.inf)
+        )
         matched = jax.vmap(likelihood.site)(cavity, values)
 
         old, new = (1 - _STEP) / variances, _STEP / matched.variance

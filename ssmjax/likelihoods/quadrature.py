@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _BREAKS = np.array([-20, -8, -4, -2, 0, 2, 4, 8])
@@ -22,6 +22,15 @@ def panels(centers: Float[Array, " feature"], widths: Float[Array, " feature"]) 
     half = (breaks[1:] - breaks[:-1])[:, None] / 2
     nodes = breaks[:-1, None] + half * (1 + _NODES.astype(half.dtype))
     return nodes.ravel(), (half * _WEIGHTS.astype(half.dtype)).ravel()
+
+
+def rises_for_ever(function: Callable[[Array], Array], like: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether a log density is still climbing, on either side, where its numbers run out."""
+    points = jnp.asarray(np.outer([-1, 1], 2.0 ** np.arange(100)), dtype=like.dtype)
+    values = stop_gradient(jnp.vectorize(function)(points))
+    finite = jnp.isfinite(values)
+    last = jnp.where(finite[:, 1:] & finite[:, :-1], jnp.arange(99), -1)
+    return ((last == last.max(1, keepdims=True)) & (last >= 0) & (jnp.diff(values) > 1)).any()
 
 
 def locate(function: Callable[[Array], Array], guess: Float[Array, ""]) -> tuple[Array, Array]:

@@ -108,3 +108,24 @@ def test_an_impossible_value_is_refused_by_name(likelihood, value, message):
 def test_an_impossible_value_that_is_traced_gives_nan():
     model = sj.GaussianProcess(sj.Matern(0), likelihood=sj.Poisson())
     assert np.isnan(jax.jit(lambda y: sj.log_likelihood(model, [0, 1], y))(jnp.array([1, 0.5])))
+
+
+class Volatility(sj.Likelihood):
+    def log_density(self, y, signal):
+        return -(signal + y**2 * jnp.exp(-signal) + np.log(2 * np.pi)) / 2
+
+
+def test_a_value_whose_likelihood_has_no_peak_is_filtered_as_the_grid_does():
+    y = np.where(T % 20 == 3, 0.0, np.random.default_rng(0).normal(size=len(T)))
+    exact, grid, _, smoothed = filter_and_smooth(
+        T, y, lambda y, signal: stats.norm.logpdf(y, scale=np.exp(signal / 2)), 1.0, 10.0, 0.0
+    )
+    model = sj.GaussianProcess(sj.Matern(0, 1.0, 10.0), likelihood=Volatility())
+    assert abs(sj.log_likelihood(model, T, y) - exact) < 0.5
+    assert_allclose(sj.predict(model, T, y, T, latent=True).mean, smoothed @ grid, atol=0.02)
+
+
+def test_a_negative_binomial_keeps_its_digits_far_above_its_shape(float32):
+    y, signal = np.array([1e5, 3e6, 5e7]), np.log([2e5, 1e6, 4e7])
+    found = jax.vmap(sj.NegativeBinomial(0.5).log_density)(jnp.asarray(y), jnp.asarray(signal))
+    assert_allclose(found, stats.nbinom(2, 2 / (2 + np.exp(signal))).logpmf(y), atol=1e-4)
