@@ -114,7 +114,7 @@ def forecast(prior: Prior, periods: tuple[float, ...], example: Example) -> Pred
 
 
 def calibrated(prior: Prior, periods: tuple[float, ...], batch: Example) -> Prior:
-    """With 80% intervals that hold 80%. The pinball loss is nearly flat in the width, and leaves them narrow."""
+    """With 80% intervals that hold 80%. The pinball loss is nearly flat in width, and leaves them narrow."""
     below = jax.lax.map(lambda example: forecast(prior, periods, example).cdf(example.future), batch)
     factor = jnp.quantile(jnp.abs(ndtri(below.clip(1e-9, 1 - 1e-9))), 0.8) / ndtri(0.9)
     return eqx.tree_at(lambda prior: prior.weighting.widening, prior, factor * prior.weighting.widening)

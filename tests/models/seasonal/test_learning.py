@@ -217,7 +217,8 @@ def test_gross_errors_are_fitted_as_gaps_and_rare_rain_is_kept():
         ahead = forecast(learn(y=spoilt, regularization=None).model, Y)
     expected = forecast(learn(y=gaps, regularization=None).model, Y)
     assert_allclose([ahead.mean, ahead.variance], [expected.mean, expected.variance])
-    rain = np.select([T == T[5], T == T[50]], [0.1, 90])
+    rain = np.zeros(len(T))
+    rain[[5, 50]] = 0.1, 90
     assert_allclose(learn(y=rain, harmonics=0).model.baseline.coefficients[0], rain.mean())
 
 
