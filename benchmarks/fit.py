@@ -23,8 +23,8 @@ import ssmjax as sj
 from benchmarks.timing import peak_gigabytes, use_one_core
 
 MONTHS = 96
-# A fit that ends this many nats below the best has missed the maximum.
-MISSED = 0.1
+# A fit that ends this many nats below the best has stopped short of the maximum.
+SHORT = 0.1
 
 
 def structural() -> sj.GaussianProcess:
@@ -61,10 +61,10 @@ def compare(label: str, series: list[np.ndarray]) -> None:
         for j, function in enumerate(fits.values()):
             variances, seconds[i, j] = timed(function, y)
             heights[i, j] = peer_model(y).loglike(np.array(variances))
-    missed = (~(heights > np.nanmax(heights, 1, keepdims=True) - MISSED)).sum(0)
-    print(f"{label}\n  {'':12}{'first fit':>12}{'each later':>12}{'all':>12}{'missed':>9}")
-    for name, own, count in zip(fits, seconds.T, missed, strict=True):
-        print(f"  {name:12}{own[0]:10.2f} s{own[1:].mean():10.3f} s{own.sum():10.1f} s{count:9}")
+    short = (~(heights > np.nanmax(heights, 1, keepdims=True) - SHORT)).sum(0)
+    print(f"{label}\n  {'':12}{'first fit':>12}{'each later':>12}{'all':>12}{'ended short':>13}")
+    for name, own, count in zip(fits, seconds.T, short, strict=True):
+        print(f"  {name:12}{own[0]:10.2f} s{own[1:].mean():10.3f} s{own.sum():10.1f} s{count:13}")
 
 
 def monthly_series(count: int) -> list[np.ndarray]:

@@ -19,7 +19,9 @@ SEASONS = [(4, 2), (12, 2), (365.25, 2), (12, 6), (90, 6), (365.25, 6), (52.18, 
 
 def errors(period: float, harmonics: int) -> list[str]:
     terms, t, y, x = seasonal_case(period, harmonics)
-    t_new = np.array([-5.0, 0.0, 10.0, 215.0, 450.5, 899.0, 930.0])
+    # Between the steps, data says nothing of a harmonic at the Nyquist frequency.
+    between = 450.0 if period == 2 * harmonics else 450.5
+    t_new = np.array([-5.0, 0.0, 10.0, 215.0, between, 899.0, 930.0])
     exact = Solution(terms, 1.0, t, y, x, t_new, x[: len(t_new)])
     mean, covariance = exact.posterior()
     variance, cells = np.diag(covariance), []

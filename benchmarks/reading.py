@@ -68,7 +68,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for name, make in TABLES.items():
             make(options.rows).to_csv(path := Path(folder) / "table.csv", index=False)
-            # In turns, so that a slow spell of the machine falls on both.
+            # In turns, so that both meet the same load on the machine.
             turns = [cpu_seconds(each, path) for each in (with_pandas, with_ssmjax) * options.repeats]
             theirs, ours = min(turns[::2]), min(turns[1::2])
             print(f"| {name} | {theirs:.2f} | {ours:.2f} | {ours / theirs:.1f} |", flush=True)
