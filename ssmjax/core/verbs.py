@@ -94,7 +94,7 @@ def forecast(model: Model, state: State, t: Data, x: Data = None, *, y_variance:
         model: The model that made `state`.
         state: The `.state` of `filter`'s result.
         t: The times to forecast, in order.
-        x: The inputs at those times.
+        x: The inputs at those times, with the columns in the filter's order: a state holds no names.
         y_variance: The squared error bars that those observations will have.
 
     Returns:

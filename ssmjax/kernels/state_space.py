@@ -5,10 +5,12 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ssmjax.core.checks import is_concrete
 from ssmjax.core.linalg import matmul
 from ssmjax.kernels.base import Kernel
 from ssmjax.kernels.parts import Part
@@ -38,6 +40,28 @@ class StateSpaceKernel(Kernel):
                 return [[1.0]]
         ```
     """
+
+    def __check_init__(self) -> None:
+        if not self.stationary:
+            return
+        name = type(self).__name__
+        if self.input_size or np.any(np.asarray(self.diffuse())):
+            raise ValueError(f"{name} has a diffuse start or inputs, so give it `stationary = False`.")
+        if type(self).process_covariance is not StateSpaceKernel.process_covariance and self._wanders():
+            raise ValueError(
+                f"{name}.process_covariance does not keep the state at its initial_covariance. "
+                "If the kernel is meant to wander, give it `stationary = False`."
+            )
+
+    def _wanders(self) -> bool:
+        """The filter for regular times never reads a stationary kernel's process covariance."""
+        with jax.ensure_compile_time_eval():
+            [part] = self.parts(jnp.ones(()), None)
+        if not is_concrete(part):
+            return False
+        transition, gained, initial = (np.asarray(each)[..., 0] for each in part[:3])
+        change, variances = transition @ initial @ transition.T + gained - initial, initial.diagonal()
+        return bool((change**2 > np.finfo(change.dtype).eps * abs(np.outer(variances, variances))).any())
 
     @abc.abstractmethod
     def transition(self, step: Float[Array, ""]) -> ArrayLike:
@@ -102,8 +126,4 @@ class StateSpaceKernel(Kernel):
             batched(self.diffuse, axes=1, library=np),
             batched(self.stationary_entries, axes=1, library=np),
         )
-        if self.stationary and (part.diffuse.any() or self.input_size):
-            raise ValueError(
-                f"{type(self).__name__} has a diffuse start or inputs, so give it `stationary = False`."
-            )
         return [part]

@@ -146,3 +146,26 @@ def test_an_own_kernel_has_the_dense_likelihood_and_its_slips_are_named():
 
     with pytest.raises(NotImplementedError, match="must define process_covariance"):
         sj.log_likelihood(sj.GaussianProcess(Wandering([1.0, 2.0]), 0.3), t, y)
+
+
+class Written(sj.StateSpaceKernel):
+    """Stationary only if `gain` is 1."""
+
+    gain: jax.Array = sj.parameter()
+
+    def transition(self, step):
+        return [[jax.numpy.exp(-step)]]
+
+    def initial_covariance(self):
+        return [[1.0]]
+
+    def process_covariance(self, step):
+        return [[-self.gain * jax.numpy.expm1(-2 * step)]]
+
+
+def test_an_own_kernel_that_wanders_cannot_pass_for_a_stationary_one():
+    for build in lambda: Written(1.001), jax.jit(lambda: Written(np.array(3.0))):
+        with pytest.raises(ValueError, match="stationary = False"):
+            build()
+    assert_allclose(Written(1.0)(LAGS), matern(0), atol=1e-12)
+    assert_allclose(jax.jit(lambda gain: Written(gain)(LAGS))(1.0), matern(0), atol=1e-12)
