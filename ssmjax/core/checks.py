@@ -113,7 +113,10 @@ def check_inputs(x: Any, length: int, size: int, name: str = "x") -> Float[Array
     if x is None:
         raise ValueError(f"This model needs inputs: pass {name} with shape {(length, size)}.")
     if size == 0:
-        raise ValueError(f"{name} was given, but this model takes no inputs. Leave {name} out.")
+        raise ValueError(
+            f"{name} was given, but this model takes no inputs. Leave {name} out, or give it a kernel "
+            "that takes them: a Regression, or your own with an input_size."
+        )
     x = as_floats(x, name)
     x = x[:, None] if x.ndim == 1 else x
     size = x.shape[-1] if size == ANY_INPUTS and x.ndim else size

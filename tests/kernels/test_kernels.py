@@ -169,3 +169,20 @@ def test_an_own_kernel_that_wanders_cannot_pass_for_a_stationary_one():
             build()
     assert_allclose(Written(1.0)(LAGS), matern(0), atol=1e-12)
     assert_allclose(jax.jit(lambda gain: Written(gain)(LAGS))(1.0), matern(0), atol=1e-12)
+
+
+def test_an_own_process_covariance_is_used_on_regular_times():
+    t, y = np.arange(6.0), np.array([1.0, -1, 0.3, 0.2, 2, 0])
+    # A traced gain cannot be refused. The variance then moves from 1 to the gain.
+    found = jax.jit(lambda gain: sj.log_likelihood(sj.GaussianProcess(Written(gain), 0.3), t, y))(3.0)
+    covariance = (3 - 2 * np.exp(-2 * np.minimum.outer(t, t))) * np.exp(-np.abs(t[:, None] - t))
+    assert_allclose(found, dense.log_likelihood(covariance + 0.3 * np.eye(6), y), rtol=1e-11)
+
+
+def test_an_input_that_float32_cannot_tell_from_the_level_is_named():
+    t, x = np.arange(20.0), np.random.default_rng(0).normal(size=(20, 2))
+    with jax.enable_x64(False):
+        model = sj.GaussianProcess(sj.LocalLevel(0.01) + sj.Regression(2), 0.25)
+        assert np.isfinite(sj.log_likelihood(model, t, x[:, 1], x + np.array([0, 1e3])))
+        with pytest.warns(UserWarning, match="Column 1 of x varies by only"):
+            sj.log_likelihood(model, t, x[:, 1], x + np.array([0, 2e5]))

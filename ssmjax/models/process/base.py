@@ -1,5 +1,6 @@
 """What Gaussian and Student-t processes share: a kernel, white noise and a trend."""
 
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from ssmjax.core.branching import either
+from ssmjax.core.checks import is_concrete
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.distributions.states import States, Terms
@@ -23,6 +25,7 @@ from ssmjax.kalman.filter import AugmentedState, Moments
 from ssmjax.kalman.system import System
 from ssmjax.kalman.terms import LikelihoodTerms
 from ssmjax.kernels.base import Kernel
+from ssmjax.kernels.state_space import has_own_process_covariance
 from ssmjax.models.kalman_model import KalmanModel, Merged
 
 
@@ -52,6 +55,21 @@ def check_kernel_and_trend(kernel: object, trend: object) -> None:
         )
 
 
+def warn_of_blurred_inputs(kernel: Kernel, y: Values | None, x: Inputs) -> None:
+    """Not an error, since a filter that resumes may see a short and flat stretch of a sound input."""
+    if y is None or x is None or x.dtype != jnp.float32 or len(x) < 10 or not is_concrete(x):
+        return
+    spread, size = np.ptp(np.asarray(x), axis=0), np.abs(np.asarray(x)).max(0)
+    blurred = np.flatnonzero((spread > 0) & (spread < 1e-4 * size))
+    if len(blurred) and kernel.layout().diffuse.sum() > 1:
+        i = blurred[0]
+        warnings.warn(
+            f"Column {i} of x varies by only {spread[i]:.3g} around {size[i]:.6g}, so float32 may take it "
+            'for a constant. Subtract its mean, or call jax.config.update("jax_enable_x64", True).',
+            stacklevel=6,
+        )
+
+
 class Process(KalmanModel):
     """A Gaussian process with Gaussian noise, for which the engine is exact."""
 
@@ -69,6 +87,7 @@ class Process(KalmanModel):
 
     def check(self, t: Times, y: Values | None, x: Inputs) -> None:
         self.kernel.check(t)
+        warn_of_blurred_inputs(self.kernel, y, x)
 
     def check_reach(self, t: np.ndarray, t_new: np.ndarray) -> None:
         self.kernel.check(np.concatenate([t, t_new]))
@@ -115,6 +134,7 @@ class Process(KalmanModel):
         packed = eqx.tree_at(lambda model: model.kernel, self, self.kernel.packed())
         # With a stationary kernel, `x` can only hold error bars.
         suits = self.kernel.stationary and x is None and not self.parallel
+        suits = suits and not has_own_process_covariance(self.kernel)
         if not (suits and len(t) > 1 and t.dtype == jnp.float64 and may_be_regular()):
             return KalmanModel.log_likelihood(packed, t, y, x)
         is_grid = chandrasekhar.applies(t, y, packed.kernel(0.0), self.noise_variance)

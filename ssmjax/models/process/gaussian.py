@@ -14,7 +14,7 @@ from ssmjax.core.parameters import parameter
 from ssmjax.kernels.base import Kernel
 from ssmjax.likelihoods.base import Likelihood
 from ssmjax.likelihoods.student_t import StudentTNoise
-from ssmjax.models.process.base import Process, check_kernel_and_trend
+from ssmjax.models.process.base import Process, check_kernel_and_trend, warn_of_blurred_inputs
 from ssmjax.models.process.latent import LatentProcess, RobustProcess
 
 
@@ -99,6 +99,7 @@ class GaussianProcess(Model):
 
     def check(self, t: Array, y: Array | None, x: Array | None) -> None:
         self.kernel.check(t)
+        warn_of_blurred_inputs(self.kernel, y, x)
         if self.likelihood is not None and y is not None:
             self.likelihood.check(y)
 
