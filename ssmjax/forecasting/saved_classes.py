@@ -55,6 +55,7 @@ SAVED_CLASSES = {
     "Combination": "models.combination.model:Combination",
     "Weighting": "models.combination.weighting:Weighting",
     "Frame": "models.combination.frame:Frame",
+    "ZeroInputs": "models.combination.zeros:ZeroInputs",
     "Record": "models.combination.record:Record",
     "Profiles": "models.combination.profiles:Profiles",
     "Structural": "models.combination.structural:Structural",

@@ -90,5 +90,9 @@ def as_holidays(given: Any) -> Holidays | None:
             and all(isinstance(each, tuple) and list(map(type, each)) == [str, str] for each in given)
         ):
             return given
+        if given and all(isinstance(each, str) and _COUNTRY.fullmatch(each) for each in given):
+            raise ValueError(
+                f"{option('holidays')} takes one country. For several, give a table of names and dates."
+            )
         given = pd.DataFrame(list(given)).rename(columns=str)
     return _of_table(given)

@@ -50,6 +50,8 @@ def found_effect(dates, y, holidays=None):
         ("D", "2020", lambda days: 9 * days.isin(PAYDAYS), None),
         ("D", "2020", lambda days: np.resize([5, *[0] * 6, -5, *[0] * 6], len(days)), None),
         ("D", "2017", lambda days: 15 * ((days.month == 12) & (days.day < 25)), None),
+        ("D", "2020", lambda days: 20 * days.month.isin([11, 12, 1]), None),
+        ("h", "2021", lambda days: -6 * (days.month == 8), None),
         ("D", "2021", lambda days: 9 * days.isin(FAIRS - pd.Timedelta(days=1)), "fairs"),
         ("W-MON", "2019", lambda days: 12 * days.isin(LONG_FAIRS), "long fairs"),
         ("MS", "2008", lambda days: 7 * days.isin(GOOD_FRIDAYS + pd.Timedelta(days=2)), None),
@@ -79,6 +81,34 @@ def test_noise_with_an_outlier_seldom_has_an_effect(freq, length):
     )
     noise[:, length // 2] += 30
     assert sum(found_effect(dates, y).any() for y in noise) <= 5
+
+
+def test_spikes_and_zeros_that_come_at_random_are_not_put_on_the_calendar():
+    days, rng, invented = pd.date_range("2021", periods=800), np.random.default_rng(0), 0
+    blank = calendar_search.blank(days, None)
+    for _ in range(20):
+        values = rng.normal(size=800) + 30 * (rng.random(800) < 0.03)
+        invented += calendar_search.search(blank, days, values, 1.0 * (rng.random(800) < 0.13)).codes.any()
+    assert invented <= 3
+
+
+def test_an_off_season_is_a_closure_and_one_long_outage_is_not():
+    days = pd.date_range("2020", "2023-12-31")
+    blank, winter = calendar_search.blank(days, None), days.month.isin([11, 12, 1, 2])
+
+    def closed(zero):
+        values = np.where(zero, np.nan, np.random.default_rng(0).normal(size=len(days)))
+        return calendar_search.search(blank, days[:-365], values[:-365], 1.0 * zero[:-365])(days[-365:])[
+            :, -1
+        ]
+
+    assert_allclose(closed(winter), winter[-365:], atol=0.01)
+    assert not closed(winter & (days.year == 2021)).any()
+
+
+def test_several_countries_are_refused_by_name():
+    with pytest.raises(ValueError, match="takes one country"):
+        as_holidays(["US", "CA"])
 
 
 def test_a_series_that_is_zero_but_on_two_days_a_month_is_closed_on_all_others():

@@ -140,3 +140,37 @@ def test_short_random_walks_are_covered():
     found = sj.Forecaster().fit(panel(walks[:, :13])).predict(12, level=80)
     actual = walks[:, 13:].ravel()
     assert 0.73 < ((found["forecast-lo-80"] <= actual) & (actual <= found["forecast-hi-80"])).mean() < 0.9
+
+
+def test_a_step_in_the_first_year_is_no_part_of_the_season():
+    starts, noise = [3, 7, 12], np.random.default_rng(5).normal(0, 4, 96)
+    table = panel([(USUAL + noise + 300 * during(start))[:84] for start in starts])
+    forecaster = sj.Forecaster().fit(table)
+    assert_allclose(forecaster.predict(12)["forecast"], np.tile(USUAL[84:] + 300, 3), atol=12)
+    steps = forecaster.components(table)["steps"].to_numpy().reshape(3, 84)
+    assert_allclose(steps, [-300 * during(0, start)[:84] for start in starts], atol=25)
+
+
+def test_a_series_that_sits_on_its_upper_bound_is_forecast_there():
+    table = panel([np.minimum(5 + np.random.default_rng(6).normal(0, 0.1, 84), 5)] * 2)
+    assert (sj.Forecaster(bounds=(1, 5)).fit(table).predict(12, level=80)["forecast-hi-80"] == 5).all()
+
+
+def test_an_input_can_say_whether_a_value_is_zero(tmp_path):
+    rng = np.random.default_rng(7)
+    flag, price = 1.0 * (rng.random(96) < 0.15), rng.uniform(1, 2, 96)
+    flag[84:86], price[84:86] = (0, 1), (1.1, 1.95)
+    series = {
+        "closed": (flag, USUAL * (1 - flag), [USUAL[84], 0]),
+        "promoted": (flag, rng.poisson(0.5 + 200 * flag), [0, 200]),
+        "too dear": (price, USUAL * (price < 1.8), [USUAL[84], 0]),
+        "unrelated": (flag, USUAL * (rng.random(96) > 0.15), USUAL[84:86]),
+    }
+    months = pd.date_range("2012", periods=96, freq="MS")
+    table = pd.concat(
+        pd.DataFrame({"unique_id": name, "ds": months, "x": x, "y": y}) for name, (x, y, _) in series.items()
+    )
+    sj.Forecaster(inputs="x").fit(table[table.index < 84]).save(tmp_path / "model")
+    found = sj.load(tmp_path / "model").predict(2, future=table[table.index >= 84].drop(columns="y"))
+    for name, rows in found.groupby("unique_id"):
+        assert_allclose(rows["forecast"], series[name][2], rtol=0.15, atol=1, err_msg=name)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssmjax.core.distributions.blend import Blend, Support
 from ssmjax.core.distributions.transforms import Transforms
+from ssmjax.models.combination.zeros import ZeroInputs, outside
 
 
 class Breaches(NamedTuple):
@@ -26,13 +27,14 @@ class Frame(NamedTuple):
     unit: Float[Array, " scale"]
     support: Support
     launch: Float[Array, ""]
-    """Values before this time are left out."""
+    """Values before this time are left out: zeros, or those before a step that came too soon to be told."""
     left_out: Float[Array, "spell 2"]
     """The first and last times of more to leave out: outliers and dips that only hindsight can tell."""
     warm_up: Float[Array, ""]
     """How many values the members need before they can judge one."""
     input_center: Float[Array, " input"] | None = None
     input_scale: Float[Array, " input"] | None = None
+    zero_inputs: ZeroInputs | None = None
 
     @property
     def has_log(self) -> bool:
@@ -48,6 +50,12 @@ class Frame(NamedTuple):
         if x is None or self.input_center is None or self.input_scale is None:
             return None
         return (x[..., : len(self.input_center)] - self.input_center) / self.input_scale
+
+    def settled(self, x: Array | None) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:
+        """Whether the inputs say that the value is on the lower bound, and whether they say it is above."""
+        if x is None or self.zero_inputs is None:
+            return jnp.array(False), jnp.array(False)
+        return outside(x, self.zero_inputs.zero), outside(x, self.zero_inputs.nonzero)
 
     def leaves_out(self, t: Array) -> Bool[Array, "*time spell"]:
         return (self.left_out[:, 0] <= t[..., None]) & (t[..., None] <= self.left_out[:, 1])

@@ -52,6 +52,7 @@ class Hindsight(NamedTuple):
         events = OrderedDict(
             dips=(seen & (fate == _DIP)) | (left_out & lasted).any(1),
             outliers=(seen & (fate == _OUTLIER)) | (left_out & ~lasted).any(1),
+            steps=launch & ~zero & ~jnp.isnan(y) & ~left_out.any(1),
             launch=zero & launch,
             zeros=zero & ~launch & ~ending,
             ending=zero & ending,
@@ -88,7 +89,7 @@ class Hindsight(NamedTuple):
             before = after
         left = self.y[rows] - sum(part.mean for part in found.values())
         for name, happened in self.events.items():
-            found[name] = Gaussian(
-                jnp.where(happened[rows] & (self.t[rows] == t_new), left, 0), jnp.zeros_like(left)
-            )
+            own = found.get(name, Gaussian(jnp.zeros(()), jnp.zeros_like(left)))
+            taken = jnp.where(happened[rows] & (self.t[rows] == t_new), left, 0)
+            found[name] = Gaussian(own.mean + taken, own.variance)
         return found

@@ -88,7 +88,8 @@ class Combination(Model):
         return self.members.system(step, () if self.record is None else self.record.leads)
 
     def _closed(self, x: Array | None) -> Array:
-        return x[..., -1] if self.closures and x is not None else jnp.zeros(())
+        by_calendar = x[..., -1] if self.closures and x is not None else jnp.zeros(())
+        return jnp.where(self.frame.settled(x)[0], 0.999, by_calendar)
 
     def _absorb(
         self, system: Any, state: CombinationState, t: Array, y: Array, x: Array | None
@@ -128,7 +129,7 @@ class Combination(Model):
             targets = given[None] if inputs is None else given - self.members.effect(state.members, inputs)
             ahead = self.members.ahead(system, members, t)
             record = self.record.update(record, t, targets, ahead, warm & (t == state.time + 1))
-        zeros = state.zeros.update(t, zero, counted & (self._closed(x) < 0.5))
+        zeros = state.zeros.update(t, zero, counted & (self._closed(x) < 0.5) & ~frame.settled(x)[1])
         after = CombinationState(members, scores, surprises, zeros, record, breaches, state.seen + seen, t)
         return after, Trace(given, surprises.steps, surprises.offset, zero, event)
 
@@ -169,7 +170,8 @@ class Combination(Model):
             growing *= (verdict.spread / growing) ** trust[:, None]
             spread = growing * verdict.by_position
             df = 1 / (trust * (across / verdict.df).sum(-1) + (1 - trust) / df)
-        at_lower = jnp.maximum(jax.vmap(state.zeros.chance)(t), self._closed(x))
+        at_lower = jax.vmap(state.zeros.chance)(t)
+        at_lower = jnp.maximum(at_lower * jnp.where(self.frame.settled(x)[1], 0.02, 1), self._closed(x))
         mean += state.surprises.expected
         return self.frame.blend(state.breaches, across, mean, spread, df, at_lower), growing
 

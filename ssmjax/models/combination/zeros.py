@@ -7,7 +7,7 @@ A run of zeros that comes out of the blue is an *outage*, and is kept from the e
 lasted, the likelier it is to go on, and to be the end.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,19 @@ _RARE = 0.01
 _LEAST_QUIET = 16
 _ENDINGS = 0.04
 """The odds that an outage is for good. The others reach a length n with the chance 1 / n**3."""
+
+
+def outside(x: Any, ranges: Any) -> Any:
+    """Whether any of the first inputs is outside its range, in NumPy or JAX."""
+    x = x[..., : len(ranges)]
+    return ((x < ranges[:, 0]) | (x > ranges[:, 1])).any(-1)
+
+
+class ZeroInputs(NamedTuple):
+    """A range for each input. Outside it, the input settles whether the value is on the lower bound."""
+
+    zero: Float[Array, "input 2"]
+    nonzero: Float[Array, "input 2"]
 
 
 class Zeros(NamedTuple):

@@ -1,12 +1,13 @@
 """Finding the kinds of day that move a series, among some thousands, by forward selection."""
 
 import dataclasses
+import math
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ssmjax.recipes.auto import days
+from ssmjax.recipes.auto import days, sharp_seasons
 from ssmjax.recipes.auto.calendar_inputs import CalendarEffects, Counts
 from ssmjax.tables.holidays import NamedDays
 
@@ -17,6 +18,12 @@ _NEAR_HOLIDAY_THRESHOLD = 3.3
 _MONTHLY_THRESHOLD = 2.9
 _CLIP = 4.0
 """No value counts for more than this many standard deviations, so one outlier proves nothing."""
+_COINCIDENCE = 3e-5
+"""How unlikely it must be that a code's rows are all among the spikes that nothing explains."""
+_HOLIDAY_COINCIDENCE = 0.005
+"""The same for a closure on a holiday."""
+_FEW_ROWS = 12
+"""The mean of more rows is near enough to normal."""
 _MOST_EFFECTS = 100
 _FEWEST_ROWS = {"day": 56, "week": 30, "month": 20}
 
@@ -62,8 +69,18 @@ def _less_median(values: np.ndarray, size: int, stride: int = 1) -> np.ndarray:
     return found
 
 
+def _chance(own: np.ndarray, residuals: np.ndarray) -> float:
+    """A bound on how often rows drawn from all the residuals are about as high as a code's `own`."""
+    rates = (residuals >= 0.8 * np.sort(own)[::-1, None]).mean(1)
+    return min(math.comb(len(own), k) * rate**k for k, rate in enumerate(rates, 1) if k >= min(len(own), 2))
+
+
 def _select(
-    counts: Counts, residuals: np.ndarray, least_spread: float = 0.0, known: Effects | None = None
+    counts: Counts,
+    residuals: np.ndarray,
+    least_spread: float = 0.0,
+    holiday_chance: float = np.inf,
+    known: Effects | None = None,
 ) -> Effects:
     """The effects of the codes whose rows stand out, alike and again and again.
 
@@ -101,6 +118,14 @@ def _select(
         effect = np.clip(effects[best], *np.quantile(residuals[own] / often, [0.25, 0.75]))
         found[best], usable[best] = effect, False
         residuals[own] -= effect * often
+    # Bulk orders and zeros come at random, and so a few fall on the same kind of day.
+    for best in [*reversed(found)] * 2:
+        if best in found and best not in known and number[best] <= _FEW_ROWS:
+            own, taken, sign = row[code == best], found[best] * times[code == best], np.sign(found[best])
+            chance = _chance(sign * (residuals[own] + taken), sign * residuals[seen])
+            if chance > (holiday_chance if itself[best] else _COINCIDENCE):
+                residuals[own] += taken
+                del found[best]
     if len(found) < 2 and not known:
         return found
     # Codes share rows, so their effects are settled together, with little weight on the odd row out.
@@ -177,14 +202,21 @@ def _openings(counts: Counts, closed: np.ndarray) -> Effects:
     return found | {days.FIRST["any day"]: 1.0} if found and left.sum() <= 0.1 * (closed == 0).sum() else {}
 
 
-def _closures(counts: Counts, closed: np.ndarray) -> Effects:
+def _with_dates(effects: Effects, by_date: np.ndarray) -> Effects:
+    codes = days.FIRST["date"] + np.flatnonzero(by_date)
+    return effects | {int(code): effects.get(code, 0) + by_date[code - days.FIRST["date"]] for code in codes}
+
+
+def _closures(counts: Counts, dates: np.ndarray, closed: np.ndarray) -> Effects:
     """`closed` is 1 on a day that is zero throughout, 0 on any other, and NaN in a gap."""
     if (closed == 1).sum() > 2 * (closed == 0).sum() and (found := _openings(counts, closed)):
         return found
+    off_season = sharp_seasons.closures(dates, closed)
+    closed = np.where(off_season[dates], np.nan, closed)
     # A weekday that is always closed says nothing of the holidays that fall on it.
     residuals = _less_median(closed, 9, 7)
-    found = _select(counts, np.where(closed - residuals > 0.5, np.nan, residuals), 0.05)
-    return {code: effect for code, effect in found.items() if abs(effect) > 0.4}
+    found = _select(counts, np.where(closed - residuals > 0.5, np.nan, residuals), 0.05, _HOLIDAY_COINCIDENCE)
+    return _with_dates({code: effect for code, effect in found.items() if abs(effect) > 0.4}, off_season)
 
 
 def _daily(
@@ -192,7 +224,9 @@ def _daily(
 ) -> tuple[Effects, Effects, np.ndarray]:
     every, table = _by_day(empty, times, values)
     counts, shape = empty.counts(every), empty.time_of_day
-    daily = _mean(table - _mean(table, 0), 1)
+    daily, dates = _mean(table - _mean(table, 0), 1), sharp_seasons.dates_of(every)
+    levels = sharp_seasons.levels(dates, daily)
+    daily, table = daily - levels[dates], table - levels[dates, None]
     # Against the weeks around, the run-up to Christmas stands out. Against the days around, small effects do.
     residuals = _less_median(daily, 9, 7)
     if effects := _select(counts, residuals):
@@ -204,10 +238,11 @@ def _daily(
         sizes = _total(counts, effects)
         residuals = np.column_stack([_less_median(part, 9, 7) for part in table.T])
         shape = sizes @ np.nan_to_num(residuals) / np.maximum(sizes**2 @ ~np.isnan(residuals), 1e-12)
+    effects = _with_dates(effects, levels)
     if not np.nansum(zeros):
         return effects, {}, shape
     closed = _mean(_by_day(empty, times, zeros)[1], 1)
-    return effects, _closures(counts, np.where(np.isnan(closed), np.nan, closed == 1)), shape
+    return effects, _closures(counts, dates, np.where(np.isnan(closed), np.nan, closed == 1)), shape
 
 
 def search(

@@ -16,6 +16,7 @@ from ssmjax.tables.series import Series
 _LARGEST_COUNT = 100
 """Whole numbers whose latest median is above this are forecast as if they were continuous."""
 _UNLIKELY = 1e-3
+_OFTEN = 0.05
 
 
 def typical_step(values: np.ndarray, period: float | None) -> np.ndarray:
@@ -48,6 +49,8 @@ def _support(values: np.ndarray, bounds: Bounds) -> Support:
 
 def _transforms(values: np.ndarray, support: Support) -> Transforms:
     lower, upper = float(support.lower), float(support.upper)
+    if (values == upper).mean() > _OFTEN:  # A scale that bends towards the bound could never reach it.
+        upper = np.inf
     if np.isfinite(lower):
         width = upper - lower if np.isfinite(upper) else (values - lower).mean()
         names = ("identity", "logit" if np.isfinite(upper) else "square root", "log")
@@ -83,6 +86,8 @@ def frame_of(
     transforms = _transforms(y[~np.isnan(y)], support)
     values = transforms.from_data(y, np)
     unit = typical_step(values, period)
+    if period is not None and (first := left_out.early_step(values, warm_up, round(period), unit)):
+        launch, values[:first] = t[first], np.nan
     early = left_out.early_outliers(values[:, 0], warm_up, period, unit[0])
     values[early] = np.nan
     used = values[~np.isnan(values[:, 0])]

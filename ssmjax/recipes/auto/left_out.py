@@ -1,4 +1,4 @@
-"""Events that a filter cannot tell as they come: outliers among the first values, and dips that fade out."""
+"""Events that a filter cannot tell as they come: those among the first values, and dips that fade out."""
 
 import numpy as np
 
@@ -41,6 +41,30 @@ def early_outliers(y: np.ndarray, count: int, period: float | None, step: float)
     gross = np.abs(excess[rows]) / np.maximum(_GROSS * step, 4 * usual)
     worst = np.argsort(-gross)[:_EARLY_OUTLIERS]
     return rows[worst[gross[worst] > 1]]
+
+
+def early_step(values: np.ndarray, count: int, period: int, steps: np.ndarray) -> int:
+    """The first row after a step among the first `count`, which would pass for part of the season, or zero.
+
+    `values` has a column for each scale, and `steps` their typical steps. The step must show on all of them.
+    """
+    changes = values[period:] - values[:-period]
+    rows = np.flatnonzero(~np.isnan(changes[:, 0]))
+    if period < 4 or len(rows) < period + 8 or not steps.all():
+        return 0
+    changes = (changes[rows] - median(changes[rows])) / steps
+    changes /= np.maximum(1.5 * median(np.abs(changes)), 1)
+    sizes = np.abs(changes).min(1)
+    sign = np.sign(changes[:, 0]) * (sizes > _DEEP / 2)
+    begins = int(np.argmax(sign != 0))
+    ends = begins + int(np.argmax(sign[begins:] != sign[begins]))
+    if ends - begins < 2 or begins > count or ends + period > len(rows):
+        return 0
+    # A step moves the changes of the whole turn before it, and none of the turn after.
+    whole_turn = begins == 0 or rows[ends] - rows[begins] >= period
+    calm = (sign[ends : ends + period] == 0).mean() > 0.8
+    clear = whole_turn and calm and median(sizes[begins:ends]) > _DEEP
+    return int(rows[ends]) if clear and rows[ends] - rows[0] <= count else 0
 
 
 def dips(y: np.ndarray, period: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ssmjax.models.combination.frame import Frame
 from ssmjax.models.combination.model import Combination
-from ssmjax.recipes.auto import calendar_search, members
+from ssmjax.recipes.auto import calendar_search, members, zero_inputs
 from ssmjax.recipes.auto.calendar_inputs import CalendarEffects
 from ssmjax.recipes.auto.frame import frame_of, refined, steadiest_scale
 from ssmjax.recipes.base import Choice, Context, Recipe
@@ -76,6 +76,11 @@ def _kind(periods: tuple[float, ...], length: int, context: Context) -> str:
     return "quarterly" if periods and periods[0] < 6 else "monthly"
 
 
+def _zeros(series: Series, frame: Frame) -> np.ndarray:
+    """One on the lower bound, zero above it, and NaN where the model leaves the value out."""
+    return np.where(np.isnan(series.y) | (series.t < frame.launch), np.nan, series.y == frame.support.lower)
+
+
 def _calendar_effects(
     series: Series, context: Context, frame: Frame, values: np.ndarray
 ) -> tuple[CalendarEffects | None, np.ndarray]:
@@ -83,8 +88,7 @@ def _calendar_effects(
     dates = context.dates(series.t) if context.dates is not None and context.regular else None
     if dates is None or (blank := calendar_search.blank(dates, context.holidays)) is None:
         return None, np.zeros((len(values), 0))
-    zeros = np.where(np.isnan(series.y) | (series.t < frame.launch), np.nan, series.y == frame.support.lower)
-    scale = steadiest_scale(frame)
+    scale, zeros = steadiest_scale(frame), _zeros(series, frame)
     effects = calendar_search.search(blank, dates, values[:, scale] / frame.unit[scale], zeros)
     return effects, effects(dates)[:, :-1]
 
@@ -123,6 +127,7 @@ def _choose(series: Series, context: Context) -> Choice:
         own_scale = own_scale * np.asarray(frame.unit[0]) / max(np.nanstd(values[:, 0]), frame.unit[0])
         names = ("inputs",) * len(own_center) + names
         center, scale = np.r_[own_center, center], np.r_[own_scale, scale]
+        frame = frame._replace(zero_inputs=zero_inputs.search(series.x, _zeros(series, frame)))
     if names:
         frame = frame._replace(input_center=center, input_scale=scale)  # type: ignore[arg-type]
 
