@@ -48,12 +48,16 @@ HEAVY = sj.GaussianProcess(
 CASES = {
     **{
         name: lambda name=name: named(name)
-        for name in ("auto", "gp", "student-t", "online-gp", "seasonal", "switching", "gpssm")
+        for name in ("auto", "gp", "student-t", "online-gp", "seasonal", "switching", "switching-vb", "gpssm")
     },
     # One value is too few for any model, which leaves the fallback.
     "naive": lambda: named("gp", ROWS[38:].assign(y=[20.0, np.nan])),
     "auto-without-inputs": lambda: named("auto", inputs=None),
     "auto-several-seasons": lambda: named("auto", season_length=[4, 10]),
+    "auto-profiles": lambda: named("auto", season_length=[4, 8], holidays="DE"),
+    "new-kernels": lambda: given(
+        sj.GaussianProcess(sj.ARIMA(0.1, ar=[0.3], differences=1) + sj.Oscillator(4.0, 4.0, 20.0), 1.0)
+    ),
     "gp-cycle": lambda: named("gp", table("gp-cycle")[:-4]),
     "seasonal-full-kernel": lambda: named("seasonal", inputs=None),
     "heavy-tails": lambda: given(HEAVY),
