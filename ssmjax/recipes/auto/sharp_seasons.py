@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.recipes.auto import days
+from ssmjax.recipes.auto.left_out import median
 
 _DATES = days.SIZES["date"]
 _SHARP = 3.0
@@ -16,9 +17,9 @@ _UNLIKELY = 1e-6
 
 
 def dates_of(every: np.ndarray) -> np.ndarray:
-    """Each day's place among the codes for dates."""
-    months = every.astype("M8[M]")
-    return 31 * (months.astype(int) % 12) + (every - months).astype(int)
+    """The place of each of these consecutive days among the codes for dates."""
+    first, last = every[[0, -1]].astype(int).tolist()
+    return days.calendar_codes(first, last, ("date",))[1] - days.FIRST["date"]
 
 
 def levels(dates: np.ndarray, daily: np.ndarray) -> np.ndarray:
@@ -46,7 +47,7 @@ def levels(dates: np.ndarray, daily: np.ndarray) -> np.ndarray:
         return np.zeros(_DATES)
     # The year must end at the level at which it began.
     found = np.cumsum(found - found.sum() * np.abs(found) / total)
-    return (found - np.sort(found)[_DATES // 2]).round(9)
+    return (found - median(found)).round(9)
 
 
 def _run_totals(flags: np.ndarray, weights: np.ndarray) -> np.ndarray:
