@@ -6,7 +6,7 @@ import lazy_loader
 
 from ssmjax.core.xla import compile_loops_whole as _compile_loops_whole
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _IMPORTED_AT = _time.time()
 _compile_loops_whole()
 

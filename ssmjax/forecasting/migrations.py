@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-FORMAT = 2
+FORMAT = 3
 
 Fields: TypeAlias = dict[str, Any]
 """A class's fields by name, or a state's arrays by dotted path."""
@@ -162,6 +162,7 @@ CHANGES: dict[int, Collection[Change]] = {
         RenamedField("KalmanState", "knowledge", "filtered"),
         RenamedField("KalmanState", "evidence", "terms"),
     ],
+    3: [],
 }
 """For each format, how it differs from the one before."""
 
