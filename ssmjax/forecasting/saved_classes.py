@@ -42,11 +42,11 @@ SAVED_CLASSES = {
     "NoState": "learning.online:NoState",
     "PassiveAggressive": "learning.online:PassiveAggressive",
     # What a user's model may keep from its training
-    "CRPSLoss": "learning.losses:CRPSLoss",
-    "PinballLoss": "learning.losses:PinballLoss",
-    "PerTrial": "learning.trials:PerTrial",
+    "CRPSLoss": "learning.objectives.losses:CRPSLoss",
+    "PinballLoss": "learning.objectives.losses:PinballLoss",
+    "PerTrial": "learning.objectives.trials:PerTrial",
     # Models around other models, and the fallback
-    "Averaged": "learning.averaged:Averaged",
+    "Averaged": "learning.bayes.averaged:Averaged",
     "Aggregation": "models.aggregation:Aggregation",
     "Naive": "models.naive:Naive",
     "Scaled": "models.scaled:Scaled",

@@ -14,16 +14,16 @@ from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import is_concrete
 from ssmjax.core.model import Model, Values
 from ssmjax.core.spacing import spacing_of
-from ssmjax.learning.descent import Optimizer
-from ssmjax.learning.implicit import not_differentiable
-from ssmjax.learning.losses import ForecastLoss
-from ssmjax.learning.minimize import minimize_free
-from ssmjax.learning.patterns import Fixed, Priors
+from ssmjax.learning.free.patterns import Fixed, Priors
+from ssmjax.learning.objectives.losses import ForecastLoss
+from ssmjax.learning.objectives.trials import PerTrial
+from ssmjax.learning.optimize.descent import Optimizer
+from ssmjax.learning.optimize.implicit import not_differentiable
+from ssmjax.learning.optimize.minimize import minimize_free
+from ssmjax.learning.optimize.stochastic import minimize_noisy
 from ssmjax.learning.problem import Loss, Problem
 from ssmjax.learning.result import FitResult
 from ssmjax.learning.standard_errors import errors_of
-from ssmjax.learning.stochastic import minimize_noisy
-from ssmjax.learning.trials import PerTrial
 from ssmjax.particles.seeded import is_noisy
 
 

@@ -15,10 +15,10 @@ from ssmjax.core.compiling import Runs, bind
 from ssmjax.core.error_bars import split_error_bars
 from ssmjax.core.model import Inputs, Model, Times, Values
 from ssmjax.core.parameters import in_working_precision, parameters
-from ssmjax.learning.aliasing import AliasingPenalty, is_aliased, periods_in
-from ssmjax.learning.patterns import Fixed, Priors, matching
-from ssmjax.learning.trials import PerTrial, TrialsLoss, check_trials
-from ssmjax.learning.unconstrained import FreeParameters
+from ssmjax.learning.free.patterns import Fixed, Priors, matching
+from ssmjax.learning.free.unconstrained import FreeParameters
+from ssmjax.learning.objectives.aliasing import AliasingPenalty, is_aliased, periods_in
+from ssmjax.learning.objectives.trials import PerTrial, TrialsLoss, check_trials
 
 Loss: TypeAlias = Callable[..., Float[Array, ""]]
 """`loss(model, t, y, x)`, which is also given `y_variance=` if there are error bars."""

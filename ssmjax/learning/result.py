@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ssmjax.core.checks import is_concrete
 from ssmjax.core.parameters import parameters
-from ssmjax.learning.patterns import entry_name
-from ssmjax.learning.trials import PerTrial
+from ssmjax.learning.free.patterns import entry_name
+from ssmjax.learning.objectives.trials import PerTrial
 
 _MOST_PRINTED = 16
 # Printing a larger model leaves out its errors, which cost a gradient for each entry.

@@ -13,11 +13,11 @@ from ssmjax.core.arguments import Data
 from ssmjax.core.compiling import Runs, at_top_level, bind
 from ssmjax.core.model import Model
 from ssmjax.core.parameters import in_working_precision, parameters, with_parameters
-from ssmjax.learning.implicit import equilibrated, hessian_from_products
-from ssmjax.learning.patterns import Fixed, Priors
+from ssmjax.learning.free.patterns import Fixed, Priors
+from ssmjax.learning.free.unconstrained import FreeParameters
+from ssmjax.learning.objectives.trials import PerTrial
+from ssmjax.learning.optimize.implicit import equilibrated, hessian_from_products
 from ssmjax.learning.problem import Problem
-from ssmjax.learning.trials import PerTrial
-from ssmjax.learning.unconstrained import FreeParameters
 from ssmjax.particles.seeded import is_noisy
 
 # In nats: a slope this slight in a logarithm is a plateau, and a point this far below the top is not the top.

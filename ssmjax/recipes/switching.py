@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ssmjax.core import verbs
 from ssmjax.core.model import Inputs, Model, Times, Values
 from ssmjax.core.parameters import with_parameters
-from ssmjax.learning.minimize import minimize
+from ssmjax.learning.optimize.minimize import minimize
 from ssmjax.learning.result import FitResult, Status
 from ssmjax.models.switching import SwitchingRegression
 from ssmjax.recipes.base import Choice, Context, Recipe

@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.core.parameters import with_parameters
-from ssmjax.learning.minimize import minimize
+from ssmjax.learning.optimize.minimize import minimize
 from ssmjax.models.switching import VariationalSwitchingRegression
 from ssmjax.models.switching.marginal import marginal_log_likelihood
 from ssmjax.recipes.base import Choice, Context, Recipe

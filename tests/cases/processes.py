@@ -1,7 +1,7 @@
 import numpy as np
 
 import ssmjax as sj
-from ssmjax.learning.averaged import Averaged
+from ssmjax.learning.bayes.averaged import Averaged
 from ssmjax.models.scaled import Scaled
 from ssmjax.recipes import find_recipe
 from ssmjax.recipes.base import Context

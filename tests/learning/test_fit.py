@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import ssmjax as sj
-from ssmjax.learning.minimize import minimize
+from ssmjax.learning.optimize.minimize import minimize
 from tests.oracles import dense
 from tests.white_noise import WhiteNoise
 

@@ -20,7 +20,7 @@ from benchmarks.papers.gpssm.synthetic import rmse
 from ssmjax.core import verbs
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.model import Model
-from ssmjax.learning.diagnostics import diagnose
+from ssmjax.learning.bayes.diagnostics import diagnose
 from ssmjax.models.gpssm import CovariancePrior, GPStateSpace, HilbertBasis
 from ssmjax.models.gpssm.defaults import default_model, embed
 from ssmjax.models.gpssm.learning import Chains, Schedule, run_chains

@@ -13,7 +13,7 @@ import ssmjax as sj
 from benchmarks.data.france_load import load_france_daily, load_france_halfhourly
 from benchmarks.papers import Row, Settings
 from benchmarks.papers.switching.effects import frozen_effects
-from ssmjax.learning.minimize import minimize
+from ssmjax.learning.optimize.minimize import minimize
 from ssmjax.models.aggregation import aggregate
 from ssmjax.models.switching import SwitchingRegression, switching_history
 from ssmjax.plot.switching import plot_switching

@@ -13,7 +13,7 @@ from numpyro.infer import MCMC
 
 from ssmjax.core.arguments import Data
 from ssmjax.core.checks import check_whole, is_concrete
-from ssmjax.learning.diagnostics import diagnose
+from ssmjax.learning.bayes.diagnostics import diagnose
 from ssmjax.learning.result import Status
 from ssmjax.models.gpssm.sampler import ParticleGibbs, prepare
 from ssmjax.models.gpssm.structure import Structure

@@ -22,11 +22,11 @@ from ssmjax.kalman.terms import LikelihoodTerms
 from ssmjax.kernels.base import Kernel, Sum
 from ssmjax.kernels.matern import Matern, SpectralMatern
 from ssmjax.kernels.structural import LocalLevel, LocalSeason, LocalTrend, Regression
-from ssmjax.learning.descent import check_optimizer, optax_update
-from ssmjax.learning.linesearch import Point
+from ssmjax.learning.free.patterns import Fixed, as_patterns
+from ssmjax.learning.free.unconstrained import FreeParameters
 from ssmjax.learning.online import gauss_newton, passive_aggressive
-from ssmjax.learning.patterns import Fixed, as_patterns
-from ssmjax.learning.unconstrained import FreeParameters
+from ssmjax.learning.optimize.descent import check_optimizer, optax_update
+from ssmjax.learning.optimize.linesearch import Point
 from ssmjax.models.kalman_model import KalmanState
 from ssmjax.models.process.base import Polynomial
 from ssmjax.models.process.gaussian import GaussianProcess

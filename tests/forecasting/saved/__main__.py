@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import ssmjax as sj
-from ssmjax.learning.averaged import Averaged
+from ssmjax.learning.bayes.averaged import Averaged
 from tests.forecasting.saved import FOLDER, Keepsake, forecast, table
 
 jax.config.update("jax_enable_x64", True)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from ssmjax.learning.arrays import choose, namespace, scan
+from ssmjax.learning.optimize.arrays import choose, namespace, scan
 
 _MEMORY = 20
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ssmjax.learning.arrays import choose
-from ssmjax.learning.descent import Optimizer, optax_update, with_extra_arguments
-from ssmjax.learning.implicit import not_differentiable
-from ssmjax.learning.linesearch import Point
-from ssmjax.learning.minimize import as_result, as_scalar, check_options, without_gradient
+from ssmjax.learning.free.unconstrained import FreeParameters
+from ssmjax.learning.objectives.trials import TrialsLoss
+from ssmjax.learning.optimize.arrays import choose
+from ssmjax.learning.optimize.descent import Optimizer, optax_update, with_extra_arguments
+from ssmjax.learning.optimize.implicit import not_differentiable
+from ssmjax.learning.optimize.linesearch import Point
+from ssmjax.learning.optimize.minimize import as_result, as_scalar, check_options, without_gradient
 from ssmjax.learning.result import FitResult, Status
-from ssmjax.learning.trials import TrialsLoss
-from ssmjax.learning.unconstrained import FreeParameters
 from ssmjax.particles.seeded import reseeded
 
 # The last quarter of the steps is judged and averaged, if it holds at least this many.

@@ -14,16 +14,16 @@ from jaxtyping import Array, Float, PyTree
 from ssmjax.core.checks import check_whole, is_concrete
 from ssmjax.core.compiling import Runs, at_top_level, bind
 from ssmjax.core.parameters import in_working_precision, parameters, with_parameters
-from ssmjax.learning.descent import Optimizer, check_optimizer
-from ssmjax.learning.implicit import at_minimum
-from ssmjax.learning.linesearch import Point
-from ssmjax.learning.patterns import Fixed, Priors
+from ssmjax.learning.free.patterns import Fixed, Priors
+from ssmjax.learning.free.unconstrained import FreeParameters
+from ssmjax.learning.optimize.descent import Optimizer, check_optimizer
+from ssmjax.learning.optimize.implicit import at_minimum
+from ssmjax.learning.optimize.linesearch import Point
+from ssmjax.learning.optimize.route import Route
+from ssmjax.learning.optimize.search import search
+from ssmjax.learning.optimize.tiers import bind_in_tiers
+from ssmjax.learning.optimize.tolerances import Tolerances
 from ssmjax.learning.result import FitResult, Status
-from ssmjax.learning.route import Route
-from ssmjax.learning.search import search
-from ssmjax.learning.tiers import bind_in_tiers
-from ssmjax.learning.tolerances import Tolerances
-from ssmjax.learning.unconstrained import FreeParameters
 
 
 def _penalized(

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.learning.arrays import namespace, segment_sum
-from ssmjax.learning.linesearch import MOST_PROBES, WIDEST_LEAP, Point
+from ssmjax.learning.optimize.arrays import namespace, segment_sum
+from ssmjax.learning.optimize.linesearch import MOST_PROBES, WIDEST_LEAP, Point
 
 
 class SeparateScans(NamedTuple):

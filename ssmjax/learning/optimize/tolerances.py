@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssmjax.learning.arrays import namespace
+from ssmjax.learning.optimize.arrays import namespace
 
 
 class Tolerances(NamedTuple):

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ssmjax.learning.arrays import STATIC, choose, namespace, record
-from ssmjax.learning.curvature import Secants
-from ssmjax.learning.linesearch import Point, WolfeSearch
-from ssmjax.learning.route import Basis
+from ssmjax.learning.optimize.arrays import STATIC, choose, namespace, record
+from ssmjax.learning.optimize.curvature import Secants
+from ssmjax.learning.optimize.linesearch import Point, WolfeSearch
+from ssmjax.learning.optimize.route import Basis
 
 Optimizer: TypeAlias = Any
 """An `optax.GradientTransformation`."""

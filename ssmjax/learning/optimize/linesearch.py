@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.learning.arrays import choose, namespace
+from ssmjax.learning.optimize.arrays import choose, namespace
 
 _MOST_TRIALS = 20
 _DECREASE, _CURVATURE = 1e-4, 0.9

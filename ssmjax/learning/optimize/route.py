@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.learning.aliasing import periods_in
-from ssmjax.learning.arrays import STATIC, namespace, record, with_entries
-from ssmjax.learning.linesearch import Point
-from ssmjax.learning.unconstrained import FreeParameters
+from ssmjax.learning.free.unconstrained import FreeParameters
+from ssmjax.learning.objectives.aliasing import periods_in
+from ssmjax.learning.optimize.arrays import STATIC, namespace, record, with_entries
+from ssmjax.learning.optimize.linesearch import Point
 
 # A parameter with more entries than this is rescaled as a whole.
 _MOST_SCANNED = 32

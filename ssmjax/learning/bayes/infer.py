@@ -19,14 +19,14 @@ from ssmjax.core.checks import check_whole, is_concrete
 from ssmjax.core.error_bars import split_error_bars
 from ssmjax.core.model import Model
 from ssmjax.core.parameters import Leaf, named_leaves, parameters, with_parameters
-from ssmjax.learning.averaged import Averaged
-from ssmjax.learning.diagnostics import diagnose
-from ssmjax.learning.patterns import Priors
-from ssmjax.learning.pmmh import PMMH
+from ssmjax.learning.bayes.averaged import Averaged
+from ssmjax.learning.bayes.diagnostics import diagnose
+from ssmjax.learning.bayes.pmmh import PMMH
+from ssmjax.learning.bayes.series_distribution import SeriesDistribution, TrialsDistribution
+from ssmjax.learning.free.patterns import Priors
+from ssmjax.learning.free.transforms import base_constraint, chosen_constraint, implies, is_covariance
+from ssmjax.learning.objectives.trials import PerTrial
 from ssmjax.learning.problem import Problem
-from ssmjax.learning.series_distribution import SeriesDistribution, TrialsDistribution
-from ssmjax.learning.transforms import base_constraint, chosen_constraint, implies, is_covariance
-from ssmjax.learning.trials import PerTrial
 from ssmjax.particles.seeded import is_noisy
 
 # Past this many numbers, NUTS's mass matrix and SVI's guide are diagonal.

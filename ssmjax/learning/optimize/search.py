@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.learning.arrays import choose, namespace, only_when, when, while_loop
-from ssmjax.learning.descent import LBFGS, Descent, OptaxDescent, Optimizer
-from ssmjax.learning.linesearch import Point
+from ssmjax.learning.optimize.arrays import choose, namespace, only_when, when, while_loop
+from ssmjax.learning.optimize.descent import LBFGS, Descent, OptaxDescent, Optimizer
+from ssmjax.learning.optimize.linesearch import Point
+from ssmjax.learning.optimize.route import Route
+from ssmjax.learning.optimize.survey import Survey
+from ssmjax.learning.optimize.tolerances import Tolerances
 from ssmjax.learning.result import Status
-from ssmjax.learning.route import Route
-from ssmjax.learning.survey import Survey
-from ssmjax.learning.tolerances import Tolerances
 
 _PATIENCE = 3
 # The steepest slope, as a share of the loss's size, that a kink such as the pinball loss's may leave.

@@ -19,7 +19,7 @@ from ssmjax.core.distributions.improper import is_proper, made_finite
 from ssmjax.core.model import Inputs, Model, State, Times, Values
 from ssmjax.core.parameters import Parameterized, parameter
 from ssmjax.core.verbs import run_compiled
-from ssmjax.learning.batches import sum_in_batches
+from ssmjax.learning.objectives.batches import sum_in_batches
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 # The quadrature reaches sinh of this, about 200, times the distribution's width into each tail.

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from ssmjax.core.compiling import Runs
-from ssmjax.learning import tiers
+from ssmjax.learning.optimize import tiers
 
 
 @pytest.fixture

@@ -15,8 +15,7 @@ from ssmjax.core.checks import as_floats, is_concrete
 from ssmjax.core.error_bars import with_error_bars
 from ssmjax.core.model import Model
 from ssmjax.core.parameters import parameters, with_parameters
-from ssmjax.learning.arrays import namespace
-from ssmjax.learning.batches import sum_in_batches
+from ssmjax.learning.objectives.batches import sum_in_batches
 from ssmjax.particles.seeded import independent_copy
 
 
@@ -118,7 +117,7 @@ def check_trials(model: Model, t: Data, y: Data, x: Data, y_variance: Data) -> t
             raise ValueError(
                 f"y_variance has shape {y_variance.shape}, but needs {y.shape[1:]} or {y.shape}, as y has."
             )
-        y_variance = namespace(y_variance).broadcast_to(y_variance, y.shape)
+        y_variance = (np if is_concrete(y_variance) else jnp).broadcast_to(y_variance, y.shape)
     t_axis, bars_axis = 0 if t.ndim == 2 else None, None if y_variance is None else 0
     series, axes = (t, y, x, y_variance), (t_axis, 0, x_axis, bars_axis)
     for index in range(len(y) if is_concrete(series) else 0):

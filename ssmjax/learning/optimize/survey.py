@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.learning.arrays import choose, namespace, switch, when
-from ssmjax.learning.linesearch import CurvatureProbe, Point, Scan, WolfeSearch
-from ssmjax.learning.route import ALL_VARIANCES, Basis, Kind, Route
-from ssmjax.learning.separable import SeparateProbes, SeparateScans
-from ssmjax.learning.tolerances import Tolerances
+from ssmjax.learning.optimize.arrays import choose, namespace, switch, when
+from ssmjax.learning.optimize.linesearch import CurvatureProbe, Point, Scan, WolfeSearch
+from ssmjax.learning.optimize.route import ALL_VARIANCES, Basis, Kind, Route
+from ssmjax.learning.optimize.separable import SeparateProbes, SeparateScans
+from ssmjax.learning.optimize.tolerances import Tolerances
 
 # The length of a probe of the curvature, in a basis that is already right.
 _PROBE = 0.1

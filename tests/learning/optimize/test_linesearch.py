@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from ssmjax.learning.linesearch import Point, WolfeSearch
-from ssmjax.learning.minimize import minimize
+from ssmjax.learning.optimize.linesearch import Point, WolfeSearch
+from ssmjax.learning.optimize.minimize import minimize
 
 
 def rosenbrock(point):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssmjax as sj
-from ssmjax.learning.minimize import minimize
+from ssmjax.learning.optimize.minimize import minimize
 from tests.white_noise import WhiteNoise
 
 RNG = np.random.default_rng(0)

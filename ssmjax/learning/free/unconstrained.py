@@ -13,8 +13,8 @@ from numpyro.distributions import Distribution, constraints
 
 from ssmjax.core.checks import is_concrete
 from ssmjax.core.parameters import Leaf, in_working_precision, named_leaves, parameters, with_parameters
-from ssmjax.learning.patterns import Fixed, Priors, fixed_entries, priors_by_name
-from ssmjax.learning.transforms import Transform, chosen_constraint, is_covariance, transform_for
+from ssmjax.learning.free.patterns import Fixed, Priors, fixed_entries, priors_by_name
+from ssmjax.learning.free.transforms import Transform, chosen_constraint, is_covariance, transform_for
 
 Tree = TypeVar("Tree")
 

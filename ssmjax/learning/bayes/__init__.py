@@ -1,0 +1,1 @@
+"""Posteriors of parameters: the bridge to NumPyro, samplers and their diagnostics."""

@@ -1,0 +1,1 @@
+"""A model's free parameters: finding them by name, and their map to unconstrained numbers."""

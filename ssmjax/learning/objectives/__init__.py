@@ -1,0 +1,1 @@
+"""What a fit minimises: forecast losses, sums over many series, and penalties."""
