@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias, get_args
 
 import equinox as eqx
 import jax
@@ -12,6 +12,8 @@ from jaxtyping import Array, PyTree
 from numpyro.distributions import constraints
 
 from ssmjax.core.checks import as_floats, check_covariance, is_concrete
+
+Role: TypeAlias = Literal["variance", "dynamics", "other"]
 
 _DESCRIPTIONS = (
     (constraints.real, "finite"),
@@ -33,6 +35,7 @@ def _to_leaf(value: Any) -> Array | None:
 def parameter(
     constraint: constraints.Constraint = constraints.real,
     *,
+    role: Role | None = None,
     learned: bool = True,
     scalar: bool = False,
     **field: Any,
@@ -42,8 +45,14 @@ def parameter(
     The constructor refuses a value outside the constraint, and `fit` keeps to it. With `learned=False`
     the value is a setting that `fit` leaves alone; with `scalar=True` it must be a single number.
     Other arguments, such as `default`, go to `dataclasses.field`.
+
+    The `role` tells `fit` how to reach the data's units. It rescales every `"variance"` (or covariance)
+    together, and leaves `"dynamics"`, such as a transition matrix, alone while it solves for the other real
+    parameters. By default the role is `"variance"` if the field's name holds that word, and else `"other"`.
     """
-    metadata = {"constraint": constraint, "learned": learned, "scalar": scalar}
+    if role not in (None, *get_args(Role)):
+        raise ValueError(f"role must be one of {', '.join(map(repr, get_args(Role)))}; got {role!r}.")
+    metadata = {"constraint": constraint, "role": role, "learned": learned, "scalar": scalar}
     return eqx.field(converter=_to_leaf, metadata=metadata, **field)
 
 
@@ -97,6 +106,7 @@ class Leaf(NamedTuple):
     value: Any
     constraint: constraints.Constraint
     learned: bool
+    role: Role
 
 
 def _is_float(value: Any) -> bool:
@@ -106,17 +116,20 @@ def _is_float(value: Any) -> bool:
 def named_leaves(tree: PyTree) -> Iterator[Leaf]:
     """Every leaf, in the order of `jax.tree.leaves`. An undeclared float is a free parameter."""
     for path, value in jax.tree.leaves_with_path(tree):
-        node, constraint, learned = tree, constraints.real, _is_float(value)
+        node, constraint, learned, role = tree, constraints.real, _is_float(value), None
         for key in path:
             if isinstance(key, jax.tree_util.GetAttrKey):
                 if dataclasses.is_dataclass(node):
                     metadata = node.__dataclass_fields__[key.name].metadata
                     constraint = metadata.get("constraint", constraint)
+                    role = metadata.get("role", role)
                     learned = learned and metadata.get("learned", True)
                 node = getattr(node, key.name)
             else:
                 node = node[key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key]
-        yield Leaf(jax.tree_util.keystr(path, simple=True, separator="."), value, constraint, learned)
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        by_name: Role = "variance" if "variance" in name.rpartition(".")[2] else "other"
+        yield Leaf(name, value, constraint, learned, role or by_name)
 
 
 def parameters(model: PyTree) -> dict[str, Array]:

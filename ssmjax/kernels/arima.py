@@ -120,7 +120,7 @@ class ARIMA(Kernel):
         ```
     """
 
-    variance: Float[Array, ""] = parameter(constraints.positive, scalar=True)
+    variance: Float[Array, ""] = parameter(constraints.positive, role="variance", scalar=True)
     ar: Float[Array, " p"] = parameter(stationary)
     ma: Float[Array, " q"] = parameter(invertible)
     differences: int = eqx.field(static=True)

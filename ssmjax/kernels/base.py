@@ -156,7 +156,7 @@ class Constant(Kernel):
     """One random number for all time."""
 
     single: ClassVar[bool] = True
-    variance: Float[Array, ""] = parameter(constraints.positive, scalar=True)
+    variance: Float[Array, ""] = parameter(constraints.positive, role="variance", scalar=True)
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
         one = jnp.ones((1, 1, self.variance.size))

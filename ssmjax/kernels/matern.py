@@ -93,7 +93,7 @@ class Matern(Kernel):
 
     single: ClassVar[bool] = True
     order: int = eqx.field(static=True)
-    variance: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=1.0)
+    variance: Float[Array, ""] = parameter(constraints.positive, role="variance", scalar=True, default=1.0)
     lengthscale: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=1.0)
 
     def __check_init__(self) -> None:
@@ -118,7 +118,7 @@ class SpectralMatern(Kernel):
     """
 
     order: int = eqx.field(static=True)
-    variance: Float[Array, " count"] = parameter(constraints.positive)
+    variance: Float[Array, " count"] = parameter(constraints.positive, role="variance")
     lengthscale: Float[Array, " count"] = parameter(constraints.positive)
     angular_frequency: Float[Array, " count"] = parameter(constraints.nonnegative)
 

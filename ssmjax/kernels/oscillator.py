@@ -105,7 +105,7 @@ class Oscillator(Kernel):
     """
 
     single: ClassVar[bool] = True
-    variance: Float[Array, ""] = parameter(constraints.positive, scalar=True)
+    variance: Float[Array, ""] = parameter(constraints.positive, role="variance", scalar=True)
     period: Float[Array, ""] = parameter(constraints.positive, scalar=True)
     quality: Float[Array, ""] = parameter(constraints.positive, scalar=True)
 

@@ -64,7 +64,7 @@ class Periodic(Kernel):
     """
 
     period: Float[Array, ""] = parameter(constraints.positive, scalar=True)
-    variance: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=1.0)
+    variance: Float[Array, ""] = parameter(constraints.positive, role="variance", scalar=True, default=1.0)
     lengthscale: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=1.0)
     harmonics: int = eqx.field(static=True, default=6)
 

@@ -45,8 +45,12 @@ class LocalLevel(Kernel):
     """
 
     stationary: ClassVar[bool] = False
-    variance: Float[Array, ""] | None = parameter(constraints.nonnegative, scalar=True, default=None)
-    initial_variance: Float[Array, ""] | None = parameter(constraints.nonnegative, scalar=True, default=None)
+    variance: Float[Array, ""] | None = parameter(
+        constraints.nonnegative, role="variance", scalar=True, default=None
+    )
+    initial_variance: Float[Array, ""] | None = parameter(
+        constraints.nonnegative, role="variance", scalar=True, default=None
+    )
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
         return [_random_walks(jnp.ones(1), _or_zero(self.variance) * step, self.initial_variance)]
@@ -70,9 +74,13 @@ class LocalTrend(Kernel):
     """
 
     stationary: ClassVar[bool] = False
-    variance: Float[Array, ""] | None = parameter(constraints.nonnegative, scalar=True, default=None)
+    variance: Float[Array, ""] | None = parameter(
+        constraints.nonnegative, role="variance", scalar=True, default=None
+    )
     damping_time: Float[Array, ""] | None = parameter(constraints.positive, scalar=True, default=None)
-    initial_variance: Float[Array, ""] | None = parameter(constraints.nonnegative, scalar=True, default=None)
+    initial_variance: Float[Array, ""] | None = parameter(
+        constraints.nonnegative, role="variance", scalar=True, default=None
+    )
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
         initial, time = self.initial_variance, self.damping_time
@@ -121,8 +129,12 @@ class LocalSeason(Kernel):
     stationary: ClassVar[bool] = False
     period: Float[Array, ""] = parameter(constraints.positive, scalar=True)
     harmonics: int = eqx.field(static=True)
-    variance: Float[Array, "#harmonics"] | None = parameter(constraints.nonnegative, default=None)
-    initial_variance: Float[Array, "#harmonics"] | None = parameter(constraints.nonnegative, default=None)
+    variance: Float[Array, "#harmonics"] | None = parameter(
+        constraints.nonnegative, role="variance", default=None
+    )
+    initial_variance: Float[Array, "#harmonics"] | None = parameter(
+        constraints.nonnegative, role="variance", default=None
+    )
 
     def __check_init__(self) -> None:
         check_whole(self.harmonics, "harmonics", 1)
@@ -167,8 +179,12 @@ class Regression(Kernel):
 
     stationary: ClassVar[bool] = False
     columns: tuple[int, ...] = eqx.field(static=True, converter=_as_columns)
-    variance: Float[Array, "#input"] | None = parameter(constraints.nonnegative, default=None)
-    initial_variance: Float[Array, "#input"] | None = parameter(constraints.nonnegative, default=None)
+    variance: Float[Array, "#input"] | None = parameter(
+        constraints.nonnegative, role="variance", default=None
+    )
+    initial_variance: Float[Array, "#input"] | None = parameter(
+        constraints.nonnegative, role="variance", default=None
+    )
 
     def __check_init__(self) -> None:
         _check_one_or_each(self, len(self.columns), "columns")

@@ -18,7 +18,7 @@ _OUTLIER_SCALES = 6
 class StudentTNoise(Likelihood):
     """Noise with the squared scale `noise_variance`."""
 
-    noise_variance: Float[Array, ""] = parameter(constraints.positive, scalar=True)
+    noise_variance: Float[Array, ""] = parameter(constraints.positive, role="variance", scalar=True)
     df: Float[Array, ""] = parameter(constraints.greater_than(2.0), scalar=True)
 
     def _noises(self) -> tuple[Array, Array]:

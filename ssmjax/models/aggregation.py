@@ -69,7 +69,9 @@ class Hedge(Parameterized):
     _: KW_ONLY
     learning_rate: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=1.0)
     switch_probability: Float[Array, ""] = parameter(constraints.unit_interval, scalar=True, default=0.01)
-    transition: Float[Array, "expert expert"] | None = parameter(constraints.simplex, default=None)
+    transition: Float[Array, "expert expert"] | None = parameter(
+        constraints.simplex, role="dynamics", default=None
+    )
     loss: Loss = eqx.field(static=True, default="log")
 
     def __check_init__(self) -> None:

@@ -68,10 +68,14 @@ class LinearGaussian(KalmanModel):
         ```
     """
 
-    transition: Float[Array, "*time state state"] = parameter()
-    process_covariance: Float[Array, "*time state state"] = parameter(constraints.positive_semidefinite)
-    observation: Float[Array, "*time output state"] = parameter()
-    noise_covariance: Float[Array, "*time output output"] = parameter(constraints.positive_semidefinite)
+    transition: Float[Array, "*time state state"] = parameter(role="dynamics")
+    process_covariance: Float[Array, "*time state state"] = parameter(
+        constraints.positive_semidefinite, role="variance"
+    )
+    observation: Float[Array, "*time output state"] = parameter(role="dynamics")
+    noise_covariance: Float[Array, "*time output output"] = parameter(
+        constraints.positive_semidefinite, role="variance"
+    )
     initial_mean: Float[Array, " state"] = parameter(learned=False)
     initial_covariance: Float[Array, "state state"] = parameter(
         constraints.positive_semidefinite, learned=False

@@ -89,9 +89,13 @@ class NonlinearGaussian(Model):
     """
 
     transition: Function
-    process_covariance: Float[Array, "state state"] = parameter(constraints.positive_semidefinite)
+    process_covariance: Float[Array, "state state"] = parameter(
+        constraints.positive_semidefinite, role="variance"
+    )
     observation: Function
-    noise_covariance: Float[Array, "output output"] = parameter(constraints.positive_semidefinite)
+    noise_covariance: Float[Array, "output output"] = parameter(
+        constraints.positive_semidefinite, role="variance"
+    )
     initial_mean: Float[Array, " state"] = parameter(learned=False)
     initial_covariance: Float[Array, "state state"] = parameter(
         constraints.positive_semidefinite, learned=False

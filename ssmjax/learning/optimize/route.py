@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ssmjax.core.parameters import named_leaves
 from ssmjax.learning.free.unconstrained import FreeParameters
 from ssmjax.learning.objectives.aliasing import periods_in
 from ssmjax.learning.optimize.arrays import STATIC, namespace, record, with_entries
@@ -21,8 +22,6 @@ _MOST_MEASURED = 64
 _LONGEST_STEP = 3.0
 # The likelihood has a peak every few percent along a season's period, and a fit should climb the nearest.
 _PERIOD_AXIS = 0.01
-# Solved for while a control is a million times too large, these would be bent to cancel it.
-_DYNAMICS = ("transition", "observation")
 ALL_VARIANCES = -2
 """The group of a leg that rescales every variance at once."""
 
@@ -76,8 +75,9 @@ class Route:
         stiff: list[tuple] = []
         reals: list[int] = []
         # Variances go first: a lengthscale shows only once its term is large enough to matter.
-        is_variance = {name: "variance" in name.rpartition(".")[2] for name in transforms}
-        is_dynamics = {name: name.rpartition(".")[2] in _DYNAMICS for name in transforms}
+        roles = {leaf.name: leaf.role for leaf in named_leaves(free.model) if leaf.name in transforms}
+        is_variance = {name: role == "variance" for name, role in roles.items()}
+        is_dynamics = {name: role == "dynamics" for name, role in roles.items()}
         order = {name: (not is_variance[name], is_dynamics[name], len(places[name])) for name in transforms}
         for name in sorted(transforms, key=order.__getitem__):
             transform, own = transforms[name], name in per_trial

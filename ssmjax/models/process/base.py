@@ -74,7 +74,7 @@ class Process(KalmanModel):
     """A Gaussian process with Gaussian noise, for which the engine is exact."""
 
     kernel: Kernel
-    noise_variance: Float[Array, ""] = parameter(constraints.nonnegative, scalar=True)
+    noise_variance: Float[Array, ""] = parameter(constraints.nonnegative, role="variance", scalar=True)
     trend: Callable[[Array], Array] | None = eqx.field(default=None, kw_only=True)
     parallel: bool = eqx.field(static=True, default=False, kw_only=True)
 

@@ -53,7 +53,9 @@ class GaussianProcess(Model):
     """
 
     kernel: Kernel
-    noise_variance: Float[Array, ""] | None = parameter(constraints.nonnegative, scalar=True, default=None)
+    noise_variance: Float[Array, ""] | None = parameter(
+        constraints.nonnegative, role="variance", scalar=True, default=None
+    )
     trend: Callable[[Array], Array] | None = eqx.field(default=None, kw_only=True)
     parallel: bool = eqx.field(static=True, default=False, kw_only=True)
     noise_df: Float[Array, ""] | None = parameter(

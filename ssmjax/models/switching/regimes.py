@@ -69,8 +69,12 @@ def copies(coefficients: GaussianState, count: int) -> GaussianState:
 class RegimeRegression(Hedge, Model):
     """`y = coefficients . x + noise`, where the coefficients drift with one of `process_covariances`."""
 
-    process_covariances: Float[Array, "regime state state"] = parameter(constraints.positive_semidefinite)
-    noise_variance: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=1.0)
+    process_covariances: Float[Array, "regime state state"] = parameter(
+        constraints.positive_semidefinite, role="variance"
+    )
+    noise_variance: Float[Array, ""] = parameter(
+        constraints.positive, role="variance", scalar=True, default=1.0
+    )
     intercept: bool = eqx.field(static=True, default=False, kw_only=True)
     initial_mean: Float[Array, " state"] | None = parameter(learned=False, default=None, kw_only=True)
     initial_covariance: Float[Array, "state state"] | None = parameter(

@@ -80,7 +80,9 @@ class SwitchingRegression(RegimeRegression):
         ```
     """
 
-    noise_variance: Float[Array, ""] = parameter(constraints.positive, scalar=True, default=0.64)
+    noise_variance: Float[Array, ""] = parameter(
+        constraints.positive, role="variance", scalar=True, default=0.64
+    )
     window: int = eqx.field(static=True, default=5, kw_only=True)
     noise_learning_rate: Float[Array, ""] = parameter(
         constraints.nonnegative, scalar=True, default=0.01, kw_only=True

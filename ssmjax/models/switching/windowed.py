@@ -61,7 +61,7 @@ class VariationalSwitchingRegression(RegimeRegression):
         ```
     """
 
-    noise_variance: Float[Array, "*regime"] = parameter(constraints.positive, default=1.0)
+    noise_variance: Float[Array, "*regime"] = parameter(constraints.positive, role="variance", default=1.0)
     window: int = eqx.field(static=True, default=32, kw_only=True)
     num_iterations: int = eqx.field(static=True, default=5, kw_only=True)
     start: Literal["kim", "equal"] = eqx.field(static=True, default="kim", kw_only=True)
