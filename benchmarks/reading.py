@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ssmjax.tables.frames import as_table
+from ssmjax.tables.files.frames import as_table
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.panel import read_panel
+from ssmjax.tables.panel.read import read_panel
 
 
 def panel(rows: int, length: int) -> pd.DataFrame:

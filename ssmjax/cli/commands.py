@@ -85,14 +85,14 @@ def _load(path: str | Path, client: Any, quiet: bool) -> "Forecaster":
 
 
 def _read(path: str | Path, encoding: str | None, decimal: str | None, sheet: str | None) -> "Table":
-    from ssmjax.tables.files import read_table
+    from ssmjax.tables.files.read import read_table
 
     return read_table(path, encoding=encoding, decimal=decimal, sheet=sheet)
 
 
 def _pandas(frame: Any) -> "pd.DataFrame":
     """A saved Forecaster answers in the library that it was fitted from."""
-    from ssmjax.tables.frames import as_table
+    from ssmjax.tables.files.frames import as_table
 
     return as_table(frame).frame
 
@@ -160,7 +160,7 @@ def forecast(
 ) -> None:
     """Forecast the series of a table, or of a saved model."""
     from ssmjax.forecasting.archive import is_saved_forecaster
-    from ssmjax.tables.levels import quantile_columns
+    from ssmjax.tables.output.levels import quantile_columns
 
     with reporting(quiet), connect(cluster) as client:
         quantile_columns(level)

@@ -93,7 +93,7 @@ def check_destinations(
 
 
 def emit(table: "pd.DataFrame", path: Path | None) -> None:
-    from ssmjax.tables.writing import to_csv, write_table
+    from ssmjax.tables.output.write import to_csv, write_table
 
     if path is None:
         sys.stdout.buffer.write(to_csv(table).encode())
@@ -108,7 +108,7 @@ def draw(path: Path | None, function: str, *arguments: Any) -> None:
     if path is None:
         return
     from ssmjax import plot
-    from ssmjax.tables.writing import replacing
+    from ssmjax.tables.output.write import replacing
 
     with replacing(path) as stream:
         getattr(plot, function)(*arguments).savefig(stream, format=path.suffix[1:].lower())

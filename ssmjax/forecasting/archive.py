@@ -12,7 +12,7 @@ import numpy as np
 
 from ssmjax.forecasting.migrations import FORMAT, Change, changes_since
 from ssmjax.tables.limits import MOST_FILE_BYTES
-from ssmjax.tables.writing import replacing
+from ssmjax.tables.output.write import replacing
 
 _HEADER, _ARRAYS = "forecaster.json", "arrays.bin"
 

@@ -15,7 +15,7 @@ from ssmjax.forecasting.unseen import input_range, warn_of_unseen_inputs
 from ssmjax.recipes.base import Context, Recipe
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.limits import check_horizon, check_rows
-from ssmjax.tables.output import Block
+from ssmjax.tables.output.long_table import Block
 from ssmjax.tables.series import Track
 from ssmjax.tables.wording import listing, option
 

@@ -9,8 +9,8 @@ from ssmjax.forecasting.fitted import Distribute, FittedPanel, FittedSeries
 from ssmjax.forecasting.runtime import programs
 from ssmjax.forecasting.runtime.batching import map_series
 from ssmjax.models.combination.hindsight import OCCASIONAL
-from ssmjax.tables.known import whole_tracks
-from ssmjax.tables.output import long_table
+from ssmjax.tables.output.long_table import long_table
+from ssmjax.tables.panel.known import whole_tracks
 from ssmjax.tables.series import Track, bucket, pad
 from ssmjax.tables.table import Table
 from ssmjax.tables.wording import listing

@@ -10,10 +10,10 @@ from ssmjax.core.model import Model, State
 from ssmjax.models.known_inputs import KnownInputs
 from ssmjax.models.naive import Naive
 from ssmjax.recipes.base import CalendarInputs
-from ssmjax.tables.calendars import YEAR, Calendar
-from ssmjax.tables.grid import times_at
+from ssmjax.tables.calendars.calendar import YEAR, Calendar
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.output import long_table
+from ssmjax.tables.output.long_table import long_table
+from ssmjax.tables.panel.grid import times_at
 from ssmjax.tables.series import Names, Position, Series
 
 RECENT_ROWS = 200

@@ -10,7 +10,7 @@ from ssmjax.forecasting.fitted import FALLBACK, FittedSeries
 from ssmjax.forecasting.fitting import Refusal
 from ssmjax.forecasting.settings import Settings
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.panel import Panel
+from ssmjax.tables.panel.read import Panel
 from ssmjax.tables.series import Track, describe, still_inputs
 from ssmjax.tables.wording import listing
 

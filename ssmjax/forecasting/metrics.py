@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ssmjax.tables.dates import read_times
+from ssmjax.tables.cells.dates import read_times
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.levels import levels_in, probabilities_of, quantile_columns
-from ssmjax.tables.panel import Panel
+from ssmjax.tables.output.levels import levels_in, probabilities_of, quantile_columns
+from ssmjax.tables.panel.read import Panel
 from ssmjax.tables.table import Table, require_columns
 
 

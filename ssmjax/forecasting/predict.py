@@ -13,11 +13,11 @@ from ssmjax.forecasting.runner import Job, Outcome, Program, run
 from ssmjax.forecasting.runtime import programs
 from ssmjax.forecasting.runtime.batching import FEW_SERIES
 from ssmjax.forecasting.unseen import warn_of_unseen_inputs
-from ssmjax.tables.frames import Frame, as_table
-from ssmjax.tables.known import future_tracks
-from ssmjax.tables.levels import probabilities_of
+from ssmjax.tables.files.frames import Frame, as_table
 from ssmjax.tables.limits import check_horizon, check_rows
-from ssmjax.tables.output import Block, long_table
+from ssmjax.tables.output.levels import probabilities_of
+from ssmjax.tables.output.long_table import Block, long_table
+from ssmjax.tables.panel.known import future_tracks
 from ssmjax.tables.series import bucket
 
 

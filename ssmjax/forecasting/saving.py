@@ -18,7 +18,7 @@ from ssmjax.forecasting.fitted import FittedPanel, FittedSeries
 from ssmjax.forecasting.migrations import FORMAT, Change
 from ssmjax.forecasting.runtime.batching import signature
 from ssmjax.forecasting.serialize import Reader, Writer
-from ssmjax.tables.calendars import Calendar
+from ssmjax.tables.calendars.calendar import Calendar
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.series import Position, Series
 

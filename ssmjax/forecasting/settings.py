@@ -11,12 +11,12 @@ import numpy as np
 from ssmjax.forecasting.bounds import check_bounds
 from ssmjax.recipes import JOINT_NAMES, check_model_name, find_recipe
 from ssmjax.recipes.base import Bounds, Context, Recipe
-from ssmjax.tables.calendars import YEAR
+from ssmjax.tables.calendars.calendar import YEAR
 from ssmjax.tables.holidays import Holidays, named_days
 from ssmjax.tables.layout import AGGREGATES, MISSING_ROWS, Layout
 from ssmjax.tables.limits import check_horizon
-from ssmjax.tables.panel import Panel, read_panel
-from ssmjax.tables.resample import read_frequency
+from ssmjax.tables.panel.read import Panel, read_panel
+from ssmjax.tables.panel.resample import read_frequency
 from ssmjax.tables.table import Table
 from ssmjax.tables.wording import listing, option
 

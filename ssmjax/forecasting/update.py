@@ -5,7 +5,7 @@ from ssmjax.forecasting.fitted import Distribute, FittedPanel, FittedSeries, cou
 from ssmjax.forecasting.runner import advance
 from ssmjax.forecasting.unseen import input_range, warn_of_unseen_inputs
 from ssmjax.recipes.base import Bounds
-from ssmjax.tables.known import later_tracks
+from ssmjax.tables.panel.known import later_tracks
 from ssmjax.tables.series import Track
 from ssmjax.tables.table import Table
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.plot.figure import new_figure, plain
-from ssmjax.tables.frames import Frame, as_table
+from ssmjax.tables.files.frames import Frame, as_table
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.levels import levels_in
-from ssmjax.tables.output import long_table
-from ssmjax.tables.panel import read_panel
+from ssmjax.tables.output.levels import levels_in
+from ssmjax.tables.output.long_table import long_table
+from ssmjax.tables.panel.read import read_panel
 from ssmjax.tables.table import require_columns
 
 if TYPE_CHECKING:

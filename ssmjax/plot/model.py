@@ -19,8 +19,8 @@ from ssmjax.plot.forecast import local_times, plot_components
 from ssmjax.plot.gpssm import plot_transition
 from ssmjax.plot.seasonal import plot_kernel
 from ssmjax.plot.switching import plot_switching
-from ssmjax.tables.frames import Frame, as_table
-from ssmjax.tables.output import long_table
+from ssmjax.tables.files.frames import Frame, as_table
+from ssmjax.tables.output.long_table import long_table
 from ssmjax.tables.series import Name
 from ssmjax.tables.wording import listing
 

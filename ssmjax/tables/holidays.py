@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ssmjax.tables.dates import holds_dates, read_times
-from ssmjax.tables.frames import as_table
+from ssmjax.tables.cells.dates import holds_dates, read_times
+from ssmjax.tables.files.frames import as_table
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.wording import listing, option
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ssmjax.tables.calendars import Calendar
+from ssmjax.tables.calendars.calendar import Calendar
 
 Name: TypeAlias = str | int
 Names: TypeAlias = tuple[Name, ...]

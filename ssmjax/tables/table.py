@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ssmjax.tables.cells import Notation
+from ssmjax.tables.cells.numbers import Notation
 from ssmjax.tables.wording import listing
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ssmjax.tables.files import read_table
-from ssmjax.tables.frames import as_table
-from ssmjax.tables.known import future_tracks, later_tracks
+from ssmjax.tables.files.frames import as_table
+from ssmjax.tables.files.read import read_table
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.panel import read_panel
+from ssmjax.tables.panel.known import future_tracks, later_tracks
+from ssmjax.tables.panel.read import read_panel
 
 STRICT = pytest.mark.filterwarnings("error::UserWarning")
 MONTHS = pd.date_range("2019", periods=36, freq="MS")

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ssmjax.tables import sheets
+from ssmjax.tables.files import delimited
+from tests.tables.columns.test_layouts import ACROSS, ONE_SERIES
 from tests.tables.reading import MONTHS, ahead, frame, read, table_of, values
-from tests.tables.test_layouts import ACROSS, ONE_SERIES
 
 ROUNDS = int(os.environ.get("SSMJAX_FUZZ", 12))
 TEXTS = [content for content, _ in (*ONE_SERIES.values(), *ACROSS.values()) if isinstance(content, str)]
@@ -155,7 +155,7 @@ def test_a_long_file_is_read_in_bulk_as_it_would_be_line_by_line(content, in_bul
             return str(error)
 
     expected = outcome()
-    monkeypatch.setattr(sheets, "_HEAD", 2**15)
+    monkeypatch.setattr(delimited, "_HEAD", 2**15)
     assert outcome() == expected
     if in_bulk:
         assert isinstance(table_of(content).frame["shop"].dtype, pd.CategoricalDtype)

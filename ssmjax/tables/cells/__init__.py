@@ -1,0 +1,1 @@
+"""One column of cells goes in, as people write them. Numbers, times or names come out, as arrays."""

@@ -1,0 +1,65 @@
+"""Inputs as numbers. A category or text becomes a column of 0 and 1 for each level but its commonest."""
+
+import numpy as np
+import pandas as pd
+
+from ssmjax.tables.cells.names import key, read_labels
+from ssmjax.tables.cells.numbers import Notation, is_missing, is_number, read_numbers
+from ssmjax.tables.layout import Layout
+from ssmjax.tables.limits import MOST_LEVELS
+from ssmjax.tables.wording import listing, note, warn
+
+_BLANKS_THAT_MAKE_A_LEVEL = 0.2
+"""A column that names events is mostly blank. In one with only a few blanks, they are missing values."""
+
+
+def _levels(column: pd.Series, notation: Notation) -> tuple[str, ...]:
+    """The levels from the commonest down, or none if the column holds numbers."""
+    declared = isinstance(column.dtype, pd.CategoricalDtype) and not notation.from_file
+    if column.dtype.kind in "biuf" and not declared:
+        return ()
+    codes, found = read_labels(column)
+    labels = list(map(str, found))
+    words = [label for label in labels[:1000] if not is_missing(label)]
+    if not declared and (2 * sum(map(is_number, words)) >= len(words) if words else "none" not in labels):
+        return ()
+    if "" in labels and np.mean(codes == labels.index("")) < _BLANKS_THAT_MAKE_A_LEVEL:
+        labels.remove("")
+    if len(labels) > MOST_LEVELS:
+        raise ValueError(
+            f"The input {column.name!r} is a category with {len(labels):,} levels, such as {labels[0]!r}; "
+            f"the limit is {MOST_LEVELS}. Merge the rare ones, or convert the column to numbers."
+        )
+    note(
+        f"The input {column.name!r} is a category: {listing(labels[1:]) or 'nothing'} against {labels[0]!r}."
+    )
+    return tuple(labels)
+
+
+def find_levels(frame: pd.DataFrame, inputs: tuple[str, ...], notation: Notation) -> tuple:
+    return tuple((name, levels) for name in inputs if (levels := _levels(frame[name], notation)))
+
+
+def _indicators(column: pd.Series, levels: tuple[str, ...]) -> np.ndarray:
+    codes, labels = read_labels(column)
+    known = [key(level) for level in levels]
+    if unseen := [label for label in labels if label != "" and key(label) not in known]:
+        warn(
+            f"The input {column.name!r} has {listing(unseen)}, which it never had in training. "
+            f"That is taken as its commonest level, {levels[0]!r}. Check the spelling, or fit again with it."
+        )
+    rows = (np.array(list(map(key, labels)))[:, None] == np.array(known)).astype(float)
+    rows = rows[:, 1:] if len(levels) > 1 else 0 * rows
+    if "" in labels and "" not in levels:
+        rows[labels.index("")] = np.nan
+    return rows[codes]
+
+
+def read_inputs(frame: pd.DataFrame, layout: Layout, notation: Notation) -> np.ndarray | None:
+    """The columns that `layout.input_names` lists."""
+    levels = dict(layout.levels)
+    columns = [
+        _indicators(frame[name], levels[name]) if name in levels else read_numbers(frame[name], notation)
+        for name in layout.inputs
+    ]
+    return np.column_stack(columns) if columns else None

@@ -1,0 +1,200 @@
+"""From a table in long form to each series' rows, in order of time. Every table is read through here."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ssmjax.tables.calendars.calendar import Calendar
+from ssmjax.tables.calendars.cycles import DAY
+from ssmjax.tables.cells.dates import Stamps, read_times
+from ssmjax.tables.cells.names import read_names
+from ssmjax.tables.cells.numbers import locate, read_numbers
+from ssmjax.tables.columns.categories import read_inputs
+from ssmjax.tables.columns.time_parts import named_part, read_parts
+from ssmjax.tables.layout import Layout
+from ssmjax.tables.limits import check_rows
+from ssmjax.tables.panel.checks import without_sentinels
+from ssmjax.tables.panel.frequency import shared_calendar
+from ssmjax.tables.panel.resample import aggregate, read_frequency, warn_of_partial_periods
+from ssmjax.tables.series import Name, Names, Series
+from ssmjax.tables.table import Table, require_columns
+from ssmjax.tables.wording import note, option
+
+_PERIODS = {0: "days", 1: "months", 3: "quarters", 6: "half years", 12: "years"}
+
+
+class Reading(NamedTuple):
+    series: dict[Names, Series]
+    layout: Layout
+    kind: Calendar
+    """A calendar that has the times' type and zone, and no step in particular."""
+
+
+class _Rows(NamedTuple):
+    """The rows of all the series. `y` has a column for each target."""
+
+    places: np.ndarray
+    """In the table, for messages."""
+    codes: np.ndarray
+    times: np.ndarray
+    y: np.ndarray
+    x: np.ndarray | None
+
+    def take(self, chosen: np.ndarray) -> "_Rows":
+        places = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        return _Rows(*(None if each is None else each.take(places, axis=0) for each in self))  # type: ignore[arg-type]
+
+    def in_order(self) -> "_Rows":
+        steps, count = np.diff(self.codes), len(self.codes)
+        if not ((steps < 0) | ((steps == 0) & (self.times[1:] < self.times[:-1]))).any():
+            return self
+        # One number for the series, the time and the row sorts several times faster than three keys.
+        (keys, distinct), bits = pd.factorize(self.times, sort=True), count.bit_length()
+        sizes = np.bincount(self.codes)
+        keys += np.multiply(self.codes, len(distinct), dtype=np.int64)
+        if len(sizes) * len(distinct) << bits >= 2**63:
+            return self.take(np.argsort(keys, kind="stable"))
+        keys <<= bits
+        keys |= np.arange(count)
+        keys.sort()
+        keys &= (1 << bits) - 1
+        # The codes are known without fetching them from all over the memory.
+        codes = np.arange(len(sizes), dtype=self.codes.dtype).repeat(sizes)
+        return self._replace(codes=None).take(keys)._replace(codes=codes)  # type: ignore[arg-type]
+
+    @property
+    def repeated(self) -> np.ndarray:
+        """Whether each row but the first has the series and the time of the one before."""
+        return (self.codes[1:] == self.codes[:-1]) & (self.times[1:] == self.times[:-1])
+
+    def split(self, names: list[Name]) -> dict[Names, Series]:
+        if self.y.shape[1] > 1:
+            return {
+                (name,): Series(self.times, y, self.x) for name, y in zip(names, self.y.T.copy(), strict=True)
+            }
+        whole, edges = (
+            Series(self.times, self.y[:, 0], self.x),
+            np.searchsorted(self.codes, range(len(names) + 1)),
+        )
+        parts = zip(names, edges[:-1].tolist(), edges[1:].tolist(), strict=True)
+        return {(name,): whole.rows(slice(start, stop)) for name, start, stop in parts if stop > start}
+
+
+def _read_stamps(table: Table, codes: np.ndarray, layout: Layout, known: Calendar | None) -> Stamps:
+    if layout.time is None:
+        return Stamps(pd.Series(codes).groupby(codes).cumcount().to_numpy(), "int")
+    if layout.time_parts:
+        stamps = read_parts(table.frame, codes, layout, table.notation, known)
+    else:
+        stamps = read_times(table.frame[layout.time], codes, layout, table.notation, known)
+    if known and (stamps.has_dates != known.has_dates or (stamps.zone and not known.zone)):
+        kind = "dates" if known.zone else "dates with no time zone" if known.has_dates else "numbers"
+        raise ValueError(f"Column {layout.time!r} must hold {kind}, as it did when fitting.")
+    return stamps
+
+
+def _of_one_length(rows: _Rows, spans: np.ndarray, table: Table, layout: Layout) -> _Rows:
+    """Of stacked years, quarters and months, those that `freq` names, or each series' shortest."""
+    if (count := rows.y.shape[1]) > 1:
+        y, again = rows.y.T.reshape(-1, 1), np.tile(np.arange(len(spans)), count)
+        rows, spans = rows.take(again)._replace(codes=np.arange(count).repeat(len(spans)), y=y), spans[again]
+    frequency = read_frequency(layout.freq) if layout.freq else None
+    wanted = frequency.size if frequency and frequency.unit == "month" else None
+    ranks = np.where(spans == wanted, -1, spans) + 100 * (np.isnan(rows.y[:, 0]) & bool(layout.targets))
+    best = pd.Series(ranks).groupby(rows.codes).transform("min").to_numpy()
+    kept = (ranks % 100) == (best % 100)
+    if (stray := ~kept & (best == 0) & (ranks < 100)).any():
+        where = locate(table.frame[layout.time], rows.places[np.argmax(stray)], table.notation)
+        raise ValueError(
+            f"In {where}, a longer period stands among a series' days. Correct or remove the row."
+        )
+    if not kept.all():
+        used, unused = (
+            " and ".join(_PERIODS[span] for span in np.unique(spans[each])) for each in (kept, ~kept)
+        )
+        note(
+            f"The {used} are read, and the {unused} stacked with them are left out. {option('freq')} chooses."
+        )
+    return rows.take(kept)
+
+
+def _check_no_repeats(rows: _Rows, names: list[Name], kind: Calendar, table: Table, layout: Layout) -> None:
+    if not (repeated := rows.repeated).any():
+        return
+    i = int(np.argmax(repeated))
+    when, where = (
+        kind.label(rows.times[i]),
+        locate(table.frame[layout.time], rows.places[i + 1], table.notation),
+    )
+    remedies = [f"Keep one, or add them up with {option('aggregate', 'sum')}."]
+    if not layout.ids:
+        remedies.append(f"If the table holds several series, name their column with {option('id')}.")
+    elif repeated.mean() > 0.1:
+        remedies.append(f"If more columns name a series, give them all to {option('id')}.")
+    if parts := [name for name in table.frame if name not in layout.time_columns and named_part(name)]:
+        remedies.append(f"If {parts[0]!r} is a part of the time, join the parts into one column.")
+    if ":" in when and not kind.zone:
+        remedies.append(f"If the clocks went back then, give {option('timezone')}.")
+    raise ValueError(
+        f"Series {names[rows.codes[i]]!r} has two rows for {when} ({where}). {' '.join(remedies)}"
+    )
+
+
+def _needs_periods(rows: _Rows, names: list[Name], kind: Calendar, layout: Layout) -> bool:
+    """Whether `freq` changes anything. Times that already come at that frequency keep their own days."""
+    step = read_frequency(str(layout.freq)).calendar(kind)
+    if not kind.has_dates:
+        if (step.unit, step.size) != ("month", 12) or not 1000 < rows.times.min() <= rows.times.max() < 3000:
+            raise ValueError(f"{option('freq')} needs dates, but the times are numbers. Leave it out.")
+        return False
+    if layout.aggregate or rows.repeated.any() or len(np.unique(rows.codes)) == len(rows.codes):
+        return True
+    own = shared_calendar(rows.split(names), kind, sparse=step.unit != "weekday")
+    return step.span < 1.01 * DAY or not own.regular or abs(own.span / step.span - 1) > 0.01
+
+
+def _aggregated(rows: _Rows, how: str) -> _Rows:
+    starts = np.append(True, ~rows.repeated)
+    groups = np.cumsum(starts)
+    x = None if rows.x is None else aggregate(rows.x, groups, "last" if how == "last" else "mean")
+    return rows.take(starts)._replace(y=aggregate(rows.y, groups, how), x=x)
+
+
+def read_rows(table: Table, layout: Layout, known: Calendar | None = None) -> Reading:
+    """Split the table into series, whose `t` is the table's times. With no target, `y` is NaN.
+
+    `known` is the calendar of a table that was read before. Without it, the layout comes back settled.
+    """
+    frame, notation = table.frame, table.notation
+    require_columns(frame, layout.columns)
+    check_rows(len(frame) * len(layout.targets), "The table")
+    codes, names = read_names(frame, layout.ids, notation)
+    names = names if layout.ids else list(layout.targets) or [""]
+    stamps = _read_stamps(table, codes, layout, known)
+    values = [without_sentinels(read_numbers(frame[name], notation), name) for name in layout.targets]
+    y = np.column_stack(values) if values else np.full((len(frame), 1), np.nan)
+    rows, kind = (
+        _Rows(np.arange(len(frame)), codes, stamps.values, y, read_inputs(frame, layout, notation)),
+        stamps.calendar(),
+    )
+    if stamps.spans is not None:
+        rows = _of_one_length(rows, stamps.spans, table, layout)
+    if layout.across and (filled := rows.times[~np.isnan(rows.y[:, 0])]).size:
+        # A grid has cells for the months that are still to come.
+        rows = rows.take((rows.times >= filled.min()) & (rows.times <= filled.max()))
+        rows = rows._replace(y=np.nan_to_num(rows.y)) if layout.missing == "zero" else rows
+    rows = rows.in_order()
+    if known is None:
+        freq = layout.freq if layout.freq and _needs_periods(rows, names, kind, layout) else None
+        layout = replace(layout, date_order=stamps.date_order, freq=freq)
+    if layout.freq:
+        frequency = read_frequency(layout.freq)
+        if layout.aggregate == "sum" and layout.targets:
+            warn_of_partial_periods(frequency, rows.times, kind)
+        rows = rows._replace(times=frequency.labels(rows.times, kind))
+    if layout.aggregate:
+        rows = _aggregated(rows, layout.aggregate)
+    _check_no_repeats(rows, names, kind, table, layout)
+    return Reading(rows.split(names), layout, kind)
