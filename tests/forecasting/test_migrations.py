@@ -2,9 +2,7 @@
 
 import importlib
 import inspect
-import json
 import pkgutil
-import zipfile
 
 import equinox as eqx
 import numpy as np
@@ -23,30 +21,26 @@ from tests.forecasting.test_saving import edit
 from tests.forecasting.toys import given, panel
 
 FILES = sorted(path.stem for path in saved.FOLDER.glob("*.ssmjax"))
-FORMAT_1 = """Aggregation Averaged Baseline Belief Constant Cosine CovariancePrior Draw Ensemble Evidence
-FilterResult FullKernel GPStateSpace Gaussian GaussianProcess HilbertBasis KalmanState Knowledge LinearBasis
-LinearGaussian LocalLevel LocalSeason LocalTrend LowRankKernel Matern Mixture MultivariateGaussian Naive Named
-OnlineGP PMarkovFilter Periodic Polynomial Product RandomizedSwitchingRegression Regression Scaled
-SeasonalAutoregression SeasonalWithInputs SpectralMatern Stacked Start StudentT StudentTProcess Sum
-SwitchingRegression Warped"""
 
 
 @pytest.mark.parametrize("name", FILES)
 def test_files_of_released_versions_give_their_forecasts(name, monkeypatch, tmp_path):
     # What a model's name means today must make no difference.
     monkeypatch.delattr(settings, "find_recipe")
-    sj.load(saved.FOLDER / f"{name}.ssmjax", classes=[saved.Keepsake]).save(tmp_path / "again")
-    forecast = saved.forecast(sj.load(tmp_path / "again", classes=[saved.Keepsake]), name)
+    saved.load(saved.FOLDER / f"{name}.ssmjax").save(tmp_path / "again")
+    forecast = saved.forecast(saved.load(tmp_path / "again"), name)
     expected = pd.read_csv(saved.FOLDER / f"{name}.csv", parse_dates=["ds"])
     assert_frame_equal(forecast[list(expected)], expected, check_dtype=False, rtol=1e-6)
 
 
-def test_every_class_of_format_1_is_in_some_file():
-    found = set()
-    for path in saved.FOLDER.glob("*-1.ssmjax"):
-        header = zipfile.ZipFile(path).read("forecaster.json")
-        json.loads(header, object_hook=lambda entry: found.add(entry.get("class")) or entry)
-    assert found - {None, "Keepsake"} == set(FORMAT_1.split()) <= set(SAVED_CLASSES)
+@pytest.mark.parametrize("version", range(1, migrations.FORMAT + 1))
+def test_every_class_of_a_format_is_in_some_file_of_it(version):
+    listed = saved.FOLDER / f"classes-{version}.txt"
+    if version == migrations.FORMAT and not listed.exists():
+        pytest.skip("This format is not released. `python -m tests.forecasting.saved` writes its files.")
+    names = set(listed.read_text().split())
+    assert saved.classes_held(version) == names <= set(SAVED_CLASSES)
+    assert version < migrations.FORMAT or names == set(SAVED_CLASSES)
 
 
 def test_the_table_names_each_class_where_it_is_defined():

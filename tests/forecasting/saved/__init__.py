@@ -1,12 +1,16 @@
 """Files that released versions saved, with the forecasts they gave. Later versions must give the same.
 
-`python -m tests.forecasting.saved` adds the files that the installed version's format lacks. Run it when a
-format is released, and never replace a file: users have files like them.
+`python -m tests.forecasting.saved` adds the files that the installed version's format lacks, and the list of
+its classes. Run it when a format is released, and never replace a file: users have files like them.
 """
 
+import json
+import zipfile
 from pathlib import Path
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -29,6 +33,28 @@ class Keepsake(sj.Model):
         return self.inner.step(state, t, y, x)
 
 
+class Saturating(eqx.Module):
+    """A user's function, for a nonlinear model."""
+
+    limit: jax.Array
+
+    def __call__(self, state, x):
+        return self.limit * jnp.tanh(state / self.limit)
+
+
+def load(path):
+    return sj.load(path, classes=[Keepsake, Saturating])
+
+
+def classes_held(version):
+    """The saved names of ssmjax's classes in the files of a format."""
+    found = set()
+    for path in FOLDER.glob(f"*-{version}.ssmjax"):
+        header = zipfile.ZipFile(path).read("forecaster.json")
+        json.loads(header, object_hook=lambda entry: found.add(entry.get("class")) or entry)
+    return found - {None, "Keepsake", "Saturating"}
+
+
 def table(name=""):
     """Quarterly rows, of which the last four are for the update and the forecast."""
     random, length = np.random.default_rng(0), 204 if name.startswith("gp-cycle") else 44
@@ -36,6 +62,10 @@ def table(name=""):
     y = 20 + 3 * np.sin(np.pi * np.arange(length) / 2) + price + 0.3 * random.normal(size=length).cumsum()
     if name.startswith("gp-cycle"):
         y += 8 * np.sin(2 * np.pi * np.arange(length) / 13 + 0.2 * random.normal(size=length).cumsum())
+    if name.startswith(("poisson", "negative-binomial", "bernoulli")):
+        y = 1.0 * (y > 20) if name.startswith("bernoulli") else np.round(y - 12)
+    if name.startswith("gpssm-draws"):
+        y = (y - 20) / 3
     return pd.DataFrame({"ds": pd.date_range("2010", periods=length, freq="QS"), "y": y, "price": price})
 
 
@@ -46,4 +76,7 @@ def forecast(forecaster, name):
     later = rows[3:-2] if name.startswith("partly-identified") else rows[-4:-2]
     future = rows[-2:] if forecaster.fitted_model()[0].input_size or name.startswith("naive") else None
     result = forecaster.update(later).predict(2, 80, future=future)
+    if name.startswith("keepsake") and name != "keepsake-1":
+        kept = [each for each in forecaster.fitted_model()[0].kept if isinstance(each, sj.Prediction)]
+        result["kept"] = float(jax.jit(lambda kept: sum(each.variance.sum() for each in kept))(kept))
     return result.assign(model=forecaster.summary()["model"][0])

@@ -1,18 +1,22 @@
-import json
+import pkgutil
 import sys
-import tempfile
-import zipfile
-from pathlib import Path
 
 import jax
 import numpy as np
 
 import ssmjax as sj
-from ssmjax.learning.bayes.averaged import Averaged
-from tests.forecasting.saved import FOLDER, Keepsake, forecast, table
+from ssmjax.forecasting.migrations import FORMAT
+from ssmjax.forecasting.saved_classes import SAVED_CLASSES
+from tests.cases.gpssm import controlled
+from tests.forecasting.saved import FOLDER, Keepsake, Saturating, classes_held, forecast, load, table
 
 jax.config.update("jax_enable_x64", True)
 ROWS = table()[:40]
+
+
+def build(saved_name, *arguments):
+    """An object of a class that is not public, wherever this version defines it."""
+    return pkgutil.resolve_name(f"ssmjax.{SAVED_CLASSES[saved_name]}")(*arguments)
 
 
 def named(model, rows=ROWS, inputs="price", **options):
@@ -29,14 +33,34 @@ def structural():
     return sj.GaussianProcess(kernel, 0.1)
 
 
+def counts(name, likelihood):
+    return given(sj.GaussianProcess(sj.Matern(0, 2.0, 30.0), likelihood=likelihood), table(name)[:40])
+
+
+def online(optimizer):
+    return given(sj.OnlineGP(sj.GaussianProcess(sj.Matern(0, 400.0, 30.0), 4.0), optimizer=optimizer))
+
+
+def ensemble():
+    """The default model of format 1, which a later format holds once such a file is saved again."""
+    return load(FOLDER / "auto-without-inputs-1.ssmjax")
+
+
 def keepsake():
     inner, t, y = structural(), np.arange(-3.0, 0), ROWS["y"].to_numpy()[:3]
     pair = sj.Aggregation([sj.GaussianProcess(sj.Matern(0), 0.1), sj.StudentTProcess(sj.Matern(0), 0.1, 4.0)])
-    ensemble, state = named("auto", inputs=None).fitted_model()
+    normal, later = sj.Gaussian(np.ones(2), np.ones(2)), np.array([40.0])
     kept = (
         sj.filter(inner, t, y, ROWS[["price"]].to_numpy()[:3]),
         sj.filter(pair, t, y).predictions,
-        sj.forecast(ensemble, state, np.array([40.0])),
+        sj.forecast(*ensemble().fitted_model(), later),
+        sj.forecast(*named("auto", inputs=None).fitted_model(), later),
+        sj.forecast(*counts("poisson", sj.Poisson()).fitted_model(), later),
+        sj.filter(HEAVY, t, y).state,
+        build("JohnsonSU", normal, np.array([0.2, 0.5])),
+        build("PerTrial", sj.GaussianProcess(sj.Matern(0), 0.1), ()),
+        (sj.CRPSLoss(horizon=2), sj.PinballLoss(horizon=3, probabilities=0.9)),
+        (sj.Cosine(period=4.0).named("year"), build("StudentTNoise", 0.5, 4.0), sj.CovariancePrior(0.1, 3.0)),
         sj.MultivariateGaussian(np.zeros(2), np.eye(2)),
     )
     return Keepsake(kept, inner)
@@ -48,8 +72,9 @@ HEAVY = sj.GaussianProcess(
 CASES = {
     **{
         name: lambda name=name: named(name)
-        for name in ("auto", "gp", "student-t", "online-gp", "seasonal", "switching", "switching-vb", "gpssm")
+        for name in ("auto", "gp", "student-t", "online-gp", "seasonal", "switching", "switching-vb")
     },
+    "gpssm-draws": lambda: given(controlled().model, table("gpssm-draws")[:40]),
     # One value is too few for any model, which leaves the fallback.
     "naive": lambda: named("gp", ROWS[38:].assign(y=[20.0, np.nan])),
     "auto-without-inputs": lambda: named("auto", inputs=None),
@@ -69,22 +94,40 @@ CASES = {
     ),
     "partly-identified": lambda: given(structural(), ROWS[:3]),
     "partly-identified-online": lambda: given(sj.OnlineGP(structural()), ROWS[:3]),
-    "averaged": lambda: given(Averaged(structural(), {"noise_variance": np.array([0.1, 0.2])})),
+    "averaged": lambda: given(build("Averaged", structural(), {"noise_variance": np.array([0.1, 0.2])})),
     "p-markov": lambda: given(sj.OnlineGP.paper(2).process),
     "randomized-switching": lambda: given(
         sj.RandomizedSwitchingRegression([0.01 * np.eye(2), np.eye(2)], intercept=True, key=jax.random.key(0))
     ),
+    "poisson": lambda: counts("poisson", sj.Poisson()),
+    "negative-binomial": lambda: counts("negative-binomial", sj.NegativeBinomial(0.1)),
+    "bernoulli": lambda: counts("bernoulli", sj.Bernoulli()),
+    "unscented": lambda: given(
+        sj.NonlinearGaussian(
+            Saturating(np.array(90.0)),
+            2.0,
+            Saturating(np.array(40.0)),
+            4.0,
+            20.0,
+            9.0,
+            sj.Unscented(0.8, 2.0),
+        )
+    ),
+    "known-inputs": lambda: given(build("KnownInputs", structural(), table()[["price"]].to_numpy())),
+    "passive-aggressive": lambda: online(sj.passive_aggressive()),
+    "gauss-newton": lambda: online(sj.gauss_newton(0.9)),
+    "ensemble": ensemble,
     "keepsake": lambda: given(keepsake()),
 }
 
-with tempfile.TemporaryDirectory() as folder:
-    given(HEAVY).save(probe := Path(folder) / "probe")
-    version = json.loads(zipfile.ZipFile(probe).read("forecaster.json"))["format"]
-
 for name in sys.argv[1:] or CASES:
-    path = FOLDER / f"{name}-{version}.ssmjax"
+    path = FOLDER / f"{name}-{FORMAT}.ssmjax"
     if not path.with_suffix(".csv").exists():
         forecaster = CASES[name]()
         forecaster.save(path)
         forecast(forecaster, name).to_csv(path.with_suffix(".csv"), index=False)
         print(f"{path.name}: {path.stat().st_size:,} bytes, {forecaster.summary()['model'][0]}")
+
+(FOLDER / f"classes-{FORMAT}.txt").write_text("".join(f"{name}\n" for name in sorted(SAVED_CLASSES)))
+if missing := set(SAVED_CLASSES) - classes_held(FORMAT):
+    sys.exit(f"No file holds {', '.join(sorted(missing))}. Add a case that does.")
