@@ -1,6 +1,7 @@
 """`python -m tests.public_face` lists what the installed ssmjax offers, each name with its arguments.
 
-tests/public_face.txt is the listing of the last release. Every line of it must stay true.
+tests/public_face.txt holds the listings of all releases, and every line of it must stay true. To add a
+release: `python -m tests.public_face | LC_ALL=C sort -u -o tests/public_face.txt - tests/public_face.txt`.
 """
 
 import dataclasses
@@ -14,13 +15,8 @@ import ssmjax.cli
 import ssmjax.plot
 
 _PLAIN = (bool, int, float, str, tuple, type(None))
-_DOCUMENTED = frozenset(
-    """__call__ affine backtest cdf check check_new components converged current filter fit fitted_model
-    forecast initial_state input_size learn log_likelihood log_prob mean named ok output_shape paper predict
-    predict_transition quantile recent sample sample_posterior save score smooth step summary update variance
-    with_draws""".split()  # noqa: SIM905
-)
-"""The methods and properties that users call or override. A class's others are its own business."""
+_ENGINE = {"angular_frequencies", "as_process", "is_exact", "layout", "matrices", "single", "squared_spread"}
+"""The only members left out: those that serve the Kalman engine alone, and that no release documented."""
 
 
 def _arguments(function):
@@ -42,8 +38,8 @@ def _members(name, cls):
     found = {name: _arguments(cls)} | ({f"{name} unpacks into {', '.join(fields)}": []} if fields else {})
     fields += [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
     own = {member for base in cls.__mro__ if base.__module__.startswith("ssmjax") for member in vars(base)}
-    for member in {*fields, *(own & _DOCUMENTED)}:
-        method = None if member in fields else getattr(cls, member)
+    for member in {*fields, *(each for each in own - _ENGINE if each == "__call__" or each[0] != "_")}:
+        method = None if member in fields else getattr(cls, member, None)
         found[f"{name}.{member}"] = _arguments(method) if inspect.isroutine(method) else []
     return found
 

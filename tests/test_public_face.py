@@ -1,9 +1,16 @@
 from itertools import takewhile
 from pathlib import Path
 
+import jax.numpy as jnp
+import pytest
+
+import ssmjax as sj
+from ssmjax.particles.model import Adaptation
 from tests.public_face import listing
 
 LINES = Path(__file__).with_name("public_face.txt").read_text().splitlines()
+RENAMED = {f"ssmjax.ParticleModel.{name}": {"priors": "predicted"} for name in ("move", "weigh_before")}
+"""Arguments that two releases named differently. A signature shows one name, so a test calls by both."""
 
 
 def positional(arguments):
@@ -20,13 +27,24 @@ def still_takes(old, new):
     )
 
 
-def test_all_that_the_last_release_offered_is_still_there():
-    today = listing()
-    released = {name: arguments for name, *arguments in (line.split(" | ") for line in LINES)}
-    broken = [
-        name for name, old in released.items() if name not in today or not still_takes(old, today[name])
-    ]
-    assert {name: (released[name], today.get(name)) for name in broken} == {}
+def test_all_that_any_release_offered_is_still_there():
+    today, broken = listing(), {}
+    for name, *arguments in (line.split(" | ") for line in LINES):
+        old = [RENAMED.get(name, {}).get(each, each) for each in arguments]
+        if name not in today or not still_takes(old, today[name]):
+            broken[name] = old, today.get(name)
+    assert broken == {}
+
+
+@pytest.mark.parametrize("name", ["priors", "predicted"])
+def test_a_renamed_argument_has_both_names(name):
+    adaptation = Adaptation(lambda means, y: means[0] * y, lambda means, y, noise: means + y * noise)
+    model = sj.ParticleModel(1, None, None, jnp.add, None, None, adaptation)
+    given = {name: jnp.array([[1.0, 2.0]]), "y": jnp.array(3.0)}
+    assert model.move(**given, noise=jnp.ones((1, 2))).tolist() == [[4, 5]]
+    assert model.weigh_before(**given).tolist() == [3, 6]
+    with pytest.raises(TypeError, match="predicted"):
+        model.weigh_before(**given | {"priors": 0, "predicted": 0})
 
 
 def test_what_counts_as_a_break():

@@ -1,5 +1,6 @@
 """What the particle methods need to know about a model."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -21,6 +22,17 @@ class Adaptation(NamedTuple):
     """`(predicted, y, noise)`: a draw of the new state given `y`."""
 
 
+def _also_takes_priors(method: Callable[..., Array]) -> Callable[..., Array]:
+    """The method with `priors=` as another name for `predicted=`, since an earlier release called it so."""
+
+    @functools.wraps(method)
+    def call(*arguments: Any, **keywords: Any) -> Array:
+        alias = {"predicted": keywords.pop("priors")} if "priors" in keywords else {}
+        return method(*arguments, **keywords, **alias)
+
+    return call
+
+
 class ParticleModel(NamedTuple):
     """A state-space model as functions of all particles at once, which lie along the last axis.
 
@@ -36,22 +48,24 @@ class ParticleModel(NamedTuple):
     draw: Callable[[Predicted, Particles], Particles]
     """`(predicted, noise)`: a draw of the next state."""
     log_transition: Callable[[Predicted, Float[Array, "state 1"]], LogWeights]
-    """`(predicted, state)`: the log density of one next state under each prior, up to a constant."""
+    """`(predicted, state)`: the log density of one next state from each particle, up to a constant."""
     log_observation: Callable[[Particles, Observation], LogWeights]
     """`(states, y)`: the log density of `y`."""
     adaptation: Adaptation | None = None
-    """Without it, particles move blindly and are weighed afterwards: the bootstrap filter."""
+    """Without it, particles are drawn from the transition and then weighed by `y`: the bootstrap filter."""
 
+    @_also_takes_priors
     def weigh_before(self, predicted: Predicted, y: Observation) -> LogWeights:
         if self.adaptation is None:
             return jnp.zeros_like(predicted[0])
         return _unless_missing(lambda y: self.adaptation.log_predictive(predicted, y), y, 0)  # type: ignore[union-attr]
 
+    @_also_takes_priors
     def move(self, predicted: Predicted, y: Observation, noise: Particles) -> Particles:
-        blind = self.draw(predicted, noise)
+        bootstrap = self.draw(predicted, noise)
         if self.adaptation is None:
-            return blind
-        return _unless_missing(lambda y: self.adaptation.draw(predicted, y, noise), y, blind)  # type: ignore[union-attr]
+            return bootstrap
+        return _unless_missing(lambda y: self.adaptation.draw(predicted, y, noise), y, bootstrap)  # type: ignore[union-attr]
 
     def weigh_after(self, states: Particles, y: Observation) -> LogWeights:
         if self.adaptation is not None:
