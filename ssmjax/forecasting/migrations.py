@@ -132,14 +132,14 @@ _START_SLOPES = tuple(path.replace("knowledge", "sensitivity") for path in _STAR
 
 
 def _start_fields_2(old: Fields) -> Fields:
-    from ssmjax.forecasting.diffuse_migration import converted
+    from ssmjax.legacy.diffuse_migration import converted
 
     return converted(old["mean"], old["covariance"], old["unknown"])._asdict()
 
 
 def _start_2(old: Fields) -> Fields:
     from ssmjax.core.parameters import named_leaves
-    from ssmjax.forecasting.diffuse_migration import converted, converted_slopes
+    from ssmjax.legacy.diffuse_migration import converted, converted_slopes
 
     moments = [old[path] for path in _START[:3]]
     new = {"filtered": {"start": converted(*moments)}}

@@ -7,19 +7,19 @@ whatever that name has come to mean.
 import numpy as np
 
 from ssmjax.core.model import Model, State
+from ssmjax.legacy.ensemble import Ensemble
 from ssmjax.models.combination.model import Combination
-from ssmjax.models.process.ensemble import Ensemble
 from ssmjax.models.scaled import unscaled
 
 
 def remark(model: Model, state: State) -> str | None:
     model = unscaled(model)
     if isinstance(model, Ensemble):
-        scores = model.log_prior + model.temperature * state.scores
+        scores = model.logits(state.scores)
         weights = np.exp(scores - scores.max())
         return f"{weights @ model.is_log / weights.sum():.0%} on the log scale"
     if isinstance(model, Combination):
-        scores = model.weighting.log_prior + model.weighting.temperature * state.scores.log_likelihood
+        scores = model.weighting.logits(state.scores.log_likelihood)
         weights = np.exp(scores - scores.max()).sum(0)
         names = model.frame.transforms.names
         share = 0 if state.breaches.below else weights[-1] / weights.sum()

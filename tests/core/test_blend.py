@@ -4,7 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from ssmjax.core.distributions.blend import Blend, Support, heavy_tailed
+from ssmjax.core.distributions.blend import Blend, Support
+from ssmjax.core.distributions.student import from_normal_score
 from ssmjax.core.distributions.transforms import Transforms
 
 
@@ -23,9 +24,8 @@ def evaluate(distribution, y):
 @pytest.mark.parametrize("df", [4, 10, 100])
 def test_its_tails_are_a_student_ts(df):
     probabilities = np.array([0.01, 0.1, 0.6, 0.975])
-    assert_allclose(
-        heavy_tailed(stats.norm.ppf(probabilities), df), stats.t.ppf(probabilities, df), rtol=0.1 / df + 0.003
-    )
+    found = from_normal_score(stats.norm.ppf(probabilities), df)
+    assert_allclose(found, stats.t.ppf(probabilities, df), rtol=0.1 / df + 0.003)
 
 
 def test_on_the_log_scale_alone_it_is_a_log_normal():

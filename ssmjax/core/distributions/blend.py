@@ -10,19 +10,14 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.roots import invert_within
+from ssmjax.core.distributions.student import from_normal_score
 from ssmjax.core.distributions.transforms import Transforms
 
 _REACH = 8.0
 """In normal scores: no probability beyond this counts."""
-_BISECTIONS = 32
 _NODES = np.linspace(-5, 5, 161)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
-
-
-def heavy_tailed(score: Array, df: Array) -> Array:
-    """The Student-t quantile that has the probability of this normal score, to a few percent."""
-    exponent = jnp.maximum(score**2 / (df - 0.5), 1e-12)
-    return score * jnp.sqrt(df / (df - 0.5) * jnp.expm1(exponent) / exponent)
 
 
 class Support(NamedTuple):
@@ -52,7 +47,7 @@ class Blend(Prediction):
     support: Support
 
     def _unbounded(self, score: Array) -> Array:
-        deviation = self.transforms.tame(self.spread * heavy_tailed(score, self.df)[..., None])
+        deviation = self.transforms.tame(self.spread * from_normal_score(score, self.df)[..., None])
         return (self.weights * self.transforms.to_data(self.location + deviation)).sum(-1)
 
     @property
@@ -88,21 +83,7 @@ class Blend(Prediction):
 
     def _score(self, y: Array) -> tuple[Array, Array]:
         """The normal score at which the unbounded value is `y`, and the value's slope there."""
-
-        def halve(i: Array, score: Array) -> Array:
-            return score + jnp.where(self._unbounded(score) < y, _REACH, -_REACH) * 0.5 ** (i + 1)
-
-        def with_slope(score: Array) -> tuple[Array, Array]:
-            value, slope = jax.jvp(self._unbounded, (score,), (jnp.ones_like(score),))
-            return value, jnp.maximum(slope, 1e-30)
-
-        start = jnp.zeros_like(y + self.df)
-        score = jax.lax.stop_gradient(jax.lax.fori_loop(0, _BISECTIONS, halve, start))
-        # One step of Newton's gives the remaining digits, and the implicit gradient.
-        value, slope = with_slope(score)
-        inside = jnp.abs(y - value) < 1e-3 * slope
-        score = score + jnp.where(inside, y - value, 0) / jnp.where(inside, slope, 1)
-        return score, with_slope(score)[1]
+        return invert_within(self._unbounded, y + jnp.zeros_like(self.df), _REACH)
 
     def _edges(self, y: Array) -> tuple[Array, Array]:
         """The range of unbounded values that round to the last possible value up to `y`."""

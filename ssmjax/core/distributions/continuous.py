@@ -77,7 +77,9 @@ class StudentT(Prediction):
         return self.mean + _offset(student.quantile(probability, self.df), self._squared_scale)
 
     def _rough_quantile(self, probability: Array) -> Array:
-        return self.mean + _offset(student.rough_quantile(probability, self.df), self._squared_scale)
+        return self.mean + _offset(
+            student.from_normal_score(ndtri(probability), self.df), self._squared_scale
+        )
 
     def _log_density(self, y: Array) -> Array:
         squared_distance = (y - self.mean) ** 2 / self.variance

@@ -1,4 +1,4 @@
-"""Quantiles of distributions that have only a cdf and a density."""
+"""Inverses of increasing functions: quantiles from a cdf, and a cdf from quantiles."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 _MOST_ITERATIONS = 200
+_BISECTIONS = 32
 
 
 def invert_cdf(
@@ -46,6 +47,26 @@ def invert_cdf(
         lambda linear, right: right / linear(jnp.ones_like(right)),
     )
     return jnp.where(solvable, root, start)
+
+
+def invert_within(
+    function: Callable[[Array], Array], target: Float[Array, "*shape"], reach: float
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """Where an increasing function equals `target`, and its slope there. The search stops at `±reach`."""
+
+    def halve(i: Array, root: Array) -> Array:
+        return root + jnp.where(function(root) < target, reach, -reach) * 0.5 ** (i + 1)
+
+    def with_slope(root: Array) -> tuple[Array, Array]:
+        value, slope = jax.jvp(function, (root,), (jnp.ones_like(root),))
+        return value, jnp.maximum(slope, 1e-30)
+
+    root = jax.lax.stop_gradient(jax.lax.fori_loop(0, _BISECTIONS, halve, jnp.zeros_like(target)))
+    # One step of Newton's gives the remaining digits, and the implicit gradient.
+    value, slope = with_slope(root)
+    inside = jnp.abs(target - value) < 1e-3 * slope
+    root = root + jnp.where(inside, target - value, 0) / jnp.where(inside, slope, 1)
+    return root, with_slope(root)[1]
 
 
 def invert_discrete_cdf(

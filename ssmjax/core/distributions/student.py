@@ -8,7 +8,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ssmjax.core.branching import for_whole_batch
 from ssmjax.core.distributions.roots import invert_cdf
-from ssmjax.core.linalg import safe_sqrt
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _LEAST_EXPANDED_DF = 10
@@ -50,7 +49,7 @@ def cdf(z: Float[Array, "*shape"], df: Float[Array, "*shape"]) -> Float[Array, "
 
 
 def _by_expansion(w: Array, df: Array) -> Array:
-    """Hill (1970), Algorithm 395."""
+    """The cdf by the expansion of Hill (1970), Algorithm 395."""
     b, w = 48 * (df - 0.5) ** 2, w * jnp.sqrt(1 - 0.5 / df)
     y = jnp.minimum(w**2, 100)
     return ndtr(w * (1 + (3 + y - (((0.4 * y + 3.3) * y + 24) * y + 85.5) / (0.8 * y**2 + 100 + b)) / b))
@@ -68,15 +67,18 @@ def _by_quadrature(w: Array, df: Array) -> Array:
     return jnp.where(lower, tail, 1 - tail)
 
 
-def rough_quantile(probability: Float[Array, ""], df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The quantile if the w of `_nearly_normal` were normal."""
-    w = ndtri(probability)
-    return jnp.sign(w) * safe_sqrt(df * jnp.expm1(w**2 / (df - 0.5)))
+def from_normal_score(score: Float[Array, "*shape"], df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The standard t's quantile at the probability of a normal score, to a few percent.
+
+    It takes the w of `_nearly_normal` to be normal.
+    """
+    exponent = jnp.maximum(score**2 / (df - 0.5), 1e-12)
+    return score * jnp.sqrt(df / (df - 0.5) * jnp.expm1(exponent) / exponent)
 
 
 def quantile(probability: Float[Array, ""], df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The standard t's quantile."""
-    start = rough_quantile(probability, df)
+    start = from_normal_score(ndtri(probability), df)
     root = invert_cdf(
         lambda z: _by_quadrature(_nearly_normal(z, df), df),
         lambda z: _density(z, df),

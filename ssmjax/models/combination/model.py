@@ -10,7 +10,8 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.core.distributions.base import Prediction
-from ssmjax.core.distributions.blend import Blend, heavy_tailed
+from ssmjax.core.distributions.blend import Blend
+from ssmjax.core.distributions.student import from_normal_score
 from ssmjax.core.model import Inputs, Model, Paths, State, Times, Values
 from ssmjax.models.combination.frame import Breaches, Frame
 from ssmjax.models.combination.hindsight import Hindsight, Trace
@@ -110,7 +111,7 @@ class Combination(Model):
             breaches.below & (np.arange(len(raw)) > 0), mean, (raw - frame.center) / frame.unit
         )
         threshold = (
-            heavy_tailed(jnp.array(_SURPRISING), state.scores.df) * spread * jnp.maximum(by_position, 1)
+            from_normal_score(jnp.array(_SURPRISING), state.scores.df) * spread * jnp.maximum(by_position, 1)
         )
         surprises, event = state.surprises.update(t, values - mean, across / threshold, warm, seen)
         given = jnp.where(seen, values - surprises.shift, jnp.nan)

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpyro.distributions import constraints
 
-from ssmjax.core.distributions.warped import RULED_OUT
-from ssmjax.core.parameters import Parameterized, parameter
+from ssmjax.core.parameters import parameter
+from ssmjax.models.experts import RULED_OUT, DiscountedWeights
 
 _PRIOR_DF = 3.0
 _LARGE_STEP = 0.25
@@ -40,12 +40,9 @@ class Weights(NamedTuple):
     """These add up to one on each scale."""
 
 
-class Weighting(Parameterized):
-    """A member's weight is its prior weight times its discounted likelihood to the power `temperature`."""
+class Weighting(DiscountedWeights):
+    """The members' weights and spreads on each scale. `log_prior` is members by scales."""
 
-    log_prior: Float[Array, "member scale"] = parameter()
-    temperature: Float[Array, ""] = parameter(constraints.positive)
-    weight_discount: Float[Array, ""] = parameter(constraints.unit_interval)
     scale_discount: Float[Array, ""] = parameter(constraints.unit_interval)
     """What each value leaves of the past's say in a member's spread."""
     doubt: Float[Array, ""] = parameter(constraints.positive, default=1.0)
@@ -69,7 +66,7 @@ class Weighting(Parameterized):
         return Scores(jnp.zeros_like(self.log_prior), jnp.zeros_like(self.log_prior), jnp.zeros(()))
 
     def weights(self, scores: Scores, first_scale_only: Bool[Array, ""]) -> Weights:
-        logs = self.log_prior + self.temperature * scores.log_likelihood
+        logs = self.logits(scores.log_likelihood)
         best = logs.max(0)
         within = jnp.exp(logs - best)
         best += RULED_OUT * first_scale_only * (np.arange(len(best)) > 0)
@@ -102,10 +99,9 @@ class Weighting(Parameterized):
         squares = jnp.where(surprised, _SURPRISE_SQUARE * scores.squared_scale, errors**2 / variances)
         density = -0.5 * jnp.log(variances * scores.squared_scale * slope**2)
         density -= (scores.df + 1) / 2 * jnp.log1p(squares / (1 + scores.squares))
-        total = self.weight_discount * scores.log_likelihood + density - density[0, 0]
         kept = jnp.where(scored, self.scale_discount, 1)
         return Scores(
-            jnp.where(scored & ~surprised, total, scores.log_likelihood),
+            self.rescored(scores.log_likelihood, density - density[0, 0], scored & ~surprised),
             kept * (scores.squares + jnp.where(scored, squares, 0)),
             kept * (scores.number + scored),
         )

@@ -15,7 +15,7 @@ from ssmjax.kalman.blocks import Blocks
 from ssmjax.kalman.filter import AugmentedState
 from ssmjax.kalman.smoother import smooth
 from ssmjax.kalman.system import System
-from ssmjax.models.aggregation import log_vecmat
+from ssmjax.models.experts import log_vecmat
 from ssmjax.models.switching.regimes import Regimes, Rows
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, UInt32
 
 from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.kalman.step import GaussianState
-from ssmjax.models.aggregation import Loss, equal_log_weights
+from ssmjax.models.experts import Loss, equal_log_weights
 from ssmjax.models.switching.regimes import (
     RegimeRegression,
     copies,

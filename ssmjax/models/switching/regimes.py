@@ -17,7 +17,7 @@ from ssmjax.core.linalg import matvec, safe_sqrt, square_root
 from ssmjax.core.model import Inputs, Model, Times, Values
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.step import GaussianState, predict, project, update
-from ssmjax.models.aggregation import Hedge, equal_log_weights
+from ssmjax.models.experts import Hedge, equal_log_weights
 
 
 class Regimes(NamedTuple):

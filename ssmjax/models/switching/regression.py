@@ -14,7 +14,7 @@ from ssmjax.core.distributions.continuous import Gaussian, gaussian_log_density
 from ssmjax.core.model import Inputs, Paths, Times
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.step import GaussianState
-from ssmjax.models.aggregation import equal_log_weights
+from ssmjax.models.experts import equal_log_weights
 from ssmjax.models.switching.regimes import (
     RegimeRegression,
     check_optimizer,

@@ -1,4 +1,4 @@
-"""A weighted ensemble of Student-t processes, some on the data and some on its logarithm."""
+"""The `auto` of format 1: Student-t processes, some on the data and some on its logarithm."""
 
 from collections import OrderedDict
 from collections.abc import Callable
@@ -12,10 +12,11 @@ from numpyro.distributions import constraints
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, StudentT
 from ssmjax.core.distributions.mixture import Mixture
-from ssmjax.core.distributions.warped import RULED_OUT, Warped, unwarp, warp
 from ssmjax.core.model import Inputs, Model, Paths, Times, Values
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.terms import LikelihoodTerms
+from ssmjax.legacy.warped import Warped, unwarp, warp
+from ssmjax.models.experts import RULED_OUT, DiscountedWeights
 from ssmjax.models.kalman_model import KalmanState
 from ssmjax.models.process.student import StudentTProcess
 
@@ -26,7 +27,7 @@ class EnsembleState(NamedTuple):
     time: Float[Array, ""]
 
 
-class Ensemble(Model):
+class Ensemble(DiscountedWeights, Model):
     """A mixture of `members`, one `StudentTProcess` with a leading axis on every leaf.
 
     Each member sees `y / unit`, or `log(y) / unit` where `is_log` is 1. Its weight is its prior weight
@@ -36,11 +37,8 @@ class Ensemble(Model):
     """
 
     members: StudentTProcess
-    log_prior: Float[Array, " member"] = parameter()
     is_log: Float[Array, " member"] = parameter(learned=False)
     unit: Float[Array, " member"] = parameter(constraints.positive, learned=False)
-    temperature: Float[Array, ""] = parameter(constraints.positive)
-    weight_discount: Float[Array, ""] = parameter(constraints.unit_interval)
     scale_discount: Float[Array, ""] = parameter(constraints.unit_interval)
     scored_from: Float[Array, ""] = parameter(learned=False, default=0.0)
 
@@ -49,7 +47,7 @@ class Ensemble(Model):
         return self.members.input_size
 
     def log_weights(self, state: EnsembleState) -> Float[Array, " member"]:
-        return jax.nn.log_softmax(self.log_prior + self.temperature * state.scores)
+        return jax.nn.log_softmax(self.logits(state.scores))
 
     def _each(self, function: Callable, *arguments: PyTree) -> PyTree:
         """`function(member, *its arguments)`, with the members on the last axis of the result."""
@@ -82,7 +80,7 @@ class Ensemble(Model):
         kept = jnp.where(seen, self.scale_discount, 1)
         after = EnsembleState(
             members._replace(terms=LikelihoodTerms(*(kept * each for each in members.terms))),
-            jnp.where(seen, self.weight_discount * state.scores + densities, state.scores),
+            self.rescored(state.scores, densities, seen),
             jnp.asarray(t, dtype=float),
         )
         log_density = jnp.where(seen, jax.nn.logsumexp(self.log_weights(state) + densities), 0)
@@ -91,7 +89,7 @@ class Ensemble(Model):
     def _pick(
         self, state: EnsembleState, draw: Callable, arguments: PyTree, key: PRNGKeyArray, count: int
     ) -> Paths:
-        """Each path is `draw(member, its arguments, key)` for one member, picked by weight."""
+        """`count` paths, each `draw(member, its arguments, key)` for one member picked by weight."""
 
         def path(keys: PRNGKeyArray) -> Array:
             i = jax.random.categorical(keys[0], self.log_weights(state))
@@ -108,7 +106,7 @@ class Ensemble(Model):
     def predict(
         self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool
     ) -> Prediction:
-        """Each member's scale comes from the whole series here, with no discount."""
+        """The mixture of the members' posteriors, whose scales come from the whole series, undiscounted."""
         found = self._each(lambda member, y: member.predict(t, y, x, t_new, x_new, latent), self._inward(y))
         return self._mix(found, self.filter(self.initial_state(), t, y, x).state)
 
@@ -133,7 +131,7 @@ class Ensemble(Model):
     def components(
         self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs
     ) -> dict[str, Prediction]:
-        """In the data's units: on the log scale, a component is what it adds to those before it."""
+        """The components in the data's units. On the log scale, each is what it adds to those before it."""
         log_weights = self.log_weights(self.filter(self.initial_state(), t, y, x).state)
         found: dict[str, Prediction] = OrderedDict()
         total = before = jnp.zeros(())

@@ -5,9 +5,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import StudentT
-
-RULED_OUT = -1e4
-"""A log weight that is as good as zero, and keeps every sum and gradient finite."""
+from ssmjax.models.experts import RULED_OUT
 
 
 def warp(y: Array, is_log: Array) -> Array:
