@@ -35,7 +35,8 @@ def at_top_level() -> bool:
         return here == get_opaque_trace_state()
 
 
-def _call(static: tuple, arrays: list, *more: Any) -> Any:
+def call(static: tuple, arrays: list, *more: Any) -> Any:
+    """The result of a bound function, whose arguments are put together again from `static` and `arrays`."""
     function, structure, others = static
     leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
     return function(*restored(jax.tree.unflatten(structure, leaves)), *more)
@@ -54,7 +55,8 @@ def _quicker() -> dict[str, Any]:
     return {name: value for name, value in _QUICKER.items() if _is_taken({name: value})}
 
 
-def _options(runs: Runs | None) -> dict[str, Any] | None:
+def options(runs: Runs | None) -> dict[str, Any] | None:
+    """XLA's options for a program that runs this often."""
     if runs is None or jax.default_backend() != "cpu":
         return None
     return _quicker() | {"xla_backend_optimization_level": int(runs)}
@@ -63,13 +65,7 @@ def _options(runs: Runs | None) -> dict[str, Any] | None:
 @functools.cache
 def jitted(runs: Runs | None) -> Any:
     """`jitted(runs)(static, *arguments)` runs a program. With `runs=None` it is optimised in full."""
-    return jax.jit(_call, static_argnums=0, compiler_options=_options(runs))
-
-
-def lower(runs: Runs | None, static: tuple, *arguments: Any) -> jax.stages.Lowered:
-    """The same program, taking all its arguments. It is traced afresh: JAX's memory takes 1 for 1.0."""
-    fresh = jax.jit(lambda *each: _call(static, *each), compiler_options=_options(runs), keep_unused=True)
-    return fresh.lower(*arguments)
+    return jax.jit(call, static_argnums=0, compiler_options=options(runs))
 
 
 def bind(function: Callable, *arguments: Any, runs: Runs, size: int | None = None) -> Callable:

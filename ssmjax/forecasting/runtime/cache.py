@@ -1,7 +1,7 @@
-"""Keeping compiled programs on disk, so that a later process neither traces nor compiles them.
+"""Keeping programs on disk, so that a later process neither traces nor compiles them.
 
-JAX's own cache is one setting for the whole process, and saves only the compiling. An entry here is a line of
-JSON, which gives the structure of the result, then any constants as NumPy saves them, then XLA's executable.
+`jax.export` saves the tracing, and JAX's persistent cache the compiling. An entry is a zip archive of what
+each wrote, since JAX's own folder has no check of who wrote a file, or of whether it is whole.
 """
 
 import contextlib
@@ -10,66 +10,95 @@ import hashlib
 import io
 import json
 import logging
-import re
+import tempfile
+import threading
+import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from ssmjax.core import compiling
 from ssmjax.forecasting.runtime import fingerprint, folder
 from ssmjax.forecasting.runtime.description import UnknownCodeError, describe, rebuild
 
 _logger = logging.getLogger("ssmjax")
+_JAX_SETTINGS = threading.Lock()
+_EXPORTED, _RESULT = "ssmjax_program.exported", "ssmjax_program.json"
 
 
-def _is_plain(arrays: Any) -> bool:
-    """Whether XLA holds them as JAX shows them, which it does not for random keys."""
-    return all(
-        isinstance(each.dtype, np.dtype) and each.dtype.kind != "V" for each in jax.tree.leaves(arrays)
-    )
+@contextlib.contextmanager
+def _persistent_cache(place: Path) -> Iterator[None]:
+    """Turn JAX's persistent cache on in a folder. Its settings are process-wide, so they are put back."""
+    settings = {
+        "jax_compilation_cache_dir": str(place),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+        "jax_persistent_cache_enable_xla_caches": "none",  # These would make the folder part of JAX's key.
+    }
+
+    def apply(values: dict[str, Any]) -> None:
+        for name, value in values.items():
+            jax.config.update(name, value)
+        reset_cache()
+
+    with _JAX_SETTINGS:
+        before = {name: getattr(jax.config, name) for name in settings}
+        try:
+            apply(settings)
+            yield
+        finally:
+            apply(before)
 
 
-def _as_entry(lowered: Any, compiled: Any) -> bytes:
-    # A call out of the program, as to Python, may be to an address that only this process has.
-    calls = set(re.findall(r"custom_call @([\w.]+)", lowered.as_text()))
-    lapack = {call for call in calls if call.startswith("lapack_")}
-    constants = compiled._params.const_args  # noqa: SLF001  JAX passes large ones as first arguments.
-    if calls - lapack or not _is_plain([compiled.out_info, constants]):
-        raise UnknownCodeError(*calls)
-    header = {"result": describe(compiled.out_tree), "lapack": bool(lapack), "constants": len(constants)}
-    if rebuild(header["result"]) != compiled.out_tree:
-        raise UnknownCodeError(compiled.out_tree)
-    entry, executable = io.BytesIO(), compiled.runtime_executable()
-    entry.write(json.dumps(header).encode() + b"\n")
-    for constant in constants:
-        np.save(entry, np.asarray(constant), allow_pickle=False)
-    return entry.getvalue() + executable.client.serialize_executable(executable)
+def _export(static: tuple, arguments: tuple, place: Path) -> None:
+    """Trace a program from leaves to leaves, and write it and its result's structure to a folder."""
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
+        outputs, result = jax.tree.flatten(compiling.call(static, *jax.tree.unflatten(structure, leaves)))
+        description = describe(result)
+        if rebuild(description) != result:
+            raise UnknownCodeError(result)
+        (place / _RESULT).write_text(json.dumps(description))
+        return outputs
+
+    (place / _EXPORTED).write_bytes(jax.export.export(jax.jit(flat))(*leaves).serialize())
 
 
-def _from_entry(entry: bytes) -> Callable:
-    stream, device = io.BytesIO(entry), jax.local_devices()[0]
-    header = json.loads(stream.readline())
-    constants = [jax.device_put(np.load(stream, allow_pickle=False)) for _ in range(header["constants"])]
-    if header["lapack"]:  # JAX finds LAPACK when it first lowers a call to it. Without that, XLA crashes.
-        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
-    executable = device.client.deserialize_executable(stream.read(), [device])
-    result = rebuild(header["result"])
+def _compile(runs: compiling.Runs | None, arguments: tuple, place: Path) -> Callable:
+    """The program that was exported to a folder, compiled through JAX's cache in that folder."""
+    exported = jax.export.deserialize(bytearray((place / _EXPORTED).read_bytes()))
+    result = rebuild(json.loads((place / _RESULT).read_text()))
 
-    def run(*arguments: Any) -> Any:
-        arrays = [
-            each if isinstance(each, jax.Array) else jax.device_put(each)
-            for each in jax.tree.leaves(arguments)
-        ]
-        outputs = executable.execute_sharded(constants + arrays).disassemble_into_single_device_arrays()
-        return jax.tree.unflatten(result, [each for (each,) in outputs])
+    def ssmjax_program(*arguments: Any) -> Any:  # JAX names its file after this function.
+        return jax.tree.unflatten(result, exported.call(*jax.tree.leaves(arguments)))
 
-    return run
+    with _persistent_cache(place):
+        return jax.jit(ssmjax_program, compiler_options=compiling.options(runs)).lower(*arguments).compile()
 
 
-class _Program:
+def _load(place: Path, key: str, runs: compiling.Runs | None, static: tuple, arguments: tuple) -> Callable:
+    """The compiled program. What its entry lacks is made, and added to the entry."""
+    with tempfile.TemporaryDirectory(prefix="ssmjax-", ignore_cleanup_errors=True) as name:
+        unpacked = Path(name)
+        if entry := folder.read(place, key):
+            zipfile.ZipFile(io.BytesIO(entry)).extractall(unpacked)
+        before = set(unpacked.iterdir())
+        if not entry:
+            _export(static, arguments, unpacked)
+        compiled = _compile(runs, arguments, unpacked)
+        files = set(unpacked.glob("*ssmjax_program*"))
+        if files != before and fingerprint.source_digest() == fingerprint.SOURCE:
+            with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+                for file in files:
+                    archive.write(file, file.name)
+            folder.write(place, key, packed.getvalue())
+    return compiled
+
+
+class _CachedProgram:
     """A function for arguments of one shape, which is loaded or compiled when it is first run."""
 
     def __init__(self, place: Path, key: str, runs: compiling.Runs | None, static: tuple) -> None:
@@ -77,26 +106,22 @@ class _Program:
         self._run: Callable | None = None
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._run is None and (entry := folder.read(self._place, self._key)) is not None:
-            try:
-                run = _from_entry(entry)
-                result, self._run = jax.block_until_ready(run(*arguments)), run
-                return result
-            except Exception as error:  # Whatever is wrong with an entry, compiling gives the answer.
-                _logger.debug("A cached program is compiled again: %r", error)
-        if self._run is None:
-            self._run = self._compile(arguments)
+        if self._run is not None:
+            return self._run(*arguments)
+        try:
+            self._run = _load(self._place, self._key, self._runs, self._static, arguments)
+        except Exception as error:
+            # A fault of the program itself is raised again here. Only the cache's own reach the warning.
+            run = functools.partial(compiling.jitted(self._runs), self._static)
+            result, self._run = run(*arguments), run
+            folder.remove(self._place, self._key)
+            if not isinstance(error, UnknownCodeError):
+                _logger.warning(
+                    f"The compilation cache failed, so a program was compiled without it ({error!r}). "
+                    "Results are the same. SSMJAX_NO_CACHE=1 turns the cache off."
+                )
+            return result
         return self._run(*arguments)
-
-    def _compile(self, arguments: tuple) -> Callable:
-        lowered = compiling.lower(self._runs, self._static, *arguments)
-        compiled = lowered.compile()
-        if fingerprint.source_digest() == fingerprint.SOURCE:
-            try:
-                folder.write(self._place, self._key, _as_entry(lowered, compiled))
-            except Exception as error:
-                _logger.debug("A program is not cached: %r", error)
-        return compiled
 
 
 @functools.lru_cache(256)
@@ -104,16 +129,11 @@ def _program(
     place: Path, runs: compiling.Runs | None, static: tuple, shapes: tuple, settings: tuple
 ) -> Callable:
     structure, types = shapes
-    with contextlib.suppress(UnknownCodeError, OSError):
-        if _is_plain(types):
-            facts = [
-                fingerprint.installation(),
-                repr(settings),
-                repr(types),
-                describe((runs, static, structure)),
-            ]
-            return _Program(place, hashlib.sha256(json.dumps(facts).encode()).hexdigest(), runs, static)
-    return functools.partial(compiling.jitted(runs), static)
+    try:
+        facts = [fingerprint.installation(), repr(settings), repr(types), describe((runs, static, structure))]
+    except UnknownCodeError:
+        return functools.partial(compiling.jitted(runs), static)
+    return _CachedProgram(place, hashlib.sha256(json.dumps(facts).encode()).hexdigest(), runs, static)
 
 
 def _run(place: Path, runs: compiling.Runs | None, static: tuple, *arguments: Any) -> Any:
@@ -123,15 +143,16 @@ def _run(place: Path, runs: compiling.Runs | None, static: tuple, *arguments: An
 
 
 def _applies() -> bool:
-    """Only on a CPU, and only if the user has not told JAX to cache, place or debug programs another way."""
+    """Whether to cache: on a CPU, unless the user has told JAX how to cache, place or debug programs."""
     names = "compilation_cache_dir", "default_device", "disable_jit", "debug_nans", "debug_infs"
-    chosen = any(getattr(jax.config, f"jax_{name}") for name in names)
+    with _JAX_SETTINGS:
+        chosen = any(getattr(jax.config, f"jax_{name}") for name in names)
     return not chosen and fingerprint.SOURCE is not None and jax.default_backend() == "cpu"
 
 
 @contextlib.contextmanager
 def caching() -> Iterator[None]:
-    """Within this, and in this thread alone, the programs of `compiling.bind` are kept on disk."""
+    """Keep the programs of `compiling.bind` on disk, within this context and in this thread alone."""
     place = folder.find_folder() if _applies() else None
     token = compiling.cache.set(functools.partial(_run, place) if place else None)
     try:

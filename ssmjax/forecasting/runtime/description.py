@@ -11,7 +11,7 @@ from jax.tree_util import PyTreeDef
 from numpyro.distributions import Distribution
 
 LIBRARIES = ("equinox", "jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
-"""Those whose code a version stands for."""
+"""The libraries whose code is identified by their version."""
 _KNOWN = {"ssmjax", "builtins", "collections", *LIBRARIES}
 
 

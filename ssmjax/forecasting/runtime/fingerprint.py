@@ -9,7 +9,6 @@ from importlib import metadata
 from pathlib import Path
 
 import jax
-from jax.extend.backend import get_compile_options
 
 import ssmjax
 from ssmjax.forecasting.runtime.description import LIBRARIES
@@ -18,9 +17,9 @@ _OF_THE_PROCESSOR = ("vendor_id", "model name", "flags", "Features", "CPU implem
 
 
 def source_digest() -> str | None:
-    """Of the package's code. None if that cannot be read, as in a frozen program, or may not be what runs.
+    """A hash of the package's source, or None if that cannot be read or has changed since the import.
 
-    After an edit or an upgrade, some of the modules in use may be old and some new.
+    A frozen program has no source. After an edit or an upgrade, the modules in use may be old and new.
     """
     digest, paths = hashlib.sha256(), sorted(Path(ssmjax.__file__).parent.rglob("*.py"), key=str)
     imported_at = vars(ssmjax)["_IMPORTED_AT"]  # The stub lists public names alone.
@@ -35,12 +34,12 @@ def source_digest() -> str | None:
 
 
 SOURCE = source_digest()
-"""As it was imported."""
+"""The hash of the source as it was imported."""
 
 
 @functools.cache
 def _processor() -> list[str]:
-    """Its model and instructions. Where the system does not list them, the machine's name stands for them."""
+    """The processor's model and instruction sets, or the machine's name where the system lists neither."""
     try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
     except OSError:
@@ -50,7 +49,7 @@ def _processor() -> list[str]:
 
 
 def _version(library: str) -> str | None:
-    """That of the library in use, which may no longer be the one installed."""
+    """The version of a library as it was imported, which may no longer be the one installed."""
     try:
         return getattr(sys.modules.get(library), "__version__", None) or metadata.version(library)
     except metadata.PackageNotFoundError:
@@ -58,11 +57,12 @@ def _version(library: str) -> str | None:
 
 
 def installation() -> list:
-    # These hold XLA_FLAGS as XLA read them, whatever the variable says by now.
-    options = get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
-    return [SOURCE, sys.version, list(map(_version, LIBRARIES)), options.hex(), _processor()]
+    """The source, the versions and the processor. XLA's flags are left to the key of JAX's own cache."""
+    return [SOURCE, sys.version, list(map(_version, LIBRARIES)), _processor()]
 
 
 def jax_settings() -> tuple:
-    """All but those that only choose what JAX reports."""
-    return tuple(item for item in jax.config.values.items() if "_log" not in item[0])
+    """JAX's settings, but for those of its logs and caches, which change no program."""
+    return tuple(
+        item for item in jax.config.values.items() if "_log" not in item[0] and "_cache" not in item[0]
+    )

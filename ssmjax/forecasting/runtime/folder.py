@@ -1,7 +1,9 @@
 """The cache's folder: private to its user, bounded in size, and safe for several processes at once."""
 
 import contextlib
+import functools
 import hashlib
+import logging
 import os
 import tempfile
 from pathlib import Path
@@ -11,7 +13,7 @@ _ENDING = ".ssmjax-program"
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """An entry is machine code, so nobody else may have written it. Windows keeps profiles private itself."""
+    """Whether only this user can write a file, as machine code needs. Windows keeps profiles private."""
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
@@ -29,9 +31,20 @@ def find_folder() -> Path | None:
     try:
         folder = _parent().expanduser().absolute() / "compiled"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        return folder if _is_private(folder.stat()) else None
+        if _is_private(folder.stat()):
+            return folder
     except (OSError, RuntimeError):
         return None
+    _warn_of_shared(folder)
+    return None
+
+
+@functools.cache
+def _warn_of_shared(folder: Path) -> None:
+    logging.getLogger("ssmjax").warning(
+        f"The compilation cache is off, since another user owns or can write {folder}. "
+        "Delete that folder, or name one of your own in SSMJAX_CACHE_DIR."
+    )
 
 
 def _checksum(key: str, content: bytes) -> bytes:
@@ -67,8 +80,13 @@ def write(folder: Path, key: str, content: bytes) -> None:
         _trim(folder)
 
 
+def remove(folder: Path, key: str) -> None:
+    with contextlib.suppress(OSError):
+        (folder / (key + _ENDING)).unlink()
+
+
 def _trim(folder: Path) -> None:
-    """Keep the entries that were used last. Another process may be doing the same."""
+    """Delete the least recently used entries beyond `MOST_BYTES`. Another process may be doing the same."""
     entries = []
     for path in folder.glob("*" + _ENDING):
         with contextlib.suppress(OSError):

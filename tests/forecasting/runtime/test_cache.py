@@ -33,6 +33,7 @@ def place(tmp_path, monkeypatch):
     jax.config.update("jax_compilation_cache_dir", None)
     yield tmp_path / "compiled"
     jax.config.update("jax_compilation_cache_dir", jaxs_own)
+    cache.reset_cache()
     cache._program.cache_clear()
 
 
@@ -164,25 +165,51 @@ def test_a_damaged_entry_is_compiled_again(run, place, damage):
     assert is_square(run(), traced=False)
 
 
-def test_an_entry_under_anothers_name_or_that_xla_refuses_is_compiled_again(run, place):
+def test_an_entry_under_anothers_name_or_that_jax_refuses_is_compiled_again(run, place, caplog):
     run()
     (square,) = place.iterdir()
     run(arguments=(X, 3))
     (cube,) = set(place.iterdir()) - {square}
     shutil.copy(cube, square)
     assert is_square(run(), traced=True)
-    folder.write(place, square.stem, folder.read(place, square.stem).partition(b"\n")[0] + b"\nno program")
+    assert not caplog.messages
+    folder.write(place, square.stem, b"no program")
     assert is_square(run(), traced=True)
+    (message,) = caplog.messages
+    assert "compilation cache failed" in message
+    assert [run()[1], run()[1]] == [True, False]
+
+
+def test_a_later_run_compiles_nothing_and_leaves_the_settings_of_jax(run):
+    events, settings = [], dict(jax.config.values)
+
+    def record(event, **_):
+        events.append(event.rpartition("/")[2])
+
+    jax.monitoring.register_event_listener(record)
+    try:
+        run(), run()
+    finally:
+        jax.monitoring.unregister_event_listener(record)
+    assert [event for event in events if event.startswith("cache_")] == ["cache_misses", "cache_hits"]
+    assert jax.config.values == settings
+
+
+def test_a_fault_of_the_program_is_not_blamed_on_the_cache(run, caplog):
+    with pytest.raises(TypeError, match="shapes"):
+        run(jnp.add, (X, np.ones(3)))
+    assert not caplog.messages
 
 
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
-def test_what_others_could_have_written_is_not_run(run, place):
+def test_what_others_could_have_written_is_not_run(run, place, caplog):
     run()
     assert not any(path.stat().st_mode & 0o077 for path in [place, *place.iterdir()])
     next(place.iterdir()).chmod(0o666)
     assert is_square(run(), traced=True)
     place.chmod(0o777)
     assert is_square(run(), traced=True)
+    assert "another user owns or can write" in caplog.text
 
 
 def refuse(error):
@@ -269,7 +296,7 @@ import jax
 import ssmjax as sj
 from ssmjax.core import compiling
 
-compiling.jitted = compiling.lower = None  # So nothing can be traced.
+compiling.jitted = compiling.call = None  # So nothing can be traced.
 settings = jax.config.values
 for path, horizon in zip(sys.argv[1:], (2, 5, 30)):
     forecast = sj.Forecaster().fit(path).predict(horizon, [80, 95])
