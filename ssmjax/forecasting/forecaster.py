@@ -14,8 +14,9 @@ from ssmjax.forecasting import archive
 from ssmjax.forecasting.bounds import as_bounds
 from ssmjax.forecasting.settings import Settings, as_names, as_seasons
 from ssmjax.recipes.base import Context
-from ssmjax.tables.files.frames import Frame, as_table, from_pandas
+from ssmjax.tables.files.frames import Frame, as_table
 from ssmjax.tables.holidays import as_holidays
+from ssmjax.tables.output.frames import from_pandas
 from ssmjax.tables.output.levels import Level, probabilities_of, quantile_columns
 from ssmjax.tables.output.long_table import long_table
 from ssmjax.tables.panel.read import Panel, read_panel

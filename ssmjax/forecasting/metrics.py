@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ssmjax.tables.cells.dates import read_times
+from ssmjax.tables.cells.times import read_times
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.output.levels import levels_in, probabilities_of, quantile_columns
 from ssmjax.tables.panel.read import Panel

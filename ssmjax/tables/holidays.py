@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ssmjax.tables.cells.dates import holds_dates, read_times
+from ssmjax.tables.cells.dates import holds_dates
+from ssmjax.tables.cells.times import read_times
 from ssmjax.tables.files.frames import as_table
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.wording import listing, option
@@ -23,8 +24,10 @@ _YEARS = range(1950, 2101)
 
 
 class NamedDays(NamedTuple):
+    """The days on which holidays fall, and which holiday falls on each."""
+
     days: np.ndarray
-    """Since 1970, once for each holiday that falls on the day."""
+    """Days since 1970. A day with two holidays comes twice."""
     kinds: np.ndarray
     """Which holiday that is, counted from zero."""
 
@@ -36,6 +39,7 @@ def named_days(holidays: Holidays) -> NamedDays:
 
 
 def _of_country(code: str) -> list[tuple[str, str]]:
+    """The name and ISO date of each public holiday of a country or region, from 1950 to 2100."""
     import holidays
 
     country, _, region = code.partition("-")
@@ -60,6 +64,7 @@ def _of_country(code: str) -> list[tuple[str, str]]:
 
 
 def _of_table(data: Any) -> tuple[tuple[str, str], ...]:
+    """The name and ISO date of each row in the user's table of holidays."""
     table = as_table(data)
     frame = table.frame.dropna(how="all")
     dated = [name for name in frame if frame[name].dtype.kind == "M" or holds_dates(frame[name])]
@@ -76,7 +81,7 @@ def _of_table(data: Any) -> tuple[tuple[str, str], ...]:
 
 
 def as_holidays(given: Any) -> Holidays | None:
-    """What the user gave, checked, in the form that a saved file keeps."""
+    """The user's `holidays` option, checked, in the form that a saved file keeps."""
     if given is None or (isinstance(given, str) and _COUNTRY.fullmatch(given)):
         return given
     if isinstance(given, Mapping):

@@ -24,13 +24,13 @@ class Layout:
     joint: bool = False
     """Whether the series are read side by side, as the columns of one."""
     time_parts: tuple[tuple[str, str], ...] = ()
-    """Where the time is spread over several columns, each one's part, such as "year", and its name."""
+    """For a time that is spread over several columns, pairs of a part, such as "year", and its column."""
     across: str | None = None
-    """Where times run across the columns, what the header holds, such as "date" or "month"."""
+    """What the header holds, such as "date" or "month", if times run across the columns."""
     date_order: str | None = None
-    """How the dates were read when fitting, which settles it for later rows that fit two ways."""
+    """The format in which dates were read when fitting. It decides for later dates that fit two formats."""
     levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
-    """Each input that is a category, with its levels. The others are compared with the first."""
+    """Each input that is a category, with its levels. The first is the reference level."""
 
     @property
     def time_columns(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""How much the table layer takes, so that a slip is refused at once instead of filling the memory."""
+"""Limits on sizes, so that a typing error is refused at once instead of filling the memory."""
 
 import numbers
 

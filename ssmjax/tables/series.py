@@ -35,7 +35,7 @@ class Series(NamedTuple):
 
 
 class Position(NamedTuple):
-    """How a series counts its steps, and how far it has come."""
+    """A series' calendar and origin, and the time, step and inputs of its latest row."""
 
     calendar: Calendar
     origin: float
@@ -45,16 +45,17 @@ class Position(NamedTuple):
     x: np.ndarray | None = None
 
     def times(self, steps: np.ndarray) -> np.ndarray:
+        """The times of these steps, past or future."""
         return self.calendar.times(np.full(len(steps), self.origin), steps)
 
     def dates(self, steps: np.ndarray) -> pd.DatetimeIndex:
-        """Any steps, past or future, as dates on the local clock."""
+        """The dates of these steps, past or future, on the local clock."""
         return _dates(self.calendar, self.origin, np.asarray(steps, float).tobytes())
 
 
 @functools.lru_cache(64)
 def _dates(calendar: Calendar, origin: float, steps: bytes) -> pd.DatetimeIndex:
-    """Kept, since the series of a table often share their dates."""
+    """What `Position.dates` gives, cached because the series of a table often share their dates."""
     return calendar.index(Position(calendar, origin).times(np.frombuffer(steps))).tz_localize(None)
 
 
@@ -68,15 +69,17 @@ class Track(NamedTuple):
 
 
 def describe(names: Names) -> str:
+    """The series as a message names it."""
     return f"series {names[0]!r}" if len(names) == 1 else f"the {len(names)} joint series"
 
 
 def observed(y: np.ndarray) -> np.ndarray:
+    """Whether each row has any value."""
     return ~np.isnan(y) if y.ndim == 1 else ~np.isnan(y).all(axis=1)
 
 
 def bucket(length: int, least: int = 256) -> int:
-    """A length to pad to, one of few, so that series of many lengths share a compiled program."""
+    """The power of two to pad a series to, so that series of many lengths share a compiled program."""
     return max(least, 1 << (length - 1).bit_length())
 
 

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ssmjax.tables.cells.numbers import Notation
+from ssmjax.tables.cells.text import Notation
 from ssmjax.tables.wording import listing
 
 
 @dataclass(frozen=True)
 class Table:
-    """`frame` has distinct text for its columns' names. From a file, its index is the rows' lines."""
+    """A frame of uninterpreted cells, whose column names are distinct strings.
+
+    If it came from a file, its index holds the line numbers.
+    """
 
     frame: pd.DataFrame
     notation: Notation = Notation()  # noqa: RUF009

@@ -14,7 +14,7 @@ _FLAGS = {"inputs": "input"}
 
 @contextlib.contextmanager
 def options_as_flags() -> Iterator[None]:
-    """Within this, messages name the command line's flags in place of Python's keywords."""
+    """A context in which messages name the command line's flags in place of Python's keywords."""
     token = _AS_FLAGS.set(True)
     try:
         yield
@@ -31,17 +31,18 @@ def option(name: str, value: str = "") -> str:
 
 
 def listing(names: Sequence, most: int = 8) -> str:
+    """The first few names, quoted and joined by commas, and a count of the rest."""
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + rest
 
 
 def note(message: str) -> None:
-    """Say on the log how something was understood."""
+    """Log how a part of the table was read."""
     logging.getLogger("ssmjax").info(message)
 
 
 def warn(message: str) -> None:
-    """Warn of a doubt about the user's data, at the user's own line of code."""
+    """Issue a warning about the user's data, attributed to the user's own line of code."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("ssmjax."):
         frame, level = frame.f_back, level + 1

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ssmjax.tables.files import delimited
+from ssmjax.tables.files import assemble
 from tests.tables.columns.test_layouts import ACROSS, ONE_SERIES
 from tests.tables.reading import MONTHS, ahead, frame, read, table_of, values
 
@@ -155,7 +155,7 @@ def test_a_long_file_is_read_in_bulk_as_it_would_be_line_by_line(content, in_bul
             return str(error)
 
     expected = outcome()
-    monkeypatch.setattr(delimited, "_HEAD", 2**15)
+    monkeypatch.setattr(assemble, "HEAD", 2**15)
     assert outcome() == expected
     if in_bulk:
         assert isinstance(table_of(content).frame["shop"].dtype, pd.CategoricalDtype)

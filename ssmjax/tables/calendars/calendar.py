@@ -1,4 +1,4 @@
-"""The rhythm of a series' times: from times to step counts and back, and the seasons that it implies."""
+"""A series' frequency: converting times to step counts and back, and the seasons that it implies."""
 
 import datetime
 from dataclasses import dataclass
@@ -9,22 +9,17 @@ import pandas as pd
 from ssmjax.tables.calendars import cycles
 from ssmjax.tables.calendars.cycles import CYCLES, DAY, HOUR, SECOND, WEEK, YEAR
 
-_MONTHLY = (
-    "month end",
-    "month",
-    "first weekday of month",
-    "last weekday of month",
-    "weekday of month",
-    "any day of month",
-)
+FIXED_DAY_OF_MONTH = ("month end", "month", "first weekday of month", "last weekday of month")
+_MONTHLY = (*FIXED_DAY_OF_MONTH, "weekday of month", "any day of month")
 _SPANS = {"week": WEEK, "day": DAY, "hour": HOUR, "minute": 60 * SECOND, "second": SECOND}
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """One step is `size` of `unit`. Each series counts its steps from an origin, its own first time.
+    """A grid of times, on which one step is `size` of `unit`.
 
-    The units "clock" (the local one) and "elapsed" are microseconds. Times are the values of `Stamps`.
+    Each series counts its steps from an origin, its own first time. Dates are microseconds since 1970. The
+    unit "clock" counts microseconds on the local clock, and "elapsed" counts them in UTC.
     """
 
     unit: str
@@ -57,6 +52,7 @@ class Calendar:
 
     @property
     def seasons(self) -> tuple[float, ...]:
+        """The lengths in steps of a day, a week and a year, for those that span at least two steps."""
         if self.unit in CYCLES:
             return tuple(cycles.seasons(self.unit, self.marks).values())
         if self.unit in _MONTHLY:
@@ -110,23 +106,24 @@ class Calendar:
         )
 
     def index(self, times: np.ndarray) -> pd.Index:
-        """Times as pandas holds them."""
+        """The times as a pandas index, in the calendar's zone."""
         if not self.has_dates:
             return pd.Index(times)
         index = pd.DatetimeIndex(times.astype("M8[us]"))
         return index.tz_localize("UTC").tz_convert(self.zone) if self.zone else index
 
     def label(self, time: float) -> str:
+        """The time as a message shows it."""
         return str(self.index(np.array([time]))[0]).removesuffix(" 00:00:00")
 
     def local(self, times: np.ndarray) -> np.ndarray:
-        """Times on the clock that steps are counted by."""
+        """The times on the clock by which steps are counted, which is the local one if there is a zone."""
         if self.zone is None or self.unit == "elapsed":
             return times
         return self.index(times).tz_localize(None).asi8
 
     def count(self, times: np.ndarray) -> np.ndarray:
-        """Units since a fixed time."""
+        """The number of units from a fixed time to each of these."""
         local = self.local(times)
         if self.unit in CYCLES:
             return cycles.count(self.unit, self.marks, local)
@@ -135,11 +132,12 @@ class Calendar:
         return np.busday_count("1970-01-01", cycles.days_of(local)) if self.unit == "weekday" else local
 
     def steps(self, origins: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The number of steps from each origin to its time, which is whole on a regular calendar."""
         steps = (self.count(times) - self.count(origins)) / self.size
         return np.round(steps) if self.regular else steps
 
     def times(self, origins: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """The inverse of `steps`."""
+        """The time that lies `steps` after each origin: the inverse of `steps`."""
         if self.dtype == "float":
             return np.round(origins + steps * self.size, 9 - int(np.floor(np.log10(self.size))))
         start = self.local(origins)
@@ -147,7 +145,10 @@ class Calendar:
         return self.from_local(self._advance(start, units.astype(np.int64)))
 
     def from_local(self, local: np.ndarray) -> np.ndarray:
-        """The inverse of `local`. A repeated clock time is the first; a skipped one is an hour later."""
+        """The times for these readings of the local clock: the inverse of `local`.
+
+        A reading that comes twice gives the first, and one that the clocks skip gives an hour later.
+        """
         if self.zone is None or self.unit == "elapsed":
             return local
         index = pd.DatetimeIndex(local.astype("M8[us]"))
@@ -155,6 +156,7 @@ class Calendar:
         return index.tz_localize(self.zone, ambiguous=first, nonexistent=later).as_unit("us").asi8
 
     def _advance(self, start: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """The local times that lie `units` after `start`."""
         if self.unit == "weekday":
             days = np.busday_offset(cycles.days_of(start), units, roll="forward")
         elif self.unit in _MONTHLY:
@@ -171,6 +173,7 @@ class Calendar:
         )
 
     def _day_in(self, months: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """The day on which the step falls in each of these months."""
         if self.unit == "month":
             return cycles.day_in_month(months, cycles.split("days of month", start)[1])
         if self.unit in ("month end", "any day of month"):
@@ -199,9 +202,7 @@ class Calendar:
             year = 1970 + (float(last_times.max()) + horizon * float(self.span)) / YEAR
             if year > 9999:
                 raise ValueError(f"A horizon of {horizon:,} reaches the year {year:.0f}; the limit is 9999.")
-        if self.repeats_an_hour:
-            return last_times[:, None] + ahead * int(self.size)
-        if not self.regular and self.dtype != "float":
+        if self.repeats_an_hour or (not self.regular and self.dtype != "float"):
             return last_times[:, None] + ahead * int(self.size)
         steps = self.steps(origins, last_times)[:, None] + ahead
         return self.times(np.repeat(origins, horizon), steps.ravel()).reshape(steps.shape)

@@ -26,18 +26,18 @@ def days_of(times: np.ndarray) -> np.ndarray:
 
 
 def months_of(times: np.ndarray) -> np.ndarray:
-    """Months since 1970."""
+    """Each time's month, counted from January 1970."""
     return days_of(times).astype("M8[M]").astype(np.int64)
 
 
 def day_in_month(months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
-    """That day of each month, or its last if it has fewer."""
+    """The date of this `day` in each month, or of the month's last day if it has fewer."""
     first, after = (each.astype("M8[M]").astype("M8[D]").astype(np.int64) for each in (months, months + 1))
     return np.minimum(first + day - 1, after - 1).astype("M8[D]")
 
 
 def split(unit: str, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each time's cycle, and its place in that."""
+    """The number of each time's cycle, such as its week, and its place within that cycle."""
     if unit == "times of week":
         return np.divmod(times - _MONDAY, WEEK)
     months = months_of(times)
@@ -48,12 +48,16 @@ def split(unit: str, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def count(unit: str, marks: tuple[int, ...], times: np.ndarray) -> np.ndarray:
-    """Marks since a fixed time. A time between two counts as the later."""
+    """The number of marks from a fixed time to each of these.
+
+    A time between two marks counts as the later.
+    """
     cycles, places = split(unit, times)
     return cycles * len(marks) + np.searchsorted(marks, places)
 
 
 def advance(unit: str, marks: tuple[int, ...], start: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The times that lie `steps` marks after `start`."""
     cycles, index = np.divmod(count(unit, marks, start) + steps, len(marks))
     places = np.array(marks)[index]
     if unit == "times of week":
@@ -70,7 +74,10 @@ def advance(unit: str, marks: tuple[int, ...], start: np.ndarray, steps: np.ndar
 
 
 def seasons(unit: str, marks: tuple[int, ...]) -> dict[float, float]:
-    """The steps in each season, by its length in microseconds. Days of unlike hours make no season."""
+    """The number of steps in each season, keyed by its length in microseconds.
+
+    A day is a season only if all open days have the same hours.
+    """
     found: dict[float, float] = {CYCLES[unit]: len(marks), YEAR: len(marks) * YEAR / CYCLES[unit]}
     if unit == "times of week":
         days, clocks = (len(set(each)) for each in np.divmod(marks, DAY))

@@ -4,7 +4,15 @@ import re
 
 import numpy as np
 
-from ssmjax.tables.cells.periods import ISO_WEEKS, WEEK_FORMS, dates_of, days_of_year, full_year, weeks_of
+from ssmjax.tables.cells.periods import (
+    ISO_WEEKS,
+    NO_DATE,
+    WEEK_FORMS,
+    dates_of,
+    days_of_year,
+    full_year,
+    weeks_of,
+)
 
 _DIGITS = {
     "%Y%m%d%H%M%S": 10,
@@ -22,7 +30,7 @@ _DIGITS = {
 }
 """Each form's digits after the year. Of two forms that fit, the earlier is the likelier."""
 _WITH_YEAR_FIRST = {"%m%Y": "%Y%m", "%y%m": "%Y%m", "%g%V": ISO_WEEKS}
-"""Forms that become one of those when the year is written first and in full."""
+"""Forms that become one of `_DIGITS` when the year is written first and in full."""
 MONTHS_AND_YEARS = "months, with 13 for the year"
 CODE_FORMS = (*_DIGITS, *WEEK_FORMS, *_WITH_YEAR_FIRST, MONTHS_AND_YEARS)
 CODE = re.compile(r"(19|20)\d\d([0-4]\d|5[0-3]|(0[1-9]|1[0-2])[0-3]\d)")
@@ -30,6 +38,7 @@ CODE = re.compile(r"(19|20)\d\d([0-4]\d|5[0-3]|(0[1-9]|1[0-2])[0-3]\d)")
 
 
 def _year_first(numbers: np.ndarray, form: str) -> np.ndarray:
+    """The numbers rewritten with a four-digit year first, so that 012024 and 2401 become 202401."""
     if form == "%m%Y":
         return numbers % 10_000 * 100 + numbers // 10_000
     years = np.array([*(full_year(f"{year:02}") for year in range(100)), 0])
@@ -61,11 +70,11 @@ def decode(numbers: np.ndarray, form: str) -> np.ndarray:
         )
         days, seconds = dates_of(years, month, day), 3600 * hour + 60 * minute + second
         valid &= (seconds <= 86400) & (minute < 60) & (second < 60)
-    return np.where(valid, days.astype("M8[us]") + seconds.astype("m8[s]"), np.datetime64("NaT"))
+    return np.where(valid, days.astype("M8[us]") + seconds.astype("m8[s]"), NO_DATE)
 
 
 def _find_rare_code(numbers: np.ndarray) -> str | None:
-    """A form such as 012024 or 2401, if the numbers are an unbroken run of its periods over a new year."""
+    """The form of numbers such as 012024 or 2401, if they are consecutive periods that cross a new year."""
     if not 100 < numbers.min() < numbers.max() < 130_000 or (numbers[:100] % 1).any():
         return None
     distinct = np.unique(numbers)
@@ -80,9 +89,9 @@ def _find_rare_code(numbers: np.ndarray) -> str | None:
 
 
 def find_code(numbers: np.ndarray, name: str) -> tuple[str | None, bool]:
-    """The form that all the numbers fit, if any, and whether there is no doubt that they are dates.
+    """The date format that all the numbers fit, or None; and whether they are certainly dates.
 
-    There is none once they roll over, as from 202312 to 202401, which no count of steps would do.
+    They are certain once they roll over, as from 202312 to 202401, which no count of steps would do.
     """
     if not re.fullmatch(r"(.*[_ ])?(year|yr|step|index)|t", name, re.I) and (
         rare := _find_rare_code(numbers)

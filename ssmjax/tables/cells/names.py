@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from ssmjax.tables.cells.numbers import Notation, factorize, locate
+from ssmjax.tables.cells.text import Notation, factorize, locate
 from ssmjax.tables.series import Name
 from ssmjax.tables.wording import listing, warn
 
@@ -17,13 +17,13 @@ _PUNCTUATION = re.compile(r"(?!^-\d|(?<=\d)[^\w\s]\d)[\W_]")
 
 
 def key(name: object) -> str:
-    """What is equal for two spellings that differ only in Unicode form."""
+    """The name in a normal form, which is equal for spellings that differ only in Unicode form."""
     text = str(name)
     return (text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_INVISIBLE)).strip()
 
 
 def loose_key(name: object) -> str:
-    """What is equal for names that differ only in case or punctuation. A number's own marks count."""
+    """The name without case or punctuation, to find near matches. A number keeps its sign and its point."""
     return _PUNCTUATION.sub("", key(name).casefold())
 
 
@@ -42,7 +42,10 @@ def joint_codes(columns: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def read_labels(column: pd.Series) -> tuple[np.ndarray, list[Name]]:
-    """Each cell's place among the column's labels, each in its commonest spelling. A blank is ""."""
+    """An integer code for each cell, and the distinct labels, each in its commonest spelling.
+
+    A blank is "".
+    """
     codes, cells = factorize(column)
     filled = [cell for cell in cells if cell is not None]
     whole = all(
@@ -57,7 +60,7 @@ def read_labels(column: pd.Series) -> tuple[np.ndarray, list[Name]]:
     return np.array([places[each] for each in keys])[codes], list(spellings.values())
 
 
-def _point_out_near_matches(labels: Sequence[Name], column: str) -> None:
+def _warn_of_near_matches(labels: Sequence[Name], column: str) -> None:
     alike = defaultdict(list)
     for label in labels:
         alike[loose_key(label)].append(label)
@@ -71,12 +74,15 @@ def _point_out_near_matches(labels: Sequence[Name], column: str) -> None:
 
 
 def read_names(frame: pd.DataFrame, ids: Sequence[str], notation: Notation) -> tuple[np.ndarray, list[Name]]:
-    """Each row's series, as its place among the sorted names. Several columns' labels are joined by "/"."""
+    """Each row's series as an integer code, and the sorted names.
+
+    The labels of several columns are joined by "/".
+    """
     if not ids:
         return np.zeros(len(frame), dtype=np.int32), [""]
     columns = [read_labels(frame[name]) for name in ids]
     for name, (_, labels) in zip(ids, columns, strict=True):
-        _point_out_near_matches(labels, name)
+        _warn_of_near_matches(labels, name)
     codes, names = joint_codes(own for own, _ in columns), columns[0][1]
     if len(ids) > 1:
         rows = np.unique(codes, return_index=True)[1]

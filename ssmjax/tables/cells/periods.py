@@ -41,6 +41,7 @@ _SPLIT_YEAR = re.compile(
     rf"(?:FY ?)?({_YEAR}|(?<=FY)\d\d|(?<=FY )\d\d) ?[-/\N{{EN DASH}}] ?(\d{{4}}|\d\d)", re.I
 )
 
+NO_DATE = np.datetime64("NaT", "D")
 ISO_WEEKS, MONDAY_WEEKS, SUNDAY_WEEKS = "%G%V", "%Y%W", "%Y%U"
 WEEK_FORMS = (ISO_WEEKS, "epidemiological weeks", "weeks from 1 January", MONDAY_WEEKS, SUNDAY_WEEKS)
 """The ways to number weeks, the most usual first."""
@@ -51,18 +52,18 @@ def _spaced(cell: str) -> str:
 
 
 def without_remarks(cell: str) -> str:
-    """Without such as "[p]" or "*" at its end, which marks a period as provisional or points to a note."""
+    """The cell without a closing remark such as "[p]" (provisional) or "*" (see a note)."""
     return _REMARK.sub("", cell) if cell.endswith(("]", ")", "*")) else cell
 
 
 def month_number(word: str) -> int | None:
-    """For a name or abbreviation in English, German, French, Spanish, Italian, Dutch or Portuguese."""
+    """The month, from 1 to 12, that a word names or abbreviates in any language of `_MONTHS`; or None."""
     return _MONTH_OF.get(word.lower().rstrip("."))
 
 
 @functools.lru_cache(4096)
 def part_of_year(cell: str) -> tuple[int, int] | None:
-    """The first month of such as "Mar", "Q2", "M07" or "Apr-Jun", and its length in months."""
+    """The first month and the length in months of a cell such as "Mar", "Q2", "M07" or "Apr-Jun"."""
     cell = without_remarks(cell)
     if month := month_number(cell):
         return month, 1
@@ -78,14 +79,14 @@ def part_of_year(cell: str) -> tuple[int, int] | None:
 
 
 def full_year(digits: str) -> int:
-    """Two digits are at most ten years ahead of today."""
+    """The year that these digits stand for. Two digits give a year at most ten years ahead of today."""
     if len(digits) > 2:
         return int(digits)
     return 2000 + int(digits) - 100 * (2000 + int(digits) > datetime.date.today().year + 10)
 
 
 def year_number(cell: str) -> int | None:
-    """For such as "2020", "2020 [YR2020]", "X2020" or "FY20"."""
+    """The year in a cell such as "2020", "2020 [YR2020]", "X2020" or "FY20"; or None."""
     match = re.fullmatch(
         rf"(?:[XYF]|YR|CY|FY ?)?({_YEAR})(?:\.0|[年년]| \[YR\d+\])?|FY ?'?(\d\d)", without_remarks(cell), re.I
     )
@@ -93,13 +94,18 @@ def year_number(cell: str) -> int | None:
 
 
 def split_year(cell: str) -> int | None:
-    """The first year of such as "2011-12" or "FY 2011/2012"."""
+    """The first year in a cell such as "2011-12" or "FY 2011/2012"; or None."""
     match = _SPLIT_YEAR.fullmatch(without_remarks(cell))
     return year if match and str((year := full_year(match[1])) + 1).endswith(match[2]) else None
 
 
+def any_year(cell: str) -> int | None:
+    """The year in a cell, whether plain ("2020") or split ("2020-21"); or None."""
+    return year_number(cell) or split_year(cell)
+
+
 def _with_one_year(cell: str) -> str:
-    """A part of a fiscal year, such as "Q1 2015/16" or "FY19 P01", with a plain year."""
+    """The cell with its fiscal year as a plain one: "Q1 2015/16" gets 2015, and "FY19 P01" gets 2019."""
     if (
         (match := _SPLIT_YEAR.search(cell))
         and re.search(r"[^\W\d]", cell.replace(match[0], ""))
@@ -114,7 +120,7 @@ def is_part_of_fiscal_year(cell: str) -> bool:
 
 
 def period(cell: str) -> tuple[int, int, int] | None:
-    """The year, first month and length in months of such as "2020", "2020 Q2", "2Q20" or "2020M07"."""
+    """The year, first month and length in months of a cell such as "2020", "2020 Q2" or "2020M07"."""
     if year := year_number(cell):
         return year, 1, 12
     text = _spaced(re.sub("[年년]| de ", " ", _with_one_year(without_remarks(cell))))
@@ -136,7 +142,7 @@ def week_number(cell: str) -> int | None:
 
 
 def year_and_week(cell: str, *, bare: bool = False) -> tuple[int, int] | None:
-    """For such as "2020-W07" or "KW 7/2020"; and if `bare`, for "2020-07"."""
+    """The year and the week in a cell such as "2020-W07" or "KW 7/2020", or if `bare` also "2020-07"."""
     word, text = f"(?:{_WEEK} ?){'?' * bare}", _spaced(cell)
     if match := re.fullmatch(rf"({_YEAR}) ?{word}(\d\d?)", text, re.I):
         return int(match[1]), int(match[2])
@@ -145,21 +151,23 @@ def year_and_week(cell: str, *, bare: bool = False) -> tuple[int, int] | None:
 
 
 def dates_of(years: np.ndarray, months: np.ndarray | int = 1, days: np.ndarray | int = 1) -> np.ndarray:
-    """Days, with NaT for those that do not exist."""
+    """The dates with these years, months and days, with NaT for those that do not exist."""
     first = (12 * (years - 1970) + months - 1).astype("M8[M]")
     dates = first.astype("M8[D]") + np.asarray(days - 1).astype("m8[D]")
     exists = (
         (months >= 1) & (months <= 12) & (dates.astype("M8[M]") == first) & (years > 0) & (years < 10_000)
     )
-    return np.where(exists, dates, np.datetime64("NaT"))
+    return np.where(exists, dates, NO_DATE)
 
 
 def days_of_year(years: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """The dates of these days, counted from 1 in their years, with NaT for those that do not exist."""
     dates = dates_of(years) + (days - 1).astype("m8[D]")
-    return np.where((days >= 1) & (dates < dates_of(years + 1)), dates, np.datetime64("NaT"))
+    return np.where((days >= 1) & (dates < dates_of(years + 1)), dates, NO_DATE)
 
 
 def _first_week(years: np.ndarray, form: str) -> np.ndarray:
+    """The first day of each year's week 1, in this numbering of weeks."""
     if form == "weeks from 1 January":
         return dates_of(years)
     day, starts_on = {
@@ -172,7 +180,10 @@ def _first_week(years: np.ndarray, form: str) -> np.ndarray:
 
 
 def weeks_of(years: np.ndarray, weeks: np.ndarray, form: str | None) -> tuple[np.ndarray, str]:
-    """Each week's first day, or NaT; by the given numbering, or the first in which all these weeks exist."""
+    """Each week's first day, or NaT, and the numbering of weeks that was used.
+
+    Unless `form` names one, it is the first of `WEEK_FORMS` in which the most of these weeks exist.
+    """
     readings = []
     for each in [form] if form in WEEK_FORMS else WEEK_FORMS:
         assert each is not None
@@ -180,5 +191,5 @@ def weeks_of(years: np.ndarray, weeks: np.ndarray, form: str | None) -> tuple[np
         exists = (weeks >= (each not in (MONDAY_WEEKS, SUNDAY_WEEKS))) & (
             dates < _first_week(years + 1, each)
         )
-        readings.append((np.where(exists, dates, np.datetime64("NaT")), each))
+        readings.append((np.where(exists, dates, NO_DATE), each))
     return min(readings, key=lambda reading: np.isnat(reading[0]).sum())

@@ -8,8 +8,10 @@ import pandas as pd
 
 from ssmjax.tables.cells import periods
 from ssmjax.tables.cells.date_codes import CODE
-from ssmjax.tables.cells.dates import TIME_NAME, holds_dates, is_date, read_clock
-from ssmjax.tables.cells.numbers import distinct_text, factorize, holds_numbers, is_total, read_numbers
+from ssmjax.tables.cells.dates import holds_dates, is_date, read_clock
+from ssmjax.tables.cells.numbers import holds_numbers, read_numbers
+from ssmjax.tables.cells.text import distinct_text, factorize, is_total, nearest_filled
+from ssmjax.tables.cells.times import TIME_NAME
 from ssmjax.tables.columns.time_parts import named_part
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.limits import check_rows
@@ -36,7 +38,7 @@ _MEASURE_AND_TIME = re.compile(r"(\D+?)[ _./]?((?:19|20)\d\d.*)|((?:19|20)\d\d\S
 
 
 def _cell(name: str, kind: str) -> str | None:
-    """The time in a column's name, if it is of this kind."""
+    """The time in a column's name, or None unless it is of this kind."""
     if kind == "date":
         bare = re.sub(r"^X(?=\d)| \[YR\w+\]$", "", name)
         return bare if is_date(bare) or CODE.fullmatch(bare) or periods.year_number(bare) else None
@@ -45,13 +47,13 @@ def _cell(name: str, kind: str) -> str | None:
     if kind == "clock":
         return None if np.isnan(read_clock(name)[0]) else name
     if kind == "year":
-        return name if periods.year_number(name) or periods.split_year(name) else None
+        return name if periods.any_year(name) else None
     part = periods.part_of_year(name) if kind == "month" else None
     return name if part and part[1] in (1, 3) else None
 
 
 def _with_measures(names: list[str]) -> dict[str, tuple[str, str]]:
-    """The time and the measure in each of such as "Sales 2020" or "2020/Men"."""
+    """The time and the measure in each name that has both, such as "Sales 2020" or "2020/Men"."""
     matches = filter(None, map(_MEASURE_AND_TIME.fullmatch, names))
     return {
         match[0]: (cell, match[1] or match[4])
@@ -61,6 +63,7 @@ def _with_measures(names: list[str]) -> dict[str, tuple[str, str]]:
 
 
 def _headers(frame: pd.DataFrame, kind: str, layout: Layout) -> dict[str, str]:
+    """The time in each column's name, for the columns whose name holds one of this kind."""
     names = [name for name in frame.columns if name not in (*layout.ids, *layout.inputs)]
     cells = {name: cell for name in names if (cell := _cell(name, kind)) is not None}
     if kind == "step" and not cells:  # Months with no year count from the first.
@@ -73,6 +76,7 @@ def _headers(frame: pd.DataFrame, kind: str, layout: Layout) -> dict[str, str]:
 
 
 def _in_words(frame: pd.DataFrame, kind: str, layout: Layout) -> list[str]:
+    """The columns whose name holds a time of this kind as more than a bare number, such as "Jan" or "H1"."""
     return [name for name in _headers(frame, kind, layout) if not name.isdigit()]
 
 
@@ -85,7 +89,7 @@ def _has_times(frame: pd.DataFrame, names: list[str]) -> bool:
 
 
 def _whole_times(frame: pd.DataFrame, dates: dict[str, str], stated: Layout) -> str | None:
-    """For a header of years or dates, whether those are the times, a part of them, or names."""
+    """What a header of years or dates holds: "date" for times, "year" for a part of them, None for names."""
     others = [name for name in frame.columns if name not in dates]
     parts = {named_part(name) for name in others}
     months_down = any(
@@ -105,7 +109,7 @@ def _whole_times(frame: pd.DataFrame, dates: dict[str, str], stated: Layout) -> 
 
 
 def _bare_numbers(frame: pd.DataFrame, stated: Layout, years_down: bool, days_down: bool) -> str | None:
-    """The part of the time that a header such as 1 to 12 counts. It could also name series."""
+    """The part of the time that a header such as 1 to 12 counts, or None if the numbers name series."""
     numbers = [int(name) for name in frame.columns if name.isascii() and name.isdigit()]
     if not numbers or numbers[0] > 1 or numbers != list(range(numbers[0], numbers[-1] + 1)):
         return None
@@ -132,7 +136,7 @@ def _bare_numbers(frame: pd.DataFrame, stated: Layout, years_down: bool, days_do
 
 
 def find_across(table: Table, stated: Layout) -> str | None:
-    """What the header holds, if that is the time or a part of it."""
+    """What the header holds, as a key of `HEADERS`; or None if it holds no time and no part of one."""
     frame = table.frame
     if len(frame.columns) < 3 or any(name in frame.columns for name in ("y", *stated.targets)):
         return None
@@ -184,17 +188,20 @@ def _without_total_row(frame: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
 
 
 def _with_outer_labels(frame: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
-    """A merged cell is written only in its first row. It is filled in where rows are alike without it."""
+    """The frame with blank labels filled from above, if some rows cannot be told apart otherwise.
+
+    A merged cell is written only in its first row.
+    """
     for name in labels[:-1]:
         codes, cells = distinct_text(frame[name])
         if "" in cells[1:] and cells[codes[0]] and frame[labels].astype(str).duplicated().any():
-            above = np.maximum.accumulate(np.where(codes == cells.index(""), 0, np.arange(len(codes))))
+            above = nearest_filled(codes == cells.index(""))
             frame = frame.assign(**{name: frame[name].array.take(above)})
     return frame
 
 
 def melt(table: Table, layout: Layout) -> Table:
-    """A row for each cell under a time, with that time, the cell as `y`, and the labels of the cell's row."""
+    """The table in long form: a row for each cell under a time, with that time, its row's labels and `y`."""
     assert layout.across is not None
     headers = _headers(table.frame, layout.across, layout)
     if not headers:

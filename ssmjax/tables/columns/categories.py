@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.tables.cells.names import key, read_labels
-from ssmjax.tables.cells.numbers import Notation, is_missing, is_number, read_numbers
+from ssmjax.tables.cells.numbers import is_missing, is_number, read_numbers
+from ssmjax.tables.cells.text import Notation
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.limits import MOST_LEVELS
 from ssmjax.tables.wording import listing, note, warn
@@ -14,7 +15,7 @@ _BLANKS_THAT_MAKE_A_LEVEL = 0.2
 
 
 def _levels(column: pd.Series, notation: Notation) -> tuple[str, ...]:
-    """The levels from the commonest down, or none if the column holds numbers."""
+    """The column's levels from the commonest down, or none if it holds numbers."""
     declared = isinstance(column.dtype, pd.CategoricalDtype) and not notation.from_file
     if column.dtype.kind in "biuf" and not declared:
         return ()
@@ -37,10 +38,12 @@ def _levels(column: pd.Series, notation: Notation) -> tuple[str, ...]:
 
 
 def find_levels(frame: pd.DataFrame, inputs: tuple[str, ...], notation: Notation) -> tuple:
+    """Each input that is a category with its levels, as `Layout.levels` holds them."""
     return tuple((name, levels) for name in inputs if (levels := _levels(frame[name], notation)))
 
 
 def _indicators(column: pd.Series, levels: tuple[str, ...]) -> np.ndarray:
+    """A column of 0 and 1 for each level but the first, with NaN where the category is missing."""
     codes, labels = read_labels(column)
     known = [key(level) for level in levels]
     if unseen := [label for label in labels if label != "" and key(label) not in known]:
@@ -56,7 +59,7 @@ def _indicators(column: pd.Series, levels: tuple[str, ...]) -> np.ndarray:
 
 
 def read_inputs(frame: pd.DataFrame, layout: Layout, notation: Notation) -> np.ndarray | None:
-    """The columns that `layout.input_names` lists."""
+    """The inputs as a matrix with the columns of `layout.input_names`, or None if there are none."""
     levels = dict(layout.levels)
     columns = [
         _indicators(frame[name], levels[name]) if name in levels else read_numbers(frame[name], notation)

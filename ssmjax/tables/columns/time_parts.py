@@ -9,8 +9,9 @@ import pandas as pd
 
 from ssmjax.tables.calendars.calendar import Calendar
 from ssmjax.tables.cells import periods
-from ssmjax.tables.cells.dates import Stamps, holds_dates, in_zone, read_clock, read_times
-from ssmjax.tables.cells.numbers import Notation, distinct_text, is_total, locate
+from ssmjax.tables.cells.dates import holds_dates, read_clock
+from ssmjax.tables.cells.text import Notation, distinct_text, is_total, locate, nearest_filled
+from ssmjax.tables.cells.times import TimeColumn, in_zone, read_times
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.wording import listing, option, warn
 
@@ -52,6 +53,7 @@ _FISCAL = re.compile(r"fiscal|financial|\bfy", re.I)
 
 
 def named_part(name: str) -> str | None:
+    """The part of a time, such as "month", that a column's name stands for; or None."""
     words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).strip().lower()
     words = re.sub(r" (no|nr|num|number|name)$", "", words)
     return next((part for part, pattern in _NAMES.items() if re.fullmatch(pattern, words)), None)
@@ -61,35 +63,31 @@ def _whole(cell: str) -> int | None:
     return int(float(cell)) if re.fullmatch(r"[0-9]{1,4}(\.0)?", cell) else None
 
 
-def _year(cell: str) -> int | None:
-    return periods.year_number(cell) or periods.split_year(cell)
-
-
 def _seconds(cell: str) -> int | None:
-    """Of a time of day, or of the start of such as "09:00 - 10:00"."""
+    """Seconds since midnight for a time of day, or for the start of a range such as "09:00 - 10:00"."""
     seconds, offset = read_clock(re.sub(r" ?- ?\d\d?:\d\d$", "", cell))
     return None if np.isnan(seconds) or not np.isnan(offset) else round(seconds)
 
 
 def _coded_seconds(cell: str, part: str) -> int | None:
-    """Of a time of day with no colons, such as 930."""
+    """Seconds since midnight for a time of day with no colons, such as 930."""
     if not re.fullmatch(rf"[0-9]{{1,{_CLOCK_DIGITS[part]}}}", cell):
         return None
     return _seconds(":".join(re.findall("..", cell.zfill(_CLOCK_DIGITS[part]))))
 
 
 def _part(column: pd.Series, assumed: str | None = None) -> str | None:
-    """What the column holds, going by its name where its cells alone could be something else."""
+    """The part of a time that the column holds, or None. Its name decides where its cells are ambiguous."""
     if column.dtype.kind in "Mmc" or len(distinct_text(column.iloc[:5000])[1]) > 1500:
         return None
     name, named = str(column.name), named_part(str(column.name)) or assumed
     cells = [cell for cell in distinct_text(column)[1] if cell and not is_total(cell)]
 
     def mostly(test: Callable[[str], object]) -> bool:
-        """A few typing errors do not change what a column is meant as. They are reported when it is read."""
+        """Whether three cells in four pass the test. Typing errors are reported later, on reading."""
         return bool(cells) and sum(not test(cell) for cell in cells) <= len(cells) // 4
 
-    if (named == "year" or _UNNAMED.fullmatch(name)) and mostly(_year):
+    if (named == "year" or _UNNAMED.fullmatch(name)) and mostly(periods.any_year):
         return "year"
     if ":" in "".join(cells[:9]) and mostly(lambda cell: _seconds(cell) is not None):
         return "clock"
@@ -118,6 +116,7 @@ def _part(column: pd.Series, assumed: str | None = None) -> str | None:
 
 
 def _within_day(found: dict[str, str]) -> list[str]:
+    """The parts in `found` that make up the time of day."""
     if clock := [part for part in ("clock", *_CLOCK_DIGITS) if part in found]:
         return clock[:1]
     hour = [part for part in ("hour", "hour ending") if part in found][:1]
@@ -128,51 +127,60 @@ def _within_day(found: dict[str, str]) -> list[str]:
     )
 
 
-def _chain(found: dict[str, str], frame: pd.DataFrame) -> Parts:
-    """Of the parts found, those that give the finest time. A quarter beside a month adds nothing."""
+def _finest_parts(found: dict[str, str], frame: pd.DataFrame) -> Parts:
+    """The parts in `found` that give the finest time, from the coarsest.
+
+    A quarter beside a month is left out.
+    """
     if "date" in found:
-        chain = ["date", *_within_day(found)]
+        parts = ["date", *_within_day(found)]
     elif "year" not in found:
         return ()
     elif month := next((part for part in ("month", "period") if part in found and "day" in found), None):
-        chain = ["year", month, "day", *_within_day(found)]
+        parts = ["year", month, "day", *_within_day(found)]
     elif "day of year" in found or ("day" in found and frame[found["day"]].nunique() > 31):
         found = {"day of year": found.get("day", "")} | found
-        chain = ["year", "day of year", *_within_day(found)]
+        parts = ["year", "day of year", *_within_day(found)]
     else:
         # A week that never passes 6 counts within the month.
         weeks = (
             ["week"] if "week" in found and (frame[found["week"]].nunique() > 6 or len(found) == 2) else []
         )
-        chain = [
+        parts = [
             "year",
             *[part for part in (*weeks, "month", "period", "quarter", "half") if part in found][:1],
         ]
-    return tuple((part, found[part]) for part in chain) if len(chain) > 1 else ()
+    return tuple((part, found[part]) for part in parts) if len(parts) > 1 else ()
 
 
 def find_parts(frame: pd.DataFrame, free: Sequence[str], date: str | None) -> Parts:
-    """The columns that make up the time, with the `date` if there is one. None do, unless it repeats."""
+    """The columns that make up the time, with `date` if there is one.
+
+    The result is empty unless the finer parts tell apart rows that the coarsest does not.
+    """
     found = {"date": date} if date else {}
     for name in free:
-        telling = named_part(name) or _UNNAMED.fullmatch(name) or _CLOCK_NAME.fullmatch(name)
-        plain_number = frame[name].dtype.kind in "biuf" and not telling
+        named_as_time = named_part(name) or _UNNAMED.fullmatch(name) or _CLOCK_NAME.fullmatch(name)
+        plain_number = frame[name].dtype.kind in "biuf" and not named_as_time
         if name != date and not plain_number and (part := _part(frame[name])):
             found.setdefault(part, name)
-    parts = _chain(found, frame)
+    parts = _finest_parts(found, frame)
     coarse = frame[[name for _, name in parts[:1]]]
     fine = frame[[name for _, name in parts]]
     return parts if parts and (~fine.duplicated()).sum() > (~coarse.duplicated()).sum() else ()
 
 
 def stated_parts(frame: pd.DataFrame, names: Sequence[str]) -> Parts:
-    """The parts that the user's columns hold. Those with unknown names go by their order."""
+    """The part of the time in each column that the user named.
+
+    A column with an unknown name gets its part from its place.
+    """
     order = ["date" if holds_dates(frame[names[0]]) else "year"]
     order += ["month", "day"] * (order == ["year"]) + ["hour", "minute", "second"]
     found = {}
     for name, assumed in zip(names, order, strict=False):
         found["date" if assumed == "date" else _part(frame[name], assumed) or ""] = name
-    parts = _chain(found, frame)
+    parts = _finest_parts(found, frame)
     if len(parts) != len(names):
         raise ValueError(
             f"The columns {listing(names)} do not make up one time. Give {option('time')} a year with its "
@@ -182,9 +190,10 @@ def stated_parts(frame: pd.DataFrame, names: Sequence[str]) -> Parts:
 
 
 def _numbers(column: pd.Series, part: str, read: Callable, notation: Notation) -> np.ndarray:
+    """The number that `read` finds in each cell. A cell in which it finds none is refused."""
     codes, cells = distinct_text(column)
     if part == "year" and "" in cells:  # It is often written only beside its first month.
-        codes = codes[np.maximum.accumulate(np.where(codes == cells.index(""), 0, np.arange(len(codes))))]
+        codes = codes[nearest_filled(codes == cells.index(""))]
     numbers = [read(cell.removesuffix(".0")) for cell in cells]
     if (bad := np.array([number is None for number in numbers])[codes]).any():
         row = int(np.argmax(bad))
@@ -197,7 +206,7 @@ def _numbers(column: pd.Series, part: str, read: Callable, notation: Notation) -
 def _calendar_years(
     years: np.ndarray, months: np.ndarray, spans: np.ndarray, column: pd.Series
 ) -> np.ndarray:
-    """The years, where they are fiscal ones, whose months run such as from July to June."""
+    """The calendar year of each row, from years that may be fiscal, such as those from July to June."""
     cells = [cell for cell in distinct_text(column)[1] if cell]
     split = all(map(periods.split_year, cells))
     fiscal = split or _FISCAL.search(f"{column.name} {cells[0]}")
@@ -207,8 +216,7 @@ def _calendar_years(
         if not split:
             raise ValueError(
                 f"The years in column {column.name!r} begin in month {starts[0]}, and could be named after "
-                "the "
-                "calendar year in which they begin or end. Write them as 2023-24, or give calendar years."
+                "the calendar year in which they begin or end. Write them as 2023-24, or give calendar years."
             )
         return years + ((months < starts[0]) & (spans < 12))
     if fiscal:
@@ -222,7 +230,8 @@ def _calendar_years(
 
 def read_parts(
     frame: pd.DataFrame, series: np.ndarray, layout: Layout, notation: Notation, known: Calendar | None
-) -> Stamps:
+) -> TimeColumn:
+    """The times that the columns of `layout.time_parts` make up together."""
     columns, order, spans, zone = dict(layout.time_parts), layout.date_order, None, layout.timezone
 
     def numbers(part: str, read: Callable | None = None) -> np.ndarray:
@@ -241,9 +250,11 @@ def read_parts(
         days = stamps.calendar().local(stamps.values).astype("M8[us]").astype("M8[D]")
         order, zone = stamps.date_order, zone or stamps.zone
     elif "week" in columns:
-        days, order = periods.weeks_of(numbers("year", _year), numbers("week", periods.week_number), order)
+        days, order = periods.weeks_of(
+            numbers("year", periods.any_year), numbers("week", periods.week_number), order
+        )
     elif "day of year" in columns:
-        days = periods.days_of_year(numbers("year", _year), numbers("day of year"))
+        days = periods.days_of_year(numbers("year", periods.any_year), numbers("day of year"))
     else:
         part = layout.time_parts[1][0]
         length = _MONTHS_IN[part]
@@ -254,7 +265,7 @@ def read_parts(
             return ((n - 1) * length + 1, length) if 1 <= n <= 12 // length else None
 
         months, spans = numbers(part, in_year).T
-        years = _calendar_years(numbers("year", _year), months, spans, frame[columns["year"]])
+        years = _calendar_years(numbers("year", periods.any_year), months, spans, frame[columns["year"]])
         days = periods.dates_of(years, months, numbers("day") if "day" in columns else 1)
     if np.isnat(days).any():
         row, names = int(np.argmax(np.isnat(days))), layout.time_columns

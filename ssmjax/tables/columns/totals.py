@@ -1,4 +1,4 @@
-"""The rows of a report that are no observations: totals, and years that only head their months."""
+"""The rows of a report that are not observations: totals, and years that only head their months."""
 
 import contextlib
 from dataclasses import replace
@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.tables.cells import periods
-from ssmjax.tables.cells.numbers import distinct_text, holds_numbers, is_text, is_total, read_numbers
+from ssmjax.tables.cells.numbers import holds_numbers, read_numbers
+from ssmjax.tables.cells.text import distinct_text, is_text, is_total
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.table import Table
 from ssmjax.tables.wording import listing, note
@@ -16,7 +17,9 @@ _LONG = 100_000
 
 
 def with_years_carried(table: Table) -> Table:
-    """With a year in each of such as "2023", "Jan", "Feb", as a pivot table has them in its first column."""
+    """The table with a year in each cell of a first column such as "2023", "Jan", "Feb", as pivot tables
+    have.
+    """
     frame = table.frame
     if len(frame) > _LONG or frame.iloc[:, 0].dtype.kind != "O":
         return table
@@ -43,17 +46,14 @@ def _ends_in_a_sum(table: Table, layout: Layout) -> bool:
     for name in frame.columns.difference(layout.time_columns):
         with contextlib.suppress(ValueError):
             values = read_numbers(frame[name], table.notation) if holds_numbers(frame[name]) else np.zeros(1)
-            if (
-                len(values) > 3
-                and values[-1] != 0
-                and np.isclose(np.nansum(values[:-1]), values[-1], 1e-4, 0)
-            ):
+            above, last = values[:-1], values[-1]
+            if len(above) > 2 and last != 0 and np.isclose(np.nansum(above), last, 1e-4, 0):
                 return True
     return False
 
 
 def without_totals(table: Table, layout: Layout) -> Table:
-    """Without the rows that have a word such as "Total" in place of a time, or that repeat the header."""
+    """The table without rows that have a word such as "Total" for a time, or that repeat the header."""
     frame = table.frame
     # A long column of distinct times is slow to search, and has its total at an end.
     whole = len(frame) < _LONG or not any(is_text(frame[name]) for name in layout.time_columns)

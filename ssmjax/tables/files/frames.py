@@ -1,6 +1,5 @@
-"""Any kind of dataframe in, and the same kind out. In between, tables are pandas frames."""
+"""A dataframe of any library as a `Table`, with its index as columns."""
 
-import importlib.util
 import os
 import re
 from dataclasses import replace
@@ -9,8 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ssmjax.tables.cells.dates import TIME_NAME, holds_dates
-from ssmjax.tables.cells.numbers import Notation
+from ssmjax.tables.cells.dates import holds_dates
+from ssmjax.tables.cells.text import Notation
+from ssmjax.tables.cells.times import TIME_NAME
 from ssmjax.tables.files.header import join_levels
 from ssmjax.tables.files.read import read_table
 from ssmjax.tables.table import Table
@@ -20,6 +20,7 @@ Frame: TypeAlias = Any
 
 
 def _from_other(data: Frame) -> Table:
+    """A table from a dataframe that narwhals can read, such as polars' or Arrow's."""
     import narwhals as nw
 
     try:
@@ -67,6 +68,7 @@ def _from_any(data: Frame) -> Table:
 
 
 def _with_flat_names(table: Table) -> Table:
+    """The table with one string as each column's name. The levels of a MultiIndex are joined by "/"."""
     columns = table.frame.columns
     if not isinstance(columns, pd.MultiIndex):
         return replace(table, frame=table.frame.set_axis(list(map(str, columns)), axis=1))
@@ -85,13 +87,19 @@ def _has_time(frame: pd.DataFrame) -> bool:
 
 
 def _holds_years(index: pd.Index) -> bool:
-    """A range of such numbers is more often what is left of the rows' own."""
+    """Whether the index holds years.
+
+    A `RangeIndex` never does: it is more likely left over from slicing rows.
+    """
     plain = isinstance(index, pd.RangeIndex) or len(index) < 3
     return not plain and all(re.fullmatch(r"(18|19|20)\d\d", str(each)) for each in index)
 
 
 def _level_names(index: pd.Index) -> list:
-    """Grouping by a date's year and month leaves two levels with one name, or none."""
+    """The names of the index's levels, with "year" and "month" or the like for two that share a name.
+
+    Grouping by a date's year and month leaves both levels with the date's name.
+    """
     if index.nlevels < 2 or index.names[-1] != index.names[-2]:
         return list(index.names)
     years, parts = index.get_level_values(-2), index.get_level_values(-1)
@@ -103,7 +111,7 @@ def _level_names(index: pd.Index) -> list:
 
 
 def _with_index_as_columns(table: Table) -> Table:
-    """Dates, named levels and the levels of a MultiIndex become columns. Any other index only labels rows."""
+    """The table with its index as columns, if that holds dates, has a name or has several levels."""
     frame, index = table.frame, table.frame.index
     names: list[str | None] = []
     for i, name in enumerate(_level_names(index)):
@@ -135,36 +143,3 @@ def as_table(data: Frame) -> Table:
     if table.frame.empty:
         raise ValueError("The table has no rows of data.")
     return table
-
-
-def _zone_in(library: str, zone: str) -> str:
-    """A fixed offset as the library names it. polars names only whole hours, and gets UTC for others."""
-    if not zone.startswith(("UTC+", "UTC-")):
-        return zone
-    if library == "pyarrow":
-        return zone[3:]
-    return f"Etc/GMT{-int(zone[3:6]):+}" if zone.endswith(":00") else "UTC"
-
-
-def from_pandas(table: pd.DataFrame, library: str, time_dtype: str) -> Frame:
-    """The table in the user's library, with its timestamps as precise as theirs were."""
-    dated = [name for name in table if table[name].dtype.kind == "M"]
-    for name in dated:
-        if time_dtype != "date" and (time_dtype != "ns" or table[name].max().year < 2262):
-            table[name] = table[name].dt.as_unit(time_dtype)
-    if library not in ("polars", "pyarrow") or importlib.util.find_spec(library) is None:
-        return table
-    import narwhals as nw
-
-    zones = {
-        name: _zone_in(library, str(table[name].dt.tz)) for name in dated if table[name].dt.tz is not None
-    }
-    columns = {name: (table[name].dt.tz_convert(None) if name in zones else table[name]) for name in table}
-    arrays = {name: np.asarray(column) for name, column in columns.items()}
-    lists = {name: array.tolist() if array.dtype == object else array for name, array in arrays.items()}
-    frame = nw.from_dict(lists, backend=nw.Implementation.from_string(library))  # type: ignore[arg-type]
-    for name, zone in zones.items():
-        frame = frame.with_columns(nw.col(name).dt.replace_time_zone("UTC").dt.convert_time_zone(zone))
-    if time_dtype == "date" and dated:
-        frame = frame.with_columns(nw.col(*dated).cast(nw.Date))
-    return frame.to_native()

@@ -1,34 +1,24 @@
 """Reading a file of any kind. Text stays text until its column's role is known, so that 007 can be a name."""
 
-import bz2
 import codecs
 import contextlib
-import gzip
 import io
-import lzma
 import os
-import re
 import sys
-import zipfile
 from pathlib import Path
-from typing import IO, Any
 
 import pandas as pd
 
-from ssmjax.tables.cells.numbers import Notation, evident_decimal_mark
+from ssmjax.tables.cells.numbers import evident_decimal_mark
+from ssmjax.tables.cells.text import Notation
 from ssmjax.tables.extras import require
-from ssmjax.tables.files.delimited import assemble, find_delimiter, read_text
+from ssmjax.tables.files.assemble import assemble, read_text
+from ssmjax.tables.files.compression import decompress, read_bounded
+from ssmjax.tables.files.delimited import find_delimiter
 from ssmjax.tables.files.workbooks import split_workbook
-from ssmjax.tables.limits import MOST_FILE_BYTES
 from ssmjax.tables.table import Table
-from ssmjax.tables.wording import listing, note, warn
+from ssmjax.tables.wording import warn
 
-_COMPRESSIONS: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip,
-    **{b"BZh%d1AY" % level: bz2 for level in range(1, 10)},
-    b"\xfd7zXZ": lzma,
-}
-_ABOUT_THE_DATA = re.compile(r"metadata|read_?me|licen[cs]e|\.(pdf|json|md|html?)$", re.I)
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -36,63 +26,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-
-
-class _Unsuitable(ValueError):
-    """The file is whole, but it is not one table."""
-
-
-def _check_size(size: int) -> None:
-    if size > MOST_FILE_BYTES:
-        raise _Unsuitable(f"The file is larger than the limit of {MOST_FILE_BYTES // 2**30} GiB. Split it.")
-
-
-def _read_bounded(stream: IO[bytes]) -> bytes:
-    blocks, size = [], 0
-    while block := stream.read(2**24):
-        blocks.append(block)
-        _check_size(size := size + len(block))
-    return b"".join(blocks)
-
-
-def _from_zip(content: bytes) -> bytes:
-    """The one table in an archive, which may come with files about it. A workbook stays as it is."""
-    archive = zipfile.ZipFile(io.BytesIO(content))
-    members = [each for each in archive.infolist() if not each.is_dir() and "__MACOSX" not in each.filename]
-    names = [each.filename for each in members]
-    if any(each.flag_bits & 1 for each in members):
-        raise _Unsuitable("The archive has a password, or is damaged. Unpack it first.")
-    if "xl/workbook.xml" in names:
-        _check_size(sum(each.file_size for each in members))
-        if name := archive.testzip():  # openpyxl passes over some parts that it cannot read.
-            raise zipfile.BadZipFile(f"in {name}")
-        return content
-    if "content.xml" in names or "xl/workbook.bin" in names:
-        raise _Unsuitable("The workbook is of a kind that cannot be read. Save it as xlsx or CSV.")
-    tables = [name for name in names if not _ABOUT_THE_DATA.search(name)] if len(names) > 1 else names
-    if len(tables) != 1:
-        raise _Unsuitable(
-            f"The file is an archive of several files, {listing(names)}. Unpack the one to read."
-        )
-    if len(names) > 1:
-        note(f"Reading {tables[0]!r} from the archive.")
-    return _read_bounded(archive.open(tables[0]))
-
-
-def _decompress(content: bytes) -> bytes:
-    try:
-        for magic, module in _COMPRESSIONS.items():
-            if content.startswith(magic):
-                return _read_bounded(module.open(io.BytesIO(content)))
-        return _from_zip(content) if content.startswith(b"PK\x03\x04") else content
-    except _Unsuitable:
-        raise
-    # Damage can surface as almost any error.
-    except Exception as error:
-        raise ValueError(
-            f"The compressed file is damaged, cut short or packed in an unusual way ({error}). "
-            "Unpack it with another program, or fetch it again."
-        ) from error
 
 
 def _read_parquet(content: bytes) -> pd.DataFrame:
@@ -107,6 +40,7 @@ def _read_parquet(content: bytes) -> pd.DataFrame:
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
+    """The content as text: in `encoding`, by its byte-order mark, as UTF-8, or else as Windows-1252."""
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     start = content[:1000]
     if marked is None and 4 * start.count(0) > len(start):
@@ -148,7 +82,7 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise ValueError(f"The decimal mark must be '.' or ',', got {decimal!r}.")
     with contextlib.nullcontext(sys.stdin.buffer) if str(path) == "-" else Path(path).open("rb") as stream:
-        content = _decompress(_read_bounded(stream))
+        content = decompress(read_bounded(stream))
     if content.startswith(b"PAR1"):
         return Table(_read_parquet(content))
     if content.startswith(b"\xd0\xcf\x11\xe0"):

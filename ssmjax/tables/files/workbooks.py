@@ -22,8 +22,11 @@ def _rows(sheet: Any, most: int = _MOST_ROWS, *, values_only: bool = True) -> An
     return enumerate(itertools.islice(sheet.iter_rows(values_only=values_only), most), start=1)
 
 
-def _promise(sheet: Any) -> tuple[int, bool]:
-    """3 with times and numbers, 2 with numbers, 1 with anything; then whether the name allows data."""
+def _sheet_score(sheet: Any) -> tuple[int, bool]:
+    """How much a sheet looks like data, and whether its title is not that of a sheet of notes.
+
+    The score is 3 with times and numbers, 2 with numbers, 1 with anything, and 0 if the sheet is empty.
+    """
     rows = [
         [kind_of(str(cell)) for cell in row[:50] if cell is not None] for _, row in _rows(sheet, SAMPLE_ROWS)
     ]
@@ -35,16 +38,15 @@ def _promise(sheet: Any) -> tuple[int, bool]:
 
 
 def _choose(book: Any) -> str:
+    """The title of the visible sheet that looks most like data."""
     sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"] or book.worksheets
     if len(sheets) == 1:
         return sheets[0].title
-    promises = {sheet.title: _promise(sheet) for sheet in sheets}
-    best = max(promises, key=promises.__getitem__)
-    if rivals := [
-        name for name, (rank, allowed) in promises.items() if name != best and rank >= 2 and allowed
-    ]:
+    scores = {sheet.title: _sheet_score(sheet) for sheet in sheets}
+    best = max(scores, key=scores.__getitem__)
+    if others := [name for name, (rank, allowed) in scores.items() if name != best and rank >= 2 and allowed]:
         warn(
-            f"Reading the sheet {best!r}, though there is also data in {listing(rivals)}. "
+            f"Reading the sheet {best!r}, though there is also data in {listing(others)}. "
             "Choose with --sheet; in Python, read the sheet with pandas.read_excel."
         )
     else:
@@ -53,6 +55,7 @@ def _choose(book: Any) -> str:
 
 
 def _as_text(rows: dict[int, list]) -> Lines:
+    """The rows' cells as text, without blank rows. Timestamps that a formula left inexact are rounded."""
     stamps = [cell for row in rows.values() for cell in row if isinstance(cell, datetime.datetime)]
     drifted = all(min(each.microsecond, 10**6 - each.microsecond) <= _DRIFT for each in stamps)
     drifted = drifted and len({each.replace(microsecond=0) for each in stamps}) == len(set(stamps))
@@ -73,6 +76,7 @@ def _as_text(rows: dict[int, list]) -> Lines:
 
 
 def _split(openpyxl: Any, content: bytes, name: str | None) -> Lines | list[str]:
+    """The sheet's rows as text; or the workbook's sheet names, if it has no sheet called `name`."""
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     if name is not None and name not in book.sheetnames:
         return book.sheetnames
@@ -94,7 +98,10 @@ def _split(openpyxl: Any, content: bytes, name: str | None) -> Lines | list[str]
 
 
 def split_workbook(content: bytes, sheet: str | None) -> Lines:
-    """The named sheet, or the visible one most like data. A formula with no result stays a formula."""
+    """The rows of the named sheet, or of the one most like data.
+
+    A formula that was never computed is kept as its text.
+    """
     openpyxl = require("openpyxl", "files", "Reading xlsx")
     try:
         with warnings.catch_warnings():

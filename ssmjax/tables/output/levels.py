@@ -11,7 +11,7 @@ Level: TypeAlias = float | Iterable[float] | None
 
 
 def quantile_columns(level: Level) -> dict[str, float]:
-    """Each column's probability: the median, then the bounds from the lowest to the highest."""
+    """The probability of each column of a forecast: the median, then the bounds from lowest to highest."""
     given = [] if level is None else [level] if isinstance(level, numbers.Real | str) else list(level)  # type: ignore[arg-type]
     for each in given:
         if not isinstance(each, numbers.Real) or not 0 < float(each) < 100:

@@ -13,7 +13,7 @@ Block = tuple[Names, dict[str, np.ndarray], np.ndarray]
 
 
 def long_table(blocks: Iterable[Block], columns: Sequence[str], calendar: Calendar) -> pd.DataFrame:
-    """`unique_id`, the time columns, then the value `columns`, with one series after another."""
+    """A table of `unique_id`, the time columns and the value `columns`, with one series after another."""
     names: list[Name] = []
     times, values = [], []
     for block_names, block_times, block in blocks:

@@ -38,7 +38,7 @@ def replacing(path: str | os.PathLike) -> Iterator[IO[bytes]]:
 
 
 def _as_text(cell: Any) -> Any:
-    """A cell that a spreadsheet will not take for a formula."""
+    """The cell with an apostrophe before it, if a spreadsheet would otherwise take it for a formula."""
     risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r\n")) and not is_number(cell)
     return f"'{cell}" if risky else cell
 

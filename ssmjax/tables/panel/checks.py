@@ -1,4 +1,4 @@
-"""Warnings about series that can be read, but may not mean what the reading takes them to."""
+"""Warnings about series that can be read, but may have been read wrongly."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _LEAST_RUN = 8
 
 
 def without_sentinels(values: np.ndarray, name: str) -> np.ndarray:
-    """With a gap for a code such as -999, if no other value comes near it."""
+    """The values with NaN in place of a code such as -999, if no other value comes near it."""
     lowest = np.fmin.reduce(values)
     if lowest not in _SENTINELS or (values[values > lowest] < lowest / 2).any():
         return values
@@ -24,6 +24,7 @@ def without_sentinels(values: np.ndarray, name: str) -> np.ndarray:
 
 
 def _lacks_its_zeros(rows: Series, track: Track) -> bool:
+    """Whether the series looks like counts from which the rows of zero were left out."""
     calendar, steps = track.end.calendar, len(track.times)
     if not calendar.regular and calendar.has_dates and not (np.diff(calendar.local(rows.t)) % DAY).any():
         steps = (rows.t[-1] - rows.t[0]) // DAY + 1
@@ -41,13 +42,13 @@ def warn_of_absent_zeros(rows: dict[Names, Series], tracks: list[Track]) -> None
     if names := [track.names[0] for track in tracks if _lacks_its_zeros(rows[track.names], track)]:
         warn(
             f"The values of {listing(names)} are counts that are never zero, and many periods have no row. "
-            "Those "
-            f"are taken as unknown, so the forecast may be too high. If they are zeros, give "
+            f"Those are taken as unknown, so the forecast may be too high. If they are zeros, give "
             f"{option('missing', 'zero')}; if not, {option('missing', 'gap')}."
         )
 
 
 def _closed_months(rows: Series, calendar: Calendar) -> bool:
+    """Whether a series of days or weeks has no row in some month of the year, year after year."""
     if len(rows.t) < 20 or rows.t[-1] - rows.t[0] < 1.2 * YEAR or np.diff(rows.t).max() < 28 * DAY:
         return False
     months = np.unique(months_of(calendar.local(rows.t)))
@@ -58,7 +59,10 @@ def _closed_months(rows: Series, calendar: Calendar) -> bool:
 
 
 def warn_of_closed_months(rows: dict[Names, Series], tracks: list[Track]) -> None:
-    """Days or weeks keep their steps through a closed season, as the week would be lost without them."""
+    """Warn of series that never have a row in some months.
+
+    Those months stay in the calendar as gaps, since leaving them out would shift the days of the week.
+    """
     gapped = [track for track in tracks if len(track.times) > 1.05 * len(rows[track.names].t)]
     if names := [track.names[0] for track in gapped if _closed_months(rows[track.names], track.end.calendar)]:
         warn(
@@ -69,7 +73,7 @@ def warn_of_closed_months(rows: dict[Names, Series], tracks: list[Track]) -> Non
 
 
 def _change_of_frequency(track: Track) -> int | None:
-    """The row at which a long stretch of even gaps gives way to, or follows, much shorter ones."""
+    """The row at which a long run of even gaps meets much shorter ones, or None."""
     present = observed(track.series.y)
     count = np.count_nonzero(present)
     if count < 1.5 * _LEAST_RUN or (track.end.calendar.regular and count > 0.9 * len(present)):

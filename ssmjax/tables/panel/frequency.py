@@ -1,4 +1,4 @@
-"""Finding the calendar that a table's times keep to, and that of any series with one of its own."""
+"""Inferring the calendar of a table's times, and that of any series with a frequency of its own."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.tables.calendars import cycles
-from ssmjax.tables.calendars.calendar import Calendar
+from ssmjax.tables.calendars.calendar import FIXED_DAY_OF_MONTH, Calendar
 from ssmjax.tables.calendars.cycles import DAY, HOUR, WEEK, YEAR
 from ssmjax.tables.panel.resample import read_frequency
 from ssmjax.tables.series import Names, Series, observed
 from ssmjax.tables.wording import listing, note, option, warn
 
-_MONTHLY = ("month end", "month", "first weekday of month", "last weekday of month")
 _FEWEST_WEEKDAYS = 15
 """With fewer dates than this, missing weekends may be chance."""
 _FULL = 0.8
@@ -22,12 +21,12 @@ _FULL = 0.8
 _USUAL_STEPS = (HOUR, DAY, WEEK, YEAR / 12, YEAR / 4, YEAR / 2, YEAR)
 
 
-class _Times:
+class _SeriesTimes:
     """The times of one or more series end to end, each in order."""
 
-    def __init__(self, series: Sequence[np.ndarray], kind: Calendar) -> None:
+    def __init__(self, series: Sequence[np.ndarray], time_type: Calendar) -> None:
         lengths = np.array([len(times) for times in series])
-        self.kind, self.times, self.last = kind, np.concatenate(series), np.cumsum(lengths) - 1
+        self.time_type, self.times, self.last = time_type, np.concatenate(series), np.cumsum(lengths) - 1
         self.first, self.lengths = self.last - lengths + 1, lengths
         self.within = np.ones(len(self.times) - 1, dtype=bool)
         self.within[self.last[:-1]] = False
@@ -35,7 +34,7 @@ class _Times:
         self.gaps = np.diff(self.times)[self.within]
 
     def calendar(self, unit: str, size: float = 1, marks: Iterable = ()) -> Calendar:
-        return replace(self.kind, unit=unit, size=size, regular=True, marks=tuple(map(int, marks)))
+        return replace(self.time_type, unit=unit, size=size, regular=True, marks=tuple(map(int, marks)))
 
     def fits(self, calendar: Calendar) -> np.ndarray:
         return calendar.fits(self.origins, self.times)
@@ -45,11 +44,15 @@ class _Times:
         return len(self.times) / (calendar.steps(self.times[self.first], self.times[self.last]) + 1).sum()
 
     def counts(self, calendar: Calendar) -> np.ndarray:
+        """The number of the calendar's units between consecutive times of each series."""
         return np.diff(calendar.count(self.times))[self.within]
 
 
 def _step_size(gaps: np.ndarray, sparse: bool) -> float | None:
-    """The least gap, if it is common enough to be the rhythm and not a stray time."""
+    """The step that these gaps imply, or None if the least gap is too rare to be more than a misplaced time.
+
+    For `sparse` series, whose absent rows say nothing, it is the gaps' greatest common divisor.
+    """
     gaps = gaps[gaps > 0]
     if not gaps.size:
         return None
@@ -61,21 +64,25 @@ def _step_size(gaps: np.ndarray, sparse: bool) -> float | None:
     return float(f"{least.mean():.12g}") if gaps.dtype.kind == "f" else int(least[0])
 
 
-def _plain_units(times: _Times, sparse: bool) -> list[str]:
-    if not times.kind.has_dates:
+def _plain_units(times: _SeriesTimes, sparse: bool) -> list[str]:
+    """The units of equal steps that are worth trying on these times, coarsest first."""
+    if not times.time_type.has_dates:
         return ["number"]
     least = times.gaps.min()
     weekdays = (
         not sparse and 0.9 * DAY < least < 1.1 * DAY and len(set(times.times[:5000])) >= _FEWEST_WEEKDAYS
     )
-    return [*_MONTHLY * bool(least > 25 * DAY), *["weekday"] * bool(weekdays), "clock", "elapsed"]
+    return [*FIXED_DAY_OF_MONTH * bool(least > 25 * DAY), *["weekday"] * bool(weekdays), "clock", "elapsed"]
 
 
-def _evenly_spaced(times: _Times, sparse: bool) -> Calendar | None:
-    """The coarsest calendar of equal steps that every series keeps to."""
+def _evenly_spaced(times: _SeriesTimes, sparse: bool) -> Calendar | None:
+    """The coarsest calendar of equal steps that fits every series, or None."""
     for unit in _plain_units(times, sparse):
         # A look at the first rows rules most units out.
-        if unit == "weekday" and not np.is_busday(cycles.days_of(times.kind.local(times.times[:50]))).all():
+        if (
+            unit == "weekday"
+            and not np.is_busday(cycles.days_of(times.time_type.local(times.times[:50]))).all()
+        ):
             continue
         size = _step_size(times.counts(times.calendar(unit)), sparse)
         if size is not None and times.fits(calendar := times.calendar(unit, size)).all():
@@ -84,7 +91,7 @@ def _evenly_spaced(times: _Times, sparse: bool) -> Calendar | None:
 
 
 def _opening_hours(local: np.ndarray, zoned: bool) -> Iterator[tuple[np.ndarray, float]]:
-    """Marks for the times of the week, each set with how often its absent times were seen to be absent."""
+    """Candidate sets of marks for the times of the week, each with the number of cycles that support it."""
     marks, span = np.unique(cycles.split("times of week", local)[1]), np.ptp(local)
     if zoned and ((marks > 6 * DAY + HOUR // 2) & (marks < 6 * DAY + 3 * HOUR)).any():
         return  # The clocks change at that time.
@@ -99,11 +106,11 @@ def _opening_hours(local: np.ndarray, zoned: bool) -> Iterator[tuple[np.ndarray,
         yield (DAY * np.array(sorted(days))[:, None] + clocks).ravel(), len(local) / len(clocks)
 
 
-def _marks(times: _Times) -> Iterator[tuple[str, np.ndarray, float]]:
-    """Units with marks that might fit, each with the number of cycles that speak for it."""
-    local, least = np.sort(pd.unique(times.kind.local(times.times))), times.gaps.min()
+def _marks(times: _SeriesTimes) -> Iterator[tuple[str, np.ndarray, float]]:
+    """Candidate units with their marks, each with the number of cycles that support it."""
+    local, least = np.sort(pd.unique(times.time_type.local(times.times))), times.gaps.min()
     if least < 6.5 * DAY:
-        for marks, repeats in _opening_hours(local, times.kind.zone is not None):
+        for marks, repeats in _opening_hours(local, times.time_type.zone is not None):
             yield "times of week", marks, repeats
     for unit in ("days of month", "dates of year", "days of year") if least > 0.9 * DAY else ():
         places = cycles.split(unit, local)[1]
@@ -111,7 +118,7 @@ def _marks(times: _Times) -> Iterator[tuple[str, np.ndarray, float]]:
         at_end = cycles.months_of(local + DAY) > cycles.months_of(local)
         for each in (places, places[~at_end], np.where(at_end, places - places % 100 + 31, places)):
             marks, counts = np.unique(each, return_counts=True)
-            # A mark that comes once where the others come often is a stray time.
+            # A mark that comes once where the others come often is a misplaced time.
             if 2 <= len(marks) <= (6 if unit == "days of month" else 75) and (
                 counts.min() > 1 or counts.max() < 3
             ):
@@ -121,8 +128,8 @@ def _marks(times: _Times) -> Iterator[tuple[str, np.ndarray, float]]:
         yield "weekdays of month", np.sort(np.where(commonest > 27, 31, commonest)), len(local) / 2
 
 
-def _cyclic(times: _Times, plain: Calendar | None) -> Calendar | None:
-    """A calendar that leaves out the times that never occur, if their absence cannot be chance."""
+def _cyclic(times: _SeriesTimes, plain: Calendar | None) -> Calendar | None:
+    """A calendar that leaves out times that never occur, such as closed hours; None if that may be chance."""
     for unit, marks, repeats in _marks(times):
         if repeats < (1.5 if plain is None and "year" in unit else 2.5):
             continue
@@ -139,12 +146,12 @@ def _cyclic(times: _Times, plain: Calendar | None) -> Calendar | None:
     return None
 
 
-def _monthly_on_varying_days(times: _Times) -> Calendar | None:
-    """One row in each month, or quarter, on such as its first Friday or any day at all."""
+def _monthly_on_varying_days(times: _SeriesTimes) -> Calendar | None:
+    """The calendar of one row a month or a quarter, such as on its first Friday or on any day; or None."""
     counts = times.counts(times.calendar("month"))
     if len(counts) < 5 or counts.min() < 1 or (size := _step_size(counts, False)) is None:
         return None
-    local = times.kind.local(times.times)
+    local = times.time_type.local(times.times)
     days, weekday = cycles.split("days of month", local)[1], (local[0] // DAY + 3) % 7
     usual = int(np.median(days))
     for calendar in (
@@ -157,41 +164,42 @@ def _monthly_on_varying_days(times: _Times) -> Calendar | None:
     return None
 
 
-def _around_the_turn_of_the_month(times: _Times) -> Calendar | None:
-    """One row within a week of each month's start or end, as meters are read."""
+def _around_the_turn_of_the_month(times: _SeriesTimes) -> Calendar | None:
+    """The calendar of one row within a week of each month's start or end, as meters are read; or None."""
     if len(times.gaps) < 8 or not 16 * DAY < times.gaps.min() < 32 * DAY or len(set(times.gaps)) < 3:
         return None
-    days = cycles.split("days of month", times.kind.local(times.times))[1]
+    days = cycles.split("days of month", times.time_type.local(times.times))[1]
     if ((days > 8) & (days < 23)).any():
         return None
     calendar = times.calendar("any day of month", 1, (1, 15) if np.mean(days < 15) > 0.5 else (31, -15))
     return calendar if times.counts(calendar).min() > 0 and times.fill(calendar) >= _FULL else None
 
 
-def _infer(times: _Times, sparse: bool) -> Calendar:
+def _infer(times: _SeriesTimes, sparse: bool) -> Calendar:
+    """The simplest regular calendar that fits the times, or an irregular one whose step is the median gap."""
     if not times.gaps.size:
-        if times.kind.has_dates:
+        if times.time_type.has_dates:
             raise ValueError(
                 "One date does not show a frequency. "
                 f"A series needs at least 2 rows, or give {option('freq')}."
             )
         return times.calendar("number", np.ones(1, times.times.dtype).item())
     calendar = _evenly_spaced(times, sparse)
-    if times.kind.has_dates and not sparse and (calendar is None or times.fill(calendar) < 0.99):
+    if times.time_type.has_dates and not sparse and (calendar is None or times.fill(calendar) < 0.99):
         finer = calendar is None or calendar.span < 20 * DAY
         calendar = (
             (_monthly_on_varying_days(times) if finer else None) or _cyclic(times, calendar) or calendar
         )
         calendar = calendar or _around_the_turn_of_the_month(times)
-    typical = (
-        np.partition(times.gaps, middle := (len(times.gaps) - 1) // 2)[middle].item() if not calendar else 1
-    )
-    return calendar or replace(
-        times.calendar("elapsed" if times.kind.has_dates else "number", typical), regular=False
-    )
+    if calendar:
+        return calendar
+    median = np.partition(times.gaps, middle := (len(times.gaps) - 1) // 2)[middle].item()
+    unit = "elapsed" if times.time_type.has_dates else "number"
+    return replace(times.calendar(unit, median), regular=False)
 
 
-def _point_out_strays(times: _Times, found: Calendar) -> None:
+def _warn_of_times_off_grid(times: _SeriesTimes, found: Calendar) -> None:
+    """Warn if the times would be evenly spaced but for a few, which may be typing errors."""
     for unit in _plain_units(times, False):
         counts = np.sort(times.counts(times.calendar(unit)))
         calendar = times.calendar(unit, counts[len(counts) // 2].item() or 1)
@@ -207,14 +215,14 @@ def _point_out_strays(times: _Times, found: Calendar) -> None:
             return
 
 
-def _point_out_periods(times: _Times) -> None:
-    """Irregular times may be periods that are dated loosely."""
+def _warn_of_loose_periods(times: _SeriesTimes) -> None:
+    """Warn if irregular times have one row in each half month, quarter or year, which `freq` could state."""
     for freq, period in {"SMS": "half of a month", "QS": "quarter", "YS": "year"}.items():
         frequency = read_frequency(freq)
-        calendar = frequency.calendar(times.kind)
+        calendar = frequency.calendar(times.time_type)
         if len(times.gaps) < 8 or not 0.8 < np.median(times.gaps) / calendar.span < 1.2:
             continue
-        steps = np.diff(calendar.count(frequency.labels(times.times, times.kind)))[times.within]
+        steps = np.diff(calendar.count(frequency.labels(times.times, times.time_type)))[times.within]
         if (steps == calendar.size).all():
             warn(
                 f"There is one row in each {period}, on varying days, so the times are taken as irregular. "
@@ -223,7 +231,10 @@ def _point_out_periods(times: _Times) -> None:
 
 
 def _fills_the_week(times: np.ndarray, step: float) -> bool:
-    """Whether each step of the week occurs, as far as there are times. The first weeks usually tell."""
+    """Whether every step of the week occurs among the times.
+
+    The first weeks are tried first, since they usually decide.
+    """
     slots = round(WEEK / step)
     return slots <= 2 or any(
         len(set(np.rint((part - times[0]) / step) % slots)) >= min(slots, len(times))
@@ -232,7 +243,7 @@ def _fills_the_week(times: np.ndarray, step: float) -> bool:
 
 
 def _own_calendar(series: Series, shared: Calendar, cache: dict[bytes, Calendar | None]) -> Calendar | None:
-    """That of a series which leaves many of the table's steps empty, if it has a rhythm of its own."""
+    """A series' own calendar if that is coarser than the `shared` one and clearly fits, or else None."""
     present = observed(series.y)
     times = series.t if present.all() else series.t[present]
     if len(times) < 4:
@@ -246,7 +257,7 @@ def _own_calendar(series: Series, shared: Calendar, cache: dict[bytes, Calendar 
             if shared.unit in ("clock", "elapsed") and _fills_the_week(times, shared.span):
                 return None
     if (key := times.tobytes()) not in cache:
-        own = _Times([times], shared)
+        own = _SeriesTimes([times], shared)
         calendar = _infer(own, False)
         usual = calendar.unit not in ("clock", "elapsed") or calendar.span in _USUAL_STEPS
         sure = calendar.regular and own.fill(calendar) >= (_FULL if len(times) >= (8 if usual else 12) else 1)
@@ -255,21 +266,26 @@ def _own_calendar(series: Series, shared: Calendar, cache: dict[bytes, Calendar 
     return cache[key]
 
 
-def _distinct_times(rows: Sequence[Series], kind: Calendar) -> _Times:
-    """Series with the same times, as in a wide table, count once."""
-    return _Times([series.t for series in {series.t.tobytes(): series for series in rows}.values()], kind)
+def _distinct_times(rows: Sequence[Series], time_type: Calendar) -> _SeriesTimes:
+    """The times of these series. Series with the same times, as in a wide table, count once."""
+    return _SeriesTimes(
+        [series.t for series in {series.t.tobytes(): series for series in rows}.values()], time_type
+    )
 
 
-def shared_calendar(rows: dict[Names, Series], kind: Calendar, *, sparse: bool = False) -> Calendar:
-    """The one that all the series keep to. If they are `sparse`, an absent time says nothing of it."""
-    return _infer(_distinct_times(list(rows.values()), kind), sparse)
+def shared_calendar(rows: dict[Names, Series], time_type: Calendar, *, sparse: bool = False) -> Calendar:
+    """The calendar that fits all the series.
+
+    If they are `sparse`, an absent time is no evidence against one.
+    """
+    return _infer(_distinct_times(list(rows.values()), time_type), sparse)
 
 
-def find_calendars(rows: dict[Names, Series], kind: Calendar, joint: bool) -> dict[Names, Calendar]:
-    """Each series' calendar: that of the table, unless its values plainly keep to a coarser one."""
-    shared = shared_calendar(rows, kind)
+def find_calendars(rows: dict[Names, Series], time_type: Calendar, joint: bool) -> dict[Names, Calendar]:
+    """Each series' calendar: that of the table, unless its values clearly follow a coarser one."""
+    shared = shared_calendar(rows, time_type)
     calendars, cache, misses = dict.fromkeys(rows, shared), {}, 0  # type: ignore[var-annotated]
-    for names, series in rows.items() if kind.has_dates and (shared.regular or len(rows) > 1) else ():
+    for names, series in rows.items() if time_type.has_dates and (shared.regular or len(rows) > 1) else ():
         own = _own_calendar(series, shared, cache)
         calendars[names], misses = own or shared, 0 if own else misses + 1
         if not shared.regular and misses > 20:
@@ -288,9 +304,9 @@ def find_calendars(rows: dict[Names, Series], kind: Calendar, joint: bool) -> di
         calendars = dict.fromkeys(rows, shared)
     rest = [series for names, series in rows.items() if calendars[names] == shared]
     if rest and (not shared.regular or shared.unit == "any day of month"):
-        times = _distinct_times(rest, kind)
+        times = _distinct_times(rest, time_type)
         if times.gaps.size:
-            _point_out_strays(times, shared)
-        if kind.has_dates and not shared.regular:
-            _point_out_periods(times)
+            _warn_of_times_off_grid(times, shared)
+        if time_type.has_dates and not shared.regular:
+            _warn_of_loose_periods(times)
     return calendars

@@ -13,6 +13,7 @@ from ssmjax.tables.series import Names, Position, Series, Track, describe, obser
 
 
 def by_calendar(positions: Mapping[Names, Position]) -> dict[Calendar, list[Names]]:
+    """The series' names, grouped by their calendar."""
     groups = defaultdict(list)
     for names, position in positions.items():
         groups[position.calendar].append(names)
@@ -49,7 +50,7 @@ def join(rows: dict[Names, Series], names: Names, layout: Layout) -> Series:
 
 
 def carry_inputs(x: np.ndarray, before: np.ndarray | None) -> np.ndarray:
-    """Hold each input at its last value through the rows where nothing was observed."""
+    """The inputs with each NaN replaced by the last value above it, starting from `before`."""
     if not np.isnan(x).any():
         return x
     x = np.vstack([np.zeros(x.shape[1]) if before is None else before, x])
@@ -58,6 +59,7 @@ def carry_inputs(x: np.ndarray, before: np.ndarray | None) -> np.ndarray:
 
 
 def scatter(values: np.ndarray, places: np.ndarray, length: int, fill: float = np.nan) -> np.ndarray:
+    """An array of `length` rows, with `values` at `places` and `fill` elsewhere."""
     filled = np.full((length, *values.shape[1:]), fill)
     filled[places] = values
     return filled
@@ -66,23 +68,25 @@ def scatter(values: np.ndarray, places: np.ndarray, length: int, fill: float = n
 def _count_steps(
     rows: dict[Names, Series], starts: Mapping[Names, Position]
 ) -> dict[Names, tuple[Series, np.ndarray]]:
-    """Each series' rows and their steps. A row with no value may lie between the steps, and is dropped."""
+    """Each series' rows and their steps.
+
+    A row between two steps is dropped if empty, and otherwise refused.
+    """
     found = {}
     for calendar, group in by_calendar({names: starts[names] for names in rows}).items():
         lengths = [len(rows[names].t) for names in group]
         origins = np.repeat([starts[names].origin for names in group], lengths)
         times, edges = np.concatenate([rows[names].t for names in group]), np.cumsum(lengths).tolist()
         all_fits, all_steps = calendar.fits(origins, times), calendar.steps(origins, times)
-        no_strays = all_fits.all()
+        all_on_grid = all_fits.all()
         for names, start, stop in zip(group, [0, *edges], edges, strict=False):
             series, fits, steps = rows[names], all_fits[start:stop], all_steps[start:stop]
-            if no_strays or fits.all():
+            if all_on_grid or fits.all():
                 found[names] = series, steps
             elif (stray := ~fits & observed(series.y)).any():
                 raise ValueError(
                     f"{calendar.label(series.t[np.argmax(stray)])} falls between the steps of "
-                    f"{describe(names)}, "
-                    f"which come {calendar} from {calendar.label(starts[names].origin)}. "
+                    f"{describe(names)}, which come {calendar} from {calendar.label(starts[names].origin)}. "
                     "Correct the time, or fit again on all the data."
                 )
             elif fits.any():
@@ -91,6 +95,7 @@ def _count_steps(
 
 
 def _check_gaps(counted: dict[Names, tuple[Series, np.ndarray]], starts: Mapping[Names, Position]) -> None:
+    """Refuse gaps that would add a vast number of rows, as a mistyped year does."""
     steps = {names: each for names, (_, each) in counted.items()}
     added = {
         names: each[-1] - starts[names].step - len(each)
@@ -111,6 +116,7 @@ def _check_gaps(counted: dict[Names, tuple[Series, np.ndarray]], starts: Mapping
 
 
 def _track(names: Names, rows: Series, steps: np.ndarray, start: Position, layout: Layout) -> Track:
+    """One series with a row for every step after `start`, if its calendar is regular."""
     (times, y, x), calendar = rows, start.calendar
     if x is not None and (lacking := np.isnan(x) & observed(y)[:, None]).any():
         row, column = np.argwhere(lacking)[0]
@@ -144,7 +150,9 @@ def _track(names: Names, rows: Series, steps: np.ndarray, start: Position, layou
 
 
 def zeros_to_the_end(rows: dict[Names, Series], starts: Mapping[Names, Position]) -> dict[Names, Series]:
-    """Every series of `starts` with a row at the table's last period, so that absent ones become zeros."""
+    """Each series of `starts`, extended by a zero at the table's last period so that absent ones become
+    zeros.
+    """
     last, like = max(series.t[-1] for series in rows.values()), next(iter(rows.values()))
     extended = {}
     for names, start in starts.items():
@@ -153,21 +161,17 @@ def zeros_to_the_end(rows: dict[Names, Series], starts: Mapping[Names, Position]
             near = start.times(start.calendar.steps(np.array([start.origin]), np.array([last])) - [1, 0])
             time = near[near <= last][-1:]
             if time.size and time[0] > (series.t[-1] if len(series.t) else start.time):
-                x = (
-                    None
-                    if series.x is None
-                    else carry_inputs(np.vstack([series.x, np.full(series.x.shape[1], np.nan)]), start.x)
-                )
-                series = Series(
-                    np.append(series.t, time), np.concatenate([series.y, np.zeros_like(like.y[:1])]), x
-                )
+                t, y, x = series
+                if x is not None:
+                    x = carry_inputs(np.vstack([x, np.full(x.shape[1], np.nan)]), start.x)
+                series = Series(np.append(t, time), np.concatenate([y, np.zeros_like(like.y[:1])]), x)
         if len(series.t):
             extended[names] = series
     return extended
 
 
-def lay_out(rows: dict[Names, Series], starts: Mapping[Names, Position], layout: Layout) -> list[Track]:
-    """Put each series on its grid, on from its start. A gap is a row of NaN."""
+def put_on_grid(rows: dict[Names, Series], starts: Mapping[Names, Position], layout: Layout) -> list[Track]:
+    """Each series on its grid of steps, onward from its start. A gap is a row of NaN."""
     counted = _count_steps(rows, starts)
     _check_gaps(counted, starts)
     return [_track(names, series, steps, starts[names], layout) for names, (series, steps) in counted.items()]

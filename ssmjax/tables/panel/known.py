@@ -7,7 +7,7 @@ import numpy as np
 from ssmjax.tables.cells.names import key, loose_key
 from ssmjax.tables.columns.roles import in_long_form
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.panel.grid import by_calendar, carry_inputs, join, lay_out, scatter, zeros_to_the_end
+from ssmjax.tables.panel.grid import by_calendar, carry_inputs, join, put_on_grid, scatter, zeros_to_the_end
 from ssmjax.tables.panel.rows import read_rows
 from ssmjax.tables.series import Name, Names, Position, Series, Track, describe, observed
 from ssmjax.tables.table import Table, require_columns
@@ -15,6 +15,7 @@ from ssmjax.tables.wording import listing, option
 
 
 def _known_rows(table: Table, layout: Layout, ends: dict[Names, Position]) -> dict[Names, Series]:
+    """The table's rows under the names of the fitted series. A series that was not fitted is refused."""
     table, layout = in_long_form(table, layout)
     present = tuple(name for name in layout.targets if name in table.frame.columns)
     first, end = next(iter(ends.items()))
@@ -38,7 +39,7 @@ def _known_rows(table: Table, layout: Layout, ends: dict[Names, Position]) -> di
 
 
 def later_tracks(table: Table, layout: Layout, ends: dict[Names, Position]) -> list[Track]:
-    """The table's series, each onward from where it has come."""
+    """The table's series, each continuing from its position in `ends`. Earlier rows are refused."""
     rows = _known_rows(table, layout, ends)
     for names, series in rows.items():
         last, label = ends[names].time, ends[names].calendar.label
@@ -49,19 +50,22 @@ def later_tracks(table: Table, layout: Layout, ends: dict[Names, Position]) -> l
                 f"The model of {describe(names)} has seen the rows up to {label(last)}, "
                 f"and the new ones start at {label(series.t[0])}. Give only later rows; nothing was changed."
             )
-    return lay_out(zeros_to_the_end(rows, ends) if layout.absent_is_zero else rows, ends, layout)
+    return put_on_grid(zeros_to_the_end(rows, ends) if layout.absent_is_zero else rows, ends, layout)
 
 
 def whole_tracks(table: Table, layout: Layout, ends: dict[Names, Position]) -> list[Track]:
-    """The table's series, each in steps from its origin."""
+    """The table's series, each counted in steps from the origin that it had when fitting."""
     rows = {names: each.since(ends[names].origin) for names, each in _known_rows(table, layout, ends).items()}
     if early := [names[0] for names, series in rows.items() if not len(series.t)]:
         raise ValueError(f"The rows of {listing(early)} all come before those that the model was fitted on.")
-    return lay_out(rows, {names: ends[names]._replace(step=-1.0, x=None) for names in rows}, layout)
+    return put_on_grid(rows, {names: ends[names]._replace(step=-1.0, x=None) for names in rows}, layout)
 
 
 def _future_rows(table: Table, layout: Layout, ends: dict[Names, Position]) -> dict[Names, Series]:
-    """Each series' rows. A table that lacks some id columns speaks for all the series that fit the rest."""
+    """Each series' rows of future inputs.
+
+    If the table lacks some id columns, a row serves every series that matches the others.
+    """
     table, layout = in_long_form(table, replace(layout, across=None))
     require_columns(table.frame, [*layout.time_columns, *layout.inputs], "The table of future inputs")
     given = [i for i, name in enumerate(layout.ids) if name in table.frame.columns]
@@ -86,6 +90,7 @@ def _future_rows(table: Table, layout: Layout, ends: dict[Names, Position]) -> d
 
 
 def _inputs_at(times: np.ndarray, rows: Series, names: Names, end: Position, layout: Layout) -> np.ndarray:
+    """The inputs at these times, from the table's `rows`. A missing one is refused."""
     assert rows.x is not None
     calendar = end.calendar
     slack = 1e-4 * calendar.size if calendar.dtype == "float" and calendar.regular else 0
@@ -101,6 +106,7 @@ def _inputs_at(times: np.ndarray, rows: Series, names: Names, end: Position, lay
 
 
 def _later_times(rows: Series, end: Position, horizon: int) -> np.ndarray:
+    """The first `horizon` times in `rows` after the series' end."""
     later = rows.t[rows.t > end.time][:horizon]
     if len(later) < horizon:
         raise ValueError(
@@ -112,7 +118,7 @@ def _later_times(rows: Series, end: Position, horizon: int) -> np.ndarray:
 def future_tracks(
     table: Table | None, layout: Layout, ends: dict[Names, Position], horizon: int
 ) -> list[tuple[Track, np.ndarray]]:
-    """Each series' next times and steps, with inputs but no `y`; and for each time, its step's place.
+    """Each series' next times and steps, with inputs but no `y`; and for each time, the index of its step.
 
     A step has two times when the clocks go back, and none when they go forward.
     """
@@ -123,10 +129,8 @@ def future_tracks(
     given = {} if table is None else _future_rows(table, layout, ends)
     tracks, in_order = {}, np.arange(horizon)
     for calendar, group in by_calendar(ends).items():
-        origins, last_times = (
-            np.array([ends[n].origin for n in group]),
-            np.array([ends[n].time for n in group]),
-        )
+        origins = np.array([ends[names].origin for names in group])
+        last_times = np.array([ends[names].time for names in group])
         all_times = calendar.following(origins, last_times, horizon)
         if table is None and layout.inputs:
             raise ValueError(

@@ -37,14 +37,14 @@ class Frequency(NamedTuple):
     offset: int = 0
     labelled_by_end: bool = False
 
-    def calendar(self, kind: Calendar) -> Calendar:
+    def calendar(self, time_type: Calendar) -> Calendar:
+        """The calendar with one step for each period."""
         unit = "month end" if self.unit == "month" and self.labelled_by_end else self.unit
-        return Calendar(
-            unit, self.size, True, kind.dtype, kind.zone, _HALF_MONTHS * (unit == "days of month")
-        )
+        marks = _HALF_MONTHS * (unit == "days of month")
+        return Calendar(unit, self.size, True, time_type.dtype, time_type.zone, marks)
 
     def bounds(self, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where each time's period starts and ends. A weekend goes with its Friday."""
+        """The start and the end of each time's period. A weekend goes with its Friday."""
         if self.unit == "clock":
             start = local - (local - self.offset) % self.size
             return start, start + self.size
@@ -61,9 +61,9 @@ class Frequency(NamedTuple):
             first, after = cycles.day_in_month(months, 1), cycles.day_in_month(months + self.size, 1)
         return first.astype(np.int64) * DAY, after.astype(np.int64) * DAY
 
-    def labels(self, times: np.ndarray, kind: Calendar) -> np.ndarray:
-        """What stands for each time's period: its start or, as pandas has it for some, its last day."""
-        local, calendar = kind.local(times), self.calendar(kind)
+    def labels(self, times: np.ndarray, time_type: Calendar) -> np.ndarray:
+        """The time that labels each time's period: its start or, where pandas does so, its last day."""
+        local, calendar = time_type.local(times), self.calendar(time_type)
         start, end = self.bounds(local)
         if calendar.repeats_an_hour:
             return times - (local - start)
@@ -71,7 +71,7 @@ class Frequency(NamedTuple):
 
 
 def read_frequency(freq: str) -> Frequency:
-    """From pandas' names, such as "15min", "D", "W-SAT", "MS" or "QE"."""
+    """The frequency for one of pandas' names, such as "15min", "D", "W-SAT", "MS" or "QE"."""
     match = re.fullmatch(r"([1-9]\d{0,3})? ?([A-Za-z]+)(?:-([A-Za-z]{3}))?", str(freq))
     found = match and next((each for names, each in _UNITS.items() if re.fullmatch(names, match[2])), None)
     if match and found:
@@ -87,9 +87,9 @@ def read_frequency(freq: str) -> Frequency:
     )
 
 
-def warn_of_partial_periods(frequency: Frequency, times: np.ndarray, kind: Calendar) -> None:
-    """A sum over part of a period looks like a fall."""
-    local = np.unique(kind.local(times))
+def warn_of_partial_periods(frequency: Frequency, times: np.ndarray, time_type: Calendar) -> None:
+    """Warn if the rows cover only part of the first or last period, whose sum would look like a fall."""
+    local = np.unique(time_type.local(times))
     start, end = frequency.bounds(local)
     first = np.flatnonzero(np.diff(start, prepend=start[0] - 1))
     last = np.append(first[1:], len(local)) - 1
@@ -98,13 +98,15 @@ def warn_of_partial_periods(frequency: Frequency, times: np.ndarray, kind: Calen
         if len(usual) >= 2 and idle[place] > usual.max() + 0.1 * (end - start)[place]:
             row = times.min() if which == "first" else times.max()
             warn(
-                f"The {which} row, at {kind.label(row)}, leaves part of its period uncovered, so that "
-                "period's "
-                "sum may be too low. Remove the rows of that period if it is not complete."
+                f"The {which} row, at {time_type.label(row)}, leaves part of its period uncovered, so that "
+                "period's sum may be too low. Remove the rows of that period if it is not complete."
             )
 
 
 def aggregate(values: np.ndarray, groups: np.ndarray, how: str) -> np.ndarray:
-    """A row for each group. Empty cells are passed over, and a group of nothing else is empty."""
+    """One row of values for each group, combined by `how`.
+
+    NaN is skipped, and a group of only NaN gives NaN.
+    """
     grouped = pd.DataFrame(values).groupby(groups, sort=False)
     return (grouped.sum(min_count=1) if how == "sum" else grouped.agg(how)).to_numpy()

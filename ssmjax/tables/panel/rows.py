@@ -8,9 +8,10 @@ import pandas as pd
 
 from ssmjax.tables.calendars.calendar import Calendar
 from ssmjax.tables.calendars.cycles import DAY
-from ssmjax.tables.cells.dates import Stamps, read_times
 from ssmjax.tables.cells.names import read_names
-from ssmjax.tables.cells.numbers import locate, read_numbers
+from ssmjax.tables.cells.numbers import read_numbers
+from ssmjax.tables.cells.text import locate
+from ssmjax.tables.cells.times import TimeColumn, read_times
 from ssmjax.tables.columns.categories import read_inputs
 from ssmjax.tables.columns.time_parts import named_part, read_parts
 from ssmjax.tables.layout import Layout
@@ -25,28 +26,31 @@ from ssmjax.tables.wording import note, option
 _PERIODS = {0: "days", 1: "months", 3: "quarters", 6: "half years", 12: "years"}
 
 
-class Reading(NamedTuple):
+class SeriesRows(NamedTuple):
+    """Each series' rows, whose `t` is still the table's times, and the layout in which they were read."""
+
     series: dict[Names, Series]
     layout: Layout
-    kind: Calendar
+    time_type: Calendar
     """A calendar that has the times' type and zone, and no step in particular."""
 
 
-class _Rows(NamedTuple):
+class _LongRows(NamedTuple):
     """The rows of all the series. `y` has a column for each target."""
 
     places: np.ndarray
-    """In the table, for messages."""
+    """Each row's position in the table, for messages."""
     codes: np.ndarray
     times: np.ndarray
     y: np.ndarray
     x: np.ndarray | None
 
-    def take(self, chosen: np.ndarray) -> "_Rows":
+    def take(self, chosen: np.ndarray) -> "_LongRows":
         places = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
-        return _Rows(*(None if each is None else each.take(places, axis=0) for each in self))  # type: ignore[arg-type]
+        return _LongRows(*(None if each is None else each.take(places, axis=0) for each in self))  # type: ignore[arg-type]
 
-    def in_order(self) -> "_Rows":
+    def in_order(self) -> "_LongRows":
+        """The rows sorted by series and then by time. Equal ones keep the table's order."""
         steps, count = np.diff(self.codes), len(self.codes)
         if not ((steps < 0) | ((steps == 0) & (self.times[1:] < self.times[:-1]))).any():
             return self
@@ -74,29 +78,31 @@ class _Rows(NamedTuple):
             return {
                 (name,): Series(self.times, y, self.x) for name, y in zip(names, self.y.T.copy(), strict=True)
             }
-        whole, edges = (
-            Series(self.times, self.y[:, 0], self.x),
-            np.searchsorted(self.codes, range(len(names) + 1)),
-        )
+        whole = Series(self.times, self.y[:, 0], self.x)
+        edges = np.searchsorted(self.codes, range(len(names) + 1))
         parts = zip(names, edges[:-1].tolist(), edges[1:].tolist(), strict=True)
         return {(name,): whole.rows(slice(start, stop)) for name, start, stop in parts if stop > start}
 
 
-def _read_stamps(table: Table, codes: np.ndarray, layout: Layout, known: Calendar | None) -> Stamps:
+def _read_time_column(table: Table, codes: np.ndarray, layout: Layout, known: Calendar | None) -> TimeColumn:
+    """Each row's time, from one column, from several, or from the order of the rows."""
     if layout.time is None:
-        return Stamps(pd.Series(codes).groupby(codes).cumcount().to_numpy(), "int")
+        return TimeColumn(pd.Series(codes).groupby(codes).cumcount().to_numpy(), "int")
     if layout.time_parts:
         stamps = read_parts(table.frame, codes, layout, table.notation, known)
     else:
         stamps = read_times(table.frame[layout.time], codes, layout, table.notation, known)
     if known and (stamps.has_dates != known.has_dates or (stamps.zone and not known.zone)):
-        kind = "dates" if known.zone else "dates with no time zone" if known.has_dates else "numbers"
-        raise ValueError(f"Column {layout.time!r} must hold {kind}, as it did when fitting.")
+        wanted = "dates" if known.zone else "dates with no time zone" if known.has_dates else "numbers"
+        raise ValueError(f"Column {layout.time!r} must hold {wanted}, as it did when fitting.")
     return stamps
 
 
-def _of_one_length(rows: _Rows, spans: np.ndarray, table: Table, layout: Layout) -> _Rows:
-    """Of stacked years, quarters and months, those that `freq` names, or each series' shortest."""
+def _of_one_length(rows: _LongRows, spans: np.ndarray, table: Table, layout: Layout) -> _LongRows:
+    """The rows of one length of period, from a column that mixes years, quarters and months.
+
+    That is the length that `freq` names, or else each series' shortest.
+    """
     if (count := rows.y.shape[1]) > 1:
         y, again = rows.y.T.reshape(-1, 1), np.tile(np.arange(len(spans)), count)
         rows, spans = rows.take(again)._replace(codes=np.arange(count).repeat(len(spans)), y=y), spans[again]
@@ -120,14 +126,14 @@ def _of_one_length(rows: _Rows, spans: np.ndarray, table: Table, layout: Layout)
     return rows.take(kept)
 
 
-def _check_no_repeats(rows: _Rows, names: list[Name], kind: Calendar, table: Table, layout: Layout) -> None:
+def _check_no_repeats(
+    rows: _LongRows, names: list[Name], time_type: Calendar, table: Table, layout: Layout
+) -> None:
     if not (repeated := rows.repeated).any():
         return
     i = int(np.argmax(repeated))
-    when, where = (
-        kind.label(rows.times[i]),
-        locate(table.frame[layout.time], rows.places[i + 1], table.notation),
-    )
+    when = time_type.label(rows.times[i])
+    where = locate(table.frame[layout.time], rows.places[i + 1], table.notation)
     remedies = [f"Keep one, or add them up with {option('aggregate', 'sum')}."]
     if not layout.ids:
         remedies.append(f"If the table holds several series, name their column with {option('id')}.")
@@ -135,50 +141,53 @@ def _check_no_repeats(rows: _Rows, names: list[Name], kind: Calendar, table: Tab
         remedies.append(f"If more columns name a series, give them all to {option('id')}.")
     if parts := [name for name in table.frame if name not in layout.time_columns and named_part(name)]:
         remedies.append(f"If {parts[0]!r} is a part of the time, join the parts into one column.")
-    if ":" in when and not kind.zone:
+    if ":" in when and not time_type.zone:
         remedies.append(f"If the clocks went back then, give {option('timezone')}.")
     raise ValueError(
         f"Series {names[rows.codes[i]]!r} has two rows for {when} ({where}). {' '.join(remedies)}"
     )
 
 
-def _needs_periods(rows: _Rows, names: list[Name], kind: Calendar, layout: Layout) -> bool:
-    """Whether `freq` changes anything. Times that already come at that frequency keep their own days."""
-    step = read_frequency(str(layout.freq)).calendar(kind)
-    if not kind.has_dates:
+def _needs_periods(rows: _LongRows, names: list[Name], time_type: Calendar, layout: Layout) -> bool:
+    """Whether the times must be put into the periods of `freq`.
+
+    Those that already have that frequency keep their own days.
+    """
+    step = read_frequency(str(layout.freq)).calendar(time_type)
+    if not time_type.has_dates:
         if (step.unit, step.size) != ("month", 12) or not 1000 < rows.times.min() <= rows.times.max() < 3000:
             raise ValueError(f"{option('freq')} needs dates, but the times are numbers. Leave it out.")
         return False
     if layout.aggregate or rows.repeated.any() or len(np.unique(rows.codes)) == len(rows.codes):
         return True
-    own = shared_calendar(rows.split(names), kind, sparse=step.unit != "weekday")
+    own = shared_calendar(rows.split(names), time_type, sparse=step.unit != "weekday")
     return step.span < 1.01 * DAY or not own.regular or abs(own.span / step.span - 1) > 0.01
 
 
-def _aggregated(rows: _Rows, how: str) -> _Rows:
+def _aggregated(rows: _LongRows, how: str) -> _LongRows:
+    """One row for each series and time, whose values are combined by `how`."""
     starts = np.append(True, ~rows.repeated)
     groups = np.cumsum(starts)
     x = None if rows.x is None else aggregate(rows.x, groups, "last" if how == "last" else "mean")
     return rows.take(starts)._replace(y=aggregate(rows.y, groups, how), x=x)
 
 
-def read_rows(table: Table, layout: Layout, known: Calendar | None = None) -> Reading:
-    """Split the table into series, whose `t` is the table's times. With no target, `y` is NaN.
+def read_rows(table: Table, layout: Layout, known: Calendar | None = None) -> SeriesRows:
+    """The table's rows for each series, in order of time. With no target, `y` is NaN.
 
-    `known` is the calendar of a table that was read before. Without it, the layout comes back settled.
+    `known` is the calendar of a table that was read before. Without it, the layout that is returned records
+    the dates' format, and whether `freq` was needed.
     """
     frame, notation = table.frame, table.notation
     require_columns(frame, layout.columns)
     check_rows(len(frame) * len(layout.targets), "The table")
     codes, names = read_names(frame, layout.ids, notation)
     names = names if layout.ids else list(layout.targets) or [""]
-    stamps = _read_stamps(table, codes, layout, known)
+    stamps = _read_time_column(table, codes, layout, known)
     values = [without_sentinels(read_numbers(frame[name], notation), name) for name in layout.targets]
     y = np.column_stack(values) if values else np.full((len(frame), 1), np.nan)
-    rows, kind = (
-        _Rows(np.arange(len(frame)), codes, stamps.values, y, read_inputs(frame, layout, notation)),
-        stamps.calendar(),
-    )
+    rows = _LongRows(np.arange(len(frame)), codes, stamps.values, y, read_inputs(frame, layout, notation))
+    time_type = stamps.calendar()
     if stamps.spans is not None:
         rows = _of_one_length(rows, stamps.spans, table, layout)
     if layout.across and (filled := rows.times[~np.isnan(rows.y[:, 0])]).size:
@@ -187,14 +196,14 @@ def read_rows(table: Table, layout: Layout, known: Calendar | None = None) -> Re
         rows = rows._replace(y=np.nan_to_num(rows.y)) if layout.missing == "zero" else rows
     rows = rows.in_order()
     if known is None:
-        freq = layout.freq if layout.freq and _needs_periods(rows, names, kind, layout) else None
+        freq = layout.freq if layout.freq and _needs_periods(rows, names, time_type, layout) else None
         layout = replace(layout, date_order=stamps.date_order, freq=freq)
     if layout.freq:
         frequency = read_frequency(layout.freq)
         if layout.aggregate == "sum" and layout.targets:
-            warn_of_partial_periods(frequency, rows.times, kind)
-        rows = rows._replace(times=frequency.labels(rows.times, kind))
+            warn_of_partial_periods(frequency, rows.times, time_type)
+        rows = rows._replace(times=frequency.labels(rows.times, time_type))
     if layout.aggregate:
         rows = _aggregated(rows, layout.aggregate)
-    _check_no_repeats(rows, names, kind, table, layout)
-    return Reading(rows.split(names), layout, kind)
+    _check_no_repeats(rows, names, time_type, table, layout)
+    return SeriesRows(rows.split(names), layout, time_type)

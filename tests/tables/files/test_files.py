@@ -8,8 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ssmjax.tables.cells.numbers import Notation, read_numbers
+from ssmjax.tables.cells.numbers import read_numbers
+from ssmjax.tables.cells.text import Notation
 from ssmjax.tables.columns.roles import find_layout
+from ssmjax.tables.files import compression
 from ssmjax.tables.files import read as files
 from ssmjax.tables.files.frames import as_table
 from ssmjax.tables.layout import Layout
@@ -129,7 +131,7 @@ def test_refusals_name_the_cause(read, content, message):
 
 
 def test_the_size_limit_counts_what_is_unpacked(read, monkeypatch):
-    monkeypatch.setattr(files, "MOST_FILE_BYTES", 1000)
+    monkeypatch.setattr(compression, "MOST_FILE_BYTES", 1000)
     with pytest.raises(ValueError, match="limit"):
         read(gzip.compress(b"y\n" + b"1\n" * 1000))
 

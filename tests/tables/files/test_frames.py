@@ -5,7 +5,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from ssmjax.tables.files.frames import from_pandas
+from ssmjax.tables.output.frames import from_pandas
 from tests.tables.reading import MONTHS, STRICT, counting, frame, read, values
 
 pytestmark = STRICT
