@@ -21,7 +21,7 @@ from ssmjax.learning.optimize.descent import Optimizer
 from ssmjax.learning.optimize.implicit import not_differentiable
 from ssmjax.learning.optimize.minimize import minimize_free
 from ssmjax.learning.optimize.stochastic import minimize_noisy
-from ssmjax.learning.problem import Loss, Problem
+from ssmjax.learning.problem import FitProblem, Loss
 from ssmjax.learning.result import FitResult
 from ssmjax.learning.standard_errors import errors_of
 from ssmjax.particles.seeded import is_noisy
@@ -133,7 +133,7 @@ def _fit_by_gradient(
     max_steps: int = 500,
     tolerance: float | None = None,
 ) -> FitResult:
-    problem = Problem.of(
+    problem = FitProblem.of(
         model,
         t,
         y,

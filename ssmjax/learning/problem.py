@@ -42,7 +42,7 @@ def _is_positive(function: Loss, *arguments: Any) -> Bool[Array, ""]:
     return function(*arguments) > 0
 
 
-class Problem(NamedTuple):
+class FitProblem(NamedTuple):
     """`loss(free.model, *series)` is the loss at the start."""
 
     free: FreeParameters
@@ -63,7 +63,7 @@ class Problem(NamedTuple):
         trials: bool = False,
         per_trial: Iterable[str] | str = (),
         batch_size: int | None = None,
-    ) -> "Problem":
+    ) -> "FitProblem":
         if loss is not None and (not callable(loss) or isinstance(loss, type)):
             raise TypeError(
                 f"loss must be a function of (model, t, y, x), such as CRPSLoss(horizon=1); got {loss!r}."
@@ -75,7 +75,7 @@ class Problem(NamedTuple):
             if patterns or batch_size is not None or isinstance(model, PerTrial):
                 raise ValueError("per_trial and batch_size are for many series. Pass trials=True with them.")
             series = check_series(model, t, y, x, y_variance)
-            return Problem(FreeParameters.of(model, fixed, priors), loss, series)
+            return FitProblem(FreeParameters.of(model, fixed, priors), loss, series)
 
         one = model[0] if isinstance(model, PerTrial) else model
         series, axes = check_trials(one, t, y, x, y_variance)
@@ -93,14 +93,14 @@ class Problem(NamedTuple):
             check_whole(batch_size, "batch_size", 1)
             batch_size = min(batch_size, count)
         free = FreeParameters.of(one, fixed, priors).batched(own)
-        return Problem(free, TrialsLoss(loss, free.per_trial, axes, batch_size), series)
+        return FitProblem(free, TrialsLoss(loss, free.per_trial, axes, batch_size), series)
 
     def _on_each_series(self, change: Callable[[Loss], Loss]) -> Loss:
         if isinstance(self.loss, TrialsLoss):
             return dataclasses.replace(self.loss, loss=change(self.loss.loss))
         return change(self.loss)
 
-    def without_aliasing(self) -> "Problem":
+    def without_aliasing(self) -> "FitProblem":
         """For a likelihood: periods whose waves start out collinear are held, and others kept from that."""
         held: dict[str, Any] = {}
         for name in self.free.held.keys() & periods_in(self.free.model):
@@ -110,7 +110,7 @@ class Problem(NamedTuple):
         if not held:
             return self
         loss = self._on_each_series(lambda loss: AliasingPenalty(loss, held))
-        return Problem(self.free.holding(held), loss, self.series)
+        return FitProblem(self.free.holding(held), loss, self.series)
 
     def as_returned(self, model: PyTree) -> PyTree:
         return PerTrial(model, self.free.per_trial) if self.free.per_trial else model

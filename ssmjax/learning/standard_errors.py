@@ -17,7 +17,7 @@ from ssmjax.learning.free.patterns import Fixed, Priors
 from ssmjax.learning.free.unconstrained import FreeParameters
 from ssmjax.learning.objectives.trials import PerTrial
 from ssmjax.learning.optimize.implicit import equilibrated, hessian_from_products
-from ssmjax.learning.problem import Problem
+from ssmjax.learning.problem import FitProblem
 from ssmjax.particles.seeded import is_noisy
 
 # In nats: a slope this slight in a logarithm is a plateau, and a point this far below the top is not the top.
@@ -103,7 +103,7 @@ def _warn_of_doubts(found: _Errors) -> None:
         warnings.warn(doubt, stacklevel=4)
 
 
-def errors_of(problem: Problem) -> dict[str, Array]:
+def errors_of(problem: FitProblem) -> dict[str, Array]:
     if is_noisy(problem.free.model):
         raise ValueError("A particle filter's Hessian is too noisy for standard errors. Use ssmjax.infer.")
     if not at_top_level():
@@ -161,5 +161,7 @@ def standard_errors(
         ```
     """
     return errors_of(
-        Problem.of(model, t, y, x, y_variance, fixed=fixed, priors=priors, trials=trials).without_aliasing()
+        FitProblem.of(
+            model, t, y, x, y_variance, fixed=fixed, priors=priors, trials=trials
+        ).without_aliasing()
     )

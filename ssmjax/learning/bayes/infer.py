@@ -26,7 +26,7 @@ from ssmjax.learning.bayes.series_distribution import SeriesDistribution, Trials
 from ssmjax.learning.free.patterns import Priors
 from ssmjax.learning.free.transforms import base_constraint, chosen_constraint, implies, is_covariance
 from ssmjax.learning.objectives.trials import PerTrial
-from ssmjax.learning.problem import Problem
+from ssmjax.learning.problem import FitProblem
 from ssmjax.particles.seeded import is_noisy
 
 # Past this many numbers, NUTS's mass matrix and SVI's guide are diagonal.
@@ -80,7 +80,7 @@ def _sample_parameter(leaf: Leaf, prior: Distribution) -> Array:
     return value
 
 
-def _program(problem: Problem, trials: bool) -> Callable:
+def _program(problem: FitProblem, trials: bool) -> Callable:
     model, priors = problem.free.model, problem.free.priors
     leaves = [leaf for leaf in named_leaves(model) if leaf.name in priors]
     for leaf in leaves:
@@ -107,7 +107,7 @@ def _program(problem: Problem, trials: bool) -> Callable:
     return program
 
 
-def _averaged(problem: Problem, samples: dict[str, Array]) -> Averaged | PerTrial:
+def _averaged(problem: FitProblem, samples: dict[str, Array]) -> Averaged | PerTrial:
     model, own = problem.free.model, problem.free.per_trial
     draws = {name: each.reshape(-1, *each.shape[2:]) for name, each in samples.items()}
     if is_noisy(model):
@@ -194,7 +194,7 @@ def infer(
         raise ValueError(f"priors must name at least one of: {', '.join(parameters(one))}.")
     for name, count in {"num_samples": num_samples, "num_chains": num_chains, "num_steps": num_steps}.items():
         check_whole(count, name, 1)
-    problem = Problem.of(model, t, y, x, y_variance, priors=priors, trials=trials, per_trial=per_trial)
+    problem = FitProblem.of(model, t, y, x, y_variance, priors=priors, trials=trials, per_trial=per_trial)
     problem = problem._replace(free=problem.free.with_priors_only())
     program, values = _program(problem, trials), parameters(problem.free.model)
     start = init_to_value(values=values)

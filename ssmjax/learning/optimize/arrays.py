@@ -18,12 +18,12 @@ Case = TypeVar("Case", bound=int)
 
 
 STATIC = {"static": True}
-"""The metadata of a `record`'s field that is no array."""
+"""The metadata of a `pytree_dataclass`'s field that is no array."""
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
-def record(cls: type[Tree]) -> type[Tree]:
-    """A frozen dataclass that is a pytree. An Equinox module's methods cost too much for a loop in Python."""
+def pytree_dataclass(cls: type[Tree]) -> type[Tree]:
+    """The class as a frozen dataclass and a pytree. An Equinox module is too slow for a loop in Python."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
@@ -32,7 +32,7 @@ def namespace(array: Any) -> Any:
     return jnp if isinstance(array, jax.Array) else np
 
 
-def choose(flag: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+def choose(flag: Bool[Array, ""] | bool, if_true: Tree, if_false: Tree) -> Tree:
     if namespace(flag) is np:
         return if_true if flag else if_false
     return jax.tree.map(
@@ -40,20 +40,20 @@ def choose(flag: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     )
 
 
-def when(flag: Bool[Array, ""], compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+def when(flag: Bool[Array, ""] | bool, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     if namespace(flag) is np and not flag:
         return otherwise
     return choose(flag, compute(), otherwise)
 
 
 def only_when(flag: Bool[Array, ""], compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`when`, for work that is worth skipping in a compiled loop too."""
+    """`compute()` if `flag`, else `otherwise`. Unlike `when`, a compiled loop skips the work too."""
     if namespace(flag) is np:
         return when(flag, compute, otherwise)
     return jax.lax.cond(flag, compute, lambda: otherwise)
 
 
-def switch(case: Int[Array, ""], cases: Iterable[Case], compute: Callable[[Case], Tree]) -> Tree:
+def switch(case: Int[Array, ""] | int, cases: Iterable[Case], compute: Callable[[Case], Tree]) -> Tree:
     first, *others = sorted(cases)
     if namespace(case) is np:
         return compute(next((each for each in others if each == case), first))

@@ -1,4 +1,4 @@
-"""The two ways downhill, L-BFGS and a user's optax optimiser, behind one interface."""
+"""The stage that goes downhill from a start: its interface, and its form for an optax optimiser."""
 
 import abc
 from collections.abc import Callable
@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ssmjax.learning.optimize.arrays import STATIC, choose, namespace, record
-from ssmjax.learning.optimize.curvature import Secants
-from ssmjax.learning.optimize.linesearch import Point, WolfeSearch
-from ssmjax.learning.optimize.route import Basis
+from ssmjax.learning.optimize.arrays import STATIC, pytree_dataclass
+from ssmjax.learning.optimize.linesearch import Point
+from ssmjax.learning.optimize.preconditioner import Preconditioner
 
 Optimizer: TypeAlias = Any
 """An `optax.GradientTransformation`."""
 
 
-@record
+@pytree_dataclass
 class Descent(abc.ABC):
-    """Moves in steps, each of one or more trials: `aim`, evaluate the `trial`, `tell`, and again."""
+    """A way downhill. A step is `begin_step`, and then `tell` for each `trial` until it has `stepped`."""
 
-    opens_with_survey: ClassVar[bool]
+    is_preconditioned: ClassVar[bool]
+    """Whether preconditioning comes before the first descent, as well as after each."""
 
     quiet_steps: Int[Array, ""]
     """How many steps in a row have not moved the loss."""
@@ -46,76 +46,23 @@ class Descent(abc.ABC):
         return jnp.array(False)
 
     @abc.abstractmethod
-    def resume(self, here: Point, size: Float[Array, ""]) -> "Descent":
-        """Carry on from another point, where the loss has this size."""
+    def restart(self, here: Point, scale: Float[Array, ""]) -> "Descent":
+        """A descent from another point, where the loss has this scale."""
 
     @abc.abstractmethod
-    def aim(self, basis: Basis, objective: Callable[[Array], Array]) -> "Descent":
-        """Begin a step."""
+    def begin_step(self, preconditioner: Preconditioner, objective: Callable | None) -> "Descent":
+        """The descent with the first trial of its next step ready."""
 
     @abc.abstractmethod
-    def tell(self, found: Point, negligible: Float[Array, ""]) -> "Descent": ...
+    def tell(self, found: Point, negligible: Float[Array, ""]) -> "Descent":
+        """The descent after what was `found` at the trial."""
 
 
-@record
-class LBFGS(Descent):
-    """L-BFGS directions, in a survey's basis, with a Wolfe line search."""
-
-    opens_with_survey: ClassVar[bool] = True
-
-    line: WolfeSearch
-    secants: Secants
-    heading: Float[Array, " free"]
-    """The line's direction. It and the secants are in the basis."""
-    size: Float[Array, ""]
-
-    @staticmethod
-    def at(here: Point, size: Float[Array, ""]) -> "LBFGS":
-        xp = namespace(here.value)
-        zeros = xp.zeros_like(here.position)
-        line = WolfeSearch.begin(here, zeros)._replace(done=xp.array(True))
-        return LBFGS(xp.zeros((), int), line, Secants.none(zeros), zeros, size)
-
-    @property
-    def trial(self) -> Array:
-        return self.line.trial
-
-    @property
-    def here(self) -> Point:
-        return self.line.end
-
-    @property
-    def stepped(self) -> Array:
-        return self.line.done
-
-    @property
-    def at_kink(self) -> Array:
-        return self.line.turns
-
-    def resume(self, here: Point, size: Array) -> "LBFGS":
-        return LBFGS.at(here, size)
-
-    def aim(self, basis: Basis, objective: Callable[[Array], Array]) -> "LBFGS":
-        slopes, before = (basis.slopes(each.gradient) / self.size for each in (self.here, self.line.start))
-        secants = self.secants.after(self.line.low * self.heading, slopes - before)
-        # Before it gives up, it forgets its curvature and tries plain descent.
-        secants = choose(self.quiet_steps == 2, Secants.none(slopes), secants)
-        heading = basis.within_reach(-secants.solve(slopes))
-        line = WolfeSearch.begin(self.here, basis.step(heading))
-        return LBFGS(self.quiet_steps, line, secants, heading, self.size)
-
-    def tell(self, found: Point, negligible: Array) -> "LBFGS":
-        line = self.line.tell(found)
-        quiet = line.start.value - line.end.value <= negligible
-        quiet_steps = choose(line.done, quiet * (self.quiet_steps + 1), self.quiet_steps)
-        return LBFGS(quiet_steps, line, self.secants, self.heading, self.size)
-
-
-@record
+@pytree_dataclass
 class OptaxDescent(Descent):
-    """Takes each update of an optax optimiser as it comes, from the user's own start."""
+    """A descent that takes each update of an optax optimiser as it comes, from the user's own start."""
 
-    opens_with_survey: ClassVar[bool] = False
+    is_preconditioned: ClassVar[bool] = False
 
     rule: Optimizer = field(metadata=STATIC)
     state: PyTree
@@ -141,10 +88,10 @@ class OptaxDescent(Descent):
     def stepped(self) -> Array:
         return jnp.array(True)
 
-    def resume(self, here: Point, size: Array) -> "OptaxDescent":
+    def restart(self, here: Point, scale: Array) -> "OptaxDescent":
         return replace(self, point=here, quiet_steps=jnp.zeros((), int))
 
-    def aim(self, basis: Basis, objective: Callable[[Array], Array]) -> "OptaxDescent":
+    def begin_step(self, preconditioner: Preconditioner, objective: Callable | None) -> "OptaxDescent":
         update, state = optax_update(self.rule, self.state, self.point, objective)
         return replace(self, update=update, state=state)
 
@@ -171,10 +118,10 @@ def optax_update(
     rule: Optimizer,
     state: PyTree,
     here: Point,
-    objective: Callable[[Array], Array],
+    objective: Callable | None,
     **more: Array,
 ) -> tuple[Float[Array, " free"], PyTree]:
-    """One update, with all that any of optax's optimisers asks for. The state keeps its types, for a loop."""
+    """An optimiser's next update and state. The state keeps its types, so that a loop can carry it."""
     position, value, gradient = here
     update, after = rule.update(
         gradient, state, position, value=value, grad=gradient, value_fn=objective, **more

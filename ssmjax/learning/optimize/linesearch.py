@@ -1,7 +1,4 @@
-"""Searches along one line. Each names a `trial` and is told what was found there.
-
-They never call the loss themselves, so a fit compiles it in one place however many searches it makes.
-"""
+"""Searches along one line. Each names a `trial`, and `tell` gives the search after it, until it is `done`."""
 
 from typing import NamedTuple
 
@@ -11,9 +8,9 @@ from ssmjax.learning.optimize.arrays import choose, namespace
 
 _MOST_TRIALS = 20
 _DECREASE, _CURVATURE = 1e-4, 0.9
-# A variance has one plateau, so a scan may leap. A lengthscale has two, with the valley between them.
-WIDEST_LEAP, _WIDEST_WALK = 64, 20
-MOST_PROBES = 8
+# A variance has one plateau, so its steps may grow fast. A lengthscale has two, with the valley between.
+MOST_DECADES, _MOST_SINGLE_DECADES = 64, 20
+MOST_DIFFERENCES = 8
 
 
 class Point(NamedTuple):
@@ -30,7 +27,7 @@ class Point(NamedTuple):
 
 
 class WolfeSearch(NamedTuple):
-    """Looks for a step that meets the weak Wolfe conditions. If no step descends, `end` is the start."""
+    """A search for a step that meets the weak Wolfe conditions. If no step descends, `end` is the start."""
 
     start: Point
     direction: Float[Array, " free"]
@@ -73,8 +70,8 @@ class WolfeSearch(NamedTuple):
         return WolfeSearch(self.start, self.direction, size, low, end, high, turns, self.trials + 1, done)
 
 
-class Scan(NamedTuple):
-    """Looks for the lowest of the whole steps along a line, across plateaus that hide it from a gradient."""
+class BracketSearch(NamedTuple):
+    """A search for the lowest whole step along a line, across plateaus that hide it from a gradient."""
 
     start: Point
     direction: Float[Array, " free"]
@@ -93,29 +90,33 @@ class Scan(NamedTuple):
         return self.start.position + self.size * self.direction
 
     @staticmethod
-    def begin(start: Point, direction: Float[Array, " free"]) -> "Scan":
+    def begin(start: Point, direction: Float[Array, " free"]) -> "BracketSearch":
         xp = namespace(direction)
         zero, no = xp.zeros_like(start.value), xp.array(False)
-        return Scan(start, direction, zero + 1, zero, start, zero + xp.inf, no, start, no)
+        return BracketSearch(start, direction, zero + 1, zero, start, zero + xp.inf, no, start, no)
 
     def tell(
-        self, found: Point, least_gain: Float[Array, ""], least_rise: Float[Array, ""], leaps: Bool[Array, ""]
-    ) -> "Scan":
+        self,
+        found: Point,
+        least_gain: Float[Array, ""],
+        least_rise: Float[Array, ""],
+        accelerates: Bool[Array, ""],
+    ) -> "BracketSearch":
         xp = namespace(found.value)
         rise = xp.maximum(found.value - self.best.value, found.gradient @ self.direction)
         onward = found.finite & (rise <= least_rise)
         low, edge = choose(onward, (self.size, found), (self.low, self.edge))
         high = xp.where(onward, self.high, self.size)
         best = choose(found.finite & (found.value < self.best.value - least_gain), found, self.best)
-        further = xp.where(leaps, 4 * self.size, self.size + 1 + (self.size >= 8))
+        further = xp.where(accelerates, 4 * self.size, self.size + 1 + (self.size >= 8))
         size = xp.where(xp.isinf(high), further, xp.floor((low + high) / 2))
-        done = (high - low <= 1) | (size > xp.where(leaps, WIDEST_LEAP, _WIDEST_WALK))
+        done = (high - low <= 1) | (size > xp.where(accelerates, MOST_DECADES, _MOST_SINGLE_DECADES))
         rises = xp.where(onward, self.rises, found.finite)
-        return Scan(self.start, self.direction, size, low, edge, high, rises, best, done)
+        return BracketSearch(self.start, self.direction, size, low, edge, high, rises, best, done)
 
 
-class CurvatureProbe(NamedTuple):
-    """Looks for the step over which the loss bends by a given amount, whatever the units of the line."""
+class CurvatureSearch(NamedTuple):
+    """A search for the step over which the loss bends by a given amount, whatever the units of the line."""
 
     start: Point
     direction: Float[Array, " free"]
@@ -131,12 +132,12 @@ class CurvatureProbe(NamedTuple):
         return self.start.position + self.size * self.direction
 
     @staticmethod
-    def begin(start: Point, direction: Float[Array, " free"]) -> "CurvatureProbe":
+    def begin(start: Point, direction: Float[Array, " free"]) -> "CurvatureSearch":
         xp = namespace(direction)
         one, no = xp.ones_like(start.value), xp.array(False)
-        return CurvatureProbe(start, direction, one, one * xp.inf, xp.zeros((), int), no, no)
+        return CurvatureSearch(start, direction, one, one * xp.inf, xp.zeros((), int), no, no)
 
-    def tell(self, found: Point, wanted: Float[Array, ""]) -> "CurvatureProbe":
+    def tell(self, found: Point, wanted: Float[Array, ""]) -> "CurvatureSearch":
         xp, step = namespace(found.value), found.position - self.start.position
         by_slopes = (found.gradient - self.start.gradient) @ step
         by_values = 2 * (found.value - self.start.value - self.start.gradient @ step)
@@ -146,5 +147,5 @@ class CurvatureProbe(NamedTuple):
         measured = near & (xp.abs(by_values - by_slopes) < 0.3 * xp.abs(by_slopes))
         high = xp.where((ratio > 1) | near, self.size, self.high)
         size = xp.minimum(self.size * xp.clip(ratio**-0.5, 1e-3, 1e3), high / 2)
-        done = measured | (self.trials + 1 >= MOST_PROBES)
-        return CurvatureProbe(self.start, self.direction, size, high, self.trials + 1, measured, done)
+        done = measured | (self.trials + 1 >= MOST_DIFFERENCES)
+        return CurvatureSearch(self.start, self.direction, size, high, self.trials + 1, measured, done)

@@ -19,7 +19,7 @@ from ssmjax.learning.free.unconstrained import FreeParameters
 from ssmjax.learning.optimize.descent import Optimizer, check_optimizer
 from ssmjax.learning.optimize.implicit import at_minimum
 from ssmjax.learning.optimize.linesearch import Point
-from ssmjax.learning.optimize.route import Route
+from ssmjax.learning.optimize.plan import SearchPlan
 from ssmjax.learning.optimize.search import search
 from ssmjax.learning.optimize.tiers import bind_in_tiers
 from ssmjax.learning.optimize.tolerances import Tolerances
@@ -33,8 +33,8 @@ def _penalized(
     return as_scalar(loss(model, *data)) - free.log_prior(model), model
 
 
-def _set_out(free: FreeParameters, measure: bool) -> tuple[dict[str, Array], Route]:
-    return free.coordinates(), Route.of(free, measure)
+def _set_out(free: FreeParameters, measure: bool) -> tuple[dict[str, Array], SearchPlan]:
+    return free.coordinates(), SearchPlan.of(free, measure)
 
 
 def _evaluate(loss: Callable[..., Array], free: FreeParameters, data: tuple, position: Array) -> Array:
@@ -55,7 +55,7 @@ def _minimize_on_host(
     work: float,
 ) -> tuple[PyTree, Array, Array, Array]:
     """Only the loss is compiled, which halves the wait."""
-    coordinates, route = jax.device_get(bind(_set_out, free, measure, runs=Runs.ONCE)())
+    coordinates, plan = jax.device_get(bind(_set_out, free, measure, runs=Runs.ONCE)())
     free.check_start(coordinates)
     start: Any = np.concatenate([each.ravel() for each in jax.tree.leaves(coordinates)])
     program = bind_in_tiers(_evaluate, loss, free, data, work=work)
@@ -65,11 +65,11 @@ def _minimize_on_host(
         found: Any = np.asarray(program(position))
         return Point(position, found[0], found[1 : 1 + len(start)])
 
-    run = search(evaluate, start, route, None, max_steps, tolerances)
-    flat, values = np.asarray(program(run.best.position))[1 + len(start) :], {}
+    ended = search(evaluate, start, plan, None, max_steps, tolerances)
+    flat, values = np.asarray(program(ended.best.position))[1 + len(start) :], {}
     for name, held in sorted(free.held.items()):
         values[name], flat = jax.device_put(flat[: held.size].reshape(held.shape)), flat[held.size :]
-    return with_parameters(free.model, values), run.losses, run.status, run.steps
+    return with_parameters(free.model, values), ended.losses, ended.status, ended.steps
 
 
 @eqx.filter_jit
@@ -82,7 +82,7 @@ def _minimize_traced(
     tolerances: Tolerances,
     measure: bool,
 ) -> tuple[PyTree, Array, Array, Array]:
-    start, route = free.start(), Route.of(free, measure)
+    start, plan = free.start(), SearchPlan.of(free, measure)
     # As a pytree, the objective shows all that it depends on, even what the user's loss has closed over.
     objective = eqx.filter_closure_convert(lambda position: _penalized(loss, free, data, position)[0], start)
     still, start, tolerances = without_gradient((objective, start, tolerances))
@@ -90,10 +90,10 @@ def _minimize_traced(
     def evaluate(position: Array) -> Point:
         return Point(position, *jax.value_and_grad(still)(position))
 
-    run = search(evaluate, start, route, optimizer, max_steps, tolerances, still)
-    position, change = at_minimum(objective, run.best.position, run.status == Status.CONVERGED)
-    losses = jnp.where(jnp.arange(max_steps) >= run.steps - 1, run.losses + change, run.losses)
-    return free.model_at(position), losses, run.status, run.steps
+    ended = search(evaluate, start, plan, optimizer, max_steps, tolerances, still)
+    position, change = at_minimum(objective, ended.best.position, ended.status == Status.CONVERGED)
+    losses = jnp.where(jnp.arange(max_steps) >= ended.steps - 1, ended.losses + change, ended.losses)
+    return free.model_at(position), losses, ended.status, ended.steps
 
 
 def without_gradient(tree: PyTree) -> PyTree:

@@ -1,128 +1,169 @@
-"""The search for a minimum: descents and surveys in turn, in one loop that evaluates in one place."""
+"""The search for a minimum: preconditioning and descent in turn, until neither lowers the loss."""
 
+import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
-from ssmjax.learning.optimize.arrays import choose, namespace, only_when, when, while_loop
-from ssmjax.learning.optimize.descent import LBFGS, Descent, OptaxDescent, Optimizer
+from ssmjax.learning.optimize.arrays import choose, namespace, only_when, switch, when, while_loop
+from ssmjax.learning.optimize.descent import Descent, OptaxDescent, Optimizer
+from ssmjax.learning.optimize.lbfgs import LBFGS
 from ssmjax.learning.optimize.linesearch import Point
-from ssmjax.learning.optimize.route import Route
-from ssmjax.learning.optimize.survey import Survey
+from ssmjax.learning.optimize.plan import SearchPlan
+from ssmjax.learning.optimize.preconditioning import Preconditioning
 from ssmjax.learning.optimize.tolerances import Tolerances
 from ssmjax.learning.result import Status
 
+# A descent ends after this many steps in a row that do not move the loss.
 _PATIENCE = 3
-# The steepest slope, as a share of the loss's size, that a kink such as the pinball loss's may leave.
+# The steepest slope, as a share of the loss's scale, that a kink such as the pinball loss's may leave.
 _STEEPEST_KINK = 0.1
 
 
-class Run(NamedTuple):
-    trial: Float[Array, " free"]
+class Stage(enum.IntEnum):
+    START = 0
+    PRECONDITIONING = 1
+    DESCENT = 2
+
+
+class SearchState(NamedTuple):
+    stage: Stage | Int[Array, ""]
+    preconditioning: Preconditioning
     descent: Descent
-    survey: Survey
-    surveying: Bool[Array, ""]
-    before_survey: Float[Array, ""]
     before_descent: Float[Array, ""]
+    """The loss when the latest descent began, or infinity during the first."""
     best: Point
     losses: Float[Array, " step"]
     steps: Int[Array, ""]
     varies: Bool[Array, ""]
     """Whether any trial has given another loss than the first."""
     status: Int[Array, ""]
+    """`MAX_STEPS` until the search ends for another reason."""
+
+    @property
+    def trial(self) -> Float[Array, " free"]:
+        preconditions = self.stage == Stage.PRECONDITIONING
+        return when(preconditions, lambda: self.preconditioning.trial, self.descent.trial)
+
+    def after_reaching(self, here: Point, is_step: Bool[Array, ""]) -> "SearchState":
+        """The state with `here` taken into the best point, the status and, after a step, the losses."""
+        xp, first = namespace(here.value), self.steps == 0
+        later = is_step & (xp.arange(len(self.losses)) >= self.steps)
+        failure = xp.where(first, Status.NOT_FINITE_AT_START, Status.DIVERGED)
+        return self._replace(
+            best=choose(first | (here.finite & (here.value <= self.best.value)), here, self.best),
+            losses=xp.where(later, here.value, self.losses),
+            steps=self.steps + is_step,
+            status=xp.where(here.finite, self.status, failure),
+        )
+
+    def begin_preconditioning(self, initial: Bool[Array, ""]) -> "SearchState":
+        preconditioning = self.preconditioning.restart(self.best, initial)
+        return self._replace(stage=Stage.PRECONDITIONING, preconditioning=preconditioning)
+
+    def begin_descent(self, here: Point, tolerances: Tolerances) -> "SearchState":
+        descent = self.descent.restart(here, tolerances.scale(here.value))
+        return self._replace(stage=Stage.DESCENT, descent=descent)
 
 
-def _verdict(run: Run, tolerances: Tolerances) -> Int[Array, ""]:
-    """The status of a fit whose descent has stopped, and whose survey has found nothing."""
-    xp = namespace(run.best.value)
-    value, slope = run.best.value, xp.abs(run.survey.basis.slopes(run.best.gradient)).max()
-    size = tolerances.size(value)
-    # With the curvature `size`, a Newton step would gain slope^2 / (2 size).
-    steep = slope > xp.sqrt(2 * size) * xp.sqrt(tolerances.significant(value))
-    stalled = steep & ~(run.descent.at_kink & (slope < _STEEPEST_KINK * size))
-    surveyed = (run.survey.route.groups >= 0).any()
-    return xp.select([surveyed & ~run.varies, stalled], [Status.NO_DATA, Status.STALLED], Status.CONVERGED)
+def _tell(state: SearchState, stage: Stage, found: Point, tolerances: Tolerances) -> tuple:
+    """The state once `stage` is told what its trial `found`, where it stands, and whether that is a step."""
+    match stage:
+        case Stage.START:
+            return state.begin_descent(found, tolerances), found, state.steps == 0
+        case Stage.PRECONDITIONING:
+            after = state.preconditioning.tell(found, tolerances)
+            gained = after.here.value < state.preconditioning.here.value
+            return state._replace(preconditioning=after), after.here, gained
+        case Stage.DESCENT:
+            descent = state.descent.tell(found, tolerances.negligible(state.descent.here.value))
+            return state._replace(descent=descent), descent.here, descent.stepped
 
 
-def _is_unsettled(run: Run, survey: Survey, tolerances: Tolerances) -> Bool[Array, ""]:
-    """Whether a descent that was still gaining has stopped on a slope, as rounding makes it in a valley."""
-    value, slope = survey.here.value, abs(survey.basis.slopes(survey.here.gradient)).max()
-    significant = tolerances.significant(value)
-    sloping = slope > (2 * tolerances.plain(value)) ** 0.5 * significant**0.5
-    return sloping & (run.before_descent - value > significant)
+def _final_status(state: SearchState, tolerances: Tolerances) -> Int[Array, ""]:
+    """The status of a search that neither stage can take further."""
+    xp, value = namespace(state.best.value), state.best.value
+    slope = xp.abs(state.preconditioning.preconditioner.slopes(state.best.gradient)).max()
+    scale = tolerances.scale(value)
+    # With the curvature `scale`, a Newton step would gain slope^2 / (2 scale).
+    steep = slope > xp.sqrt(2 * scale) * xp.sqrt(tolerances.significant(value))
+    stalled = steep & ~(state.descent.at_kink & (slope < _STEEPEST_KINK * scale))
+    constant = (state.preconditioning.plan.groups >= 0).any() & ~state.varies
+    return xp.select([constant, stalled], [Status.NO_DATA, Status.STALLED], Status.CONVERGED)
 
 
-def _record(run: Run, here: Point, counts: Bool[Array, ""]) -> Run:
-    xp = namespace(here.value)
-    later = counts & (xp.arange(len(run.losses)) >= run.steps)
-    best = choose((run.steps == 0) | (here.finite & (here.value <= run.best.value)), here, run.best)
-    return run._replace(best=best, losses=xp.where(later, here.value, run.losses), steps=run.steps + counts)
-
-
-def _advance(run: Run, found: Point, objective: Any, tolerances: Tolerances) -> Run:
-    """Tell whichever asked for the trial what was `found` there, and choose the next."""
-    xp, first = namespace(found.value), run.steps == 0
-    surveying, descending = run.surveying, ~run.surveying & ~first
-    survey = when(surveying, lambda: run.survey.tell(found, tolerances), run.survey)
-    negligible = tolerances.negligible(run.descent.here.value)
-    descent = when(descending, lambda: run.descent.tell(found, negligible), run.descent)
-
-    here = choose(first, found, choose(surveying, survey.here, descent.here))
-    counts = first | xp.where(surveying, here.value < run.survey.here.value, descent.stepped)
-    varies = run.varies | (~first & found.finite & (xp.abs(found.value - run.losses[0]) > negligible))
-    run = _record(run._replace(varies=varies), here, counts)
-
-    stopped = descending & (descent.quiet_steps >= _PATIENCE)
-    begins = stopped | (first & descent.opens_with_survey)
-    survey = when(begins, lambda: survey.restart(run.best, first), survey)
-    before_survey = xp.where(begins, run.best.value, run.before_survey)
-    survey = when(surveying | begins, lambda: survey.aim(tolerances), survey)
-    ends = (surveying | begins) & survey.done
-    surveying = (surveying | begins) & ~ends
-
-    gained = before_survey - survey.here.value > tolerances.significant(survey.here.value)
-    again = when(ends & ~gained, lambda: _is_unsettled(run, survey, tolerances), gained)
-    finished = ends & ~survey.opening & ~again
-    status = when(
-        finished, lambda: _verdict(run._replace(descent=descent, survey=survey), tolerances), run.status
+def _after_preconditioning(state: SearchState, tolerances: Tolerances) -> SearchState:
+    """The state at the start of another descent, or with its final status if none would gain."""
+    ended, here = state.preconditioning, state.preconditioning.here
+    significant = tolerances.significant(here.value)
+    gained = ended.first_value - here.value > significant
+    # In a narrow valley, rounding can stop a descent that was still gaining.
+    slope = abs(ended.preconditioner.slopes(here.gradient)).max()
+    sloping = slope > (2 * tolerances.large(here.value)) ** 0.5 * significant**0.5
+    cut_short = sloping & (state.before_descent - here.value > significant)
+    goes_on = ended.initial | gained | cut_short | (state.status != Status.MAX_STEPS)
+    return state.begin_descent(here, tolerances)._replace(
+        before_descent=choose(ended.initial, state.before_descent, here.value),
+        status=when(~goes_on, lambda: _final_status(state, tolerances), state.status),
     )
-    status = xp.where(here.finite, status, xp.where(first, Status.NOT_FINITE_AT_START, Status.DIVERGED))
-    status = xp.where(tolerances.absolute == 0, Status.NO_DATA, status).astype(int)
 
-    here = choose(ends, survey.here, here)
-    descent = when(ends | first, lambda: descent.resume(here, tolerances.size(here.value)), descent)
-    descent = only_when(~surveying & descent.stepped, lambda: descent.aim(survey.basis, objective), descent)
-    trial = when(surveying, lambda: survey.trial, descent.trial)
-    return run._replace(
-        trial=trial,
-        descent=descent,
-        survey=survey,
-        surveying=surveying,
-        before_survey=before_survey,
-        before_descent=xp.where(ends & ~survey.opening, here.value, run.before_descent),
-        status=status,
-    )
+
+def _ask(state: SearchState, first: Array, objective: Callable | None, tolerances: Tolerances) -> SearchState:
+    """The state with its next trial ready, which may take a new stage, a new line search or a new step."""
+    stopped = (state.stage == Stage.DESCENT) & (state.descent.quiet_steps >= _PATIENCE)
+    begins = stopped | (first & state.descent.is_preconditioned)
+    state = when(begins, lambda: state.begin_preconditioning(initial=first), state)
+
+    preconditions, current = state.stage == Stage.PRECONDITIONING, state.preconditioning
+    current = when(preconditions & ~current.searching, lambda: current.begin_line(tolerances), current)
+    state = state._replace(preconditioning=current)
+    state = when(preconditions & current.done, lambda: _after_preconditioning(state, tolerances), state)
+
+    descent, due = state.descent, state.descent.stepped & (state.stage == Stage.DESCENT)
+    descent = only_when(due, lambda: descent.begin_step(current.preconditioner, objective), descent)
+    return state._replace(descent=descent)
 
 
 def search(
     evaluate: Callable[[Array], Point],
     start: Float[Array, " free"],
-    route: Route,
+    plan: SearchPlan,
     optimizer: Optimizer | None,
     max_steps: int,
     tolerances: Tolerances,
     objective: Callable[[Array], Array] | None = None,
-) -> Run:
-    """In NumPy if `start` is a NumPy array. Otherwise traced, as an `optimizer` and its `objective` need."""
+) -> SearchState:
+    """The last state of a search for a minimum from `start`.
+
+    It runs in NumPy if `start` is a NumPy array. Otherwise it is traced, as an optax `optimizer` needs, which
+    is also given the `objective`.
+    """
     xp = namespace(start)
-    infinity, zero, no = xp.array(xp.inf, start.dtype), xp.zeros((), int), xp.array(False)
+
+    def advance(state: SearchState) -> SearchState:
+        found, first = evaluate(state.trial), state.steps == 0
+        moved = xp.abs(found.value - state.losses[0]) > tolerances.negligible(state.descent.here.value)
+        state = state._replace(varies=state.varies | (~first & found.finite & moved))
+        state, here, is_step = switch(
+            state.stage, Stage, lambda stage: _tell(state, stage, found, tolerances)
+        )
+        state = _ask(state.after_reaching(here, is_step), first, objective, tolerances)
+        return state._replace(status=xp.where(tolerances.absolute == 0, Status.NO_DATA, state.status))
+
+    infinity, zero = xp.array(xp.inf, start.dtype), xp.zeros((), int)
     unseen = Point(start, infinity, xp.zeros_like(start))
-    descent = LBFGS.at(unseen, infinity) if optimizer is None else OptaxDescent.at(unseen, optimizer)
-    survey = Survey.of(route, unseen)
-    losses, running = xp.full(max_steps, infinity), zero + Status.MAX_STEPS
+    initial = SearchState(
+        stage=zero + Stage.START,
+        preconditioning=Preconditioning.of(plan, unseen),
+        descent=LBFGS.at(unseen, infinity) if optimizer is None else OptaxDescent.at(unseen, optimizer),
+        before_descent=infinity,
+        best=unseen,
+        losses=xp.full(max_steps, infinity),
+        steps=zero,
+        varies=xp.array(False),
+        status=zero + Status.MAX_STEPS,
+    )
     return while_loop(
-        lambda run: (run.status == running) & (run.steps < max_steps),
-        lambda run: _advance(run, evaluate(run.trial), objective, tolerances),
-        Run(start, descent, survey, no, infinity, infinity, unseen, losses, zero, no, running),
+        lambda now: (now.status == Status.MAX_STEPS) & (now.steps < max_steps), advance, initial
     )

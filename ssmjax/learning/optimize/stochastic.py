@@ -27,7 +27,7 @@ _NO_DERIVATIVE = (
 )
 
 
-class _Run(NamedTuple):
+class _Iterate(NamedTuple):
     position: Float[Array, " free"]
     state: PyTree
     last_finite: Float[Array, " free"]
@@ -36,7 +36,7 @@ class _Run(NamedTuple):
     judged: Int[Array, ""]
 
 
-def _has_settled(run: _Run, sizes: list[int]) -> Bool[Array, ""]:
+def _has_settled(run: _Iterate, sizes: list[int]) -> Bool[Array, ""]:
     """Whether each parameter's mean gradient is within about three standard errors of zero."""
     mean, square = run.sums[1:] / run.judged
     parts = jnp.split(jnp.stack([run.judged * mean**2, square - mean**2]), np.cumsum(sizes)[:-1], axis=1)
@@ -67,7 +67,7 @@ def _minimize(
     objective = eqx.filter_closure_convert(penalized, start, key)
     still, start = without_gradient((objective, start))
 
-    def advance(run: _Run, step: Array) -> tuple[_Run, Array]:
+    def advance(run: _Iterate, step: Array) -> tuple[_Iterate, Array]:
         def estimate(position: Array) -> Array:
             return still(position, jax.random.fold_in(key, step))
 
@@ -75,11 +75,11 @@ def _minimize(
         update, state = optax_update(rule, run.state, here, estimate)
         judged = step >= 0.75 * steps
         sums = run.sums + jnp.where(judged, jnp.stack([here.position, here.gradient, here.gradient**2]), 0)
-        moved = _Run(run.position + update, state, run.position, sums, run.judged + judged)
+        moved = _Iterate(run.position + update, state, run.position, sums, run.judged + judged)
         # One estimate may fail by chance, so a failure only takes the last step back.
         return choose(here.finite, moved, run._replace(position=run.last_finite)), here.value
 
-    first = _Run(start, rule.init(start), start, jnp.zeros((3, len(start))), jnp.zeros((), int))
+    first = _Iterate(start, rule.init(start), start, jnp.zeros((3, len(start))), jnp.zeros((), int))
     run, losses = jax.lax.scan(advance, first, jnp.arange(steps))
     settled, finite = (
         _has_settled(run, [each.moves.size for each in free.transforms().values()]),

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from ssmjax.learning.optimize.curvature import Secants
+from ssmjax.learning.optimize.lbfgs import Secants
 
 
 def solve(steps, changes, gradient):
