@@ -9,7 +9,7 @@ from ssmjax.core.checks import check_whole
 from ssmjax.forecasting.fitted import FittedSeries
 from ssmjax.forecasting.fitting import fit_tracks
 from ssmjax.forecasting.messages import warn_of_still_inputs
-from ssmjax.forecasting.runner import NOT_FINITE, Program, run
+from ssmjax.forecasting.runner import Program, fallback_reason, run
 from ssmjax.forecasting.runtime import programs
 from ssmjax.forecasting.unseen import input_range, warn_of_unseen_inputs
 from ssmjax.recipes.base import Context, Recipe
@@ -89,11 +89,9 @@ def _fit_once(
     )
     rest = [track.series.rows(slice(-windows.rows, None)) for track in tracks]
     series, forecasts = [], []
-    for fitted, values, rejected in run(program, list(zip(early, rest, strict=True))):
-        if rejected is not None:
-            finite = np.isfinite(rejected).all(axis=tuple(range(1, rejected.ndim)), keepdims=True)
-            values = np.where(finite, rejected, values)
-            fitted = fitted._replace(message=f"{NOT_FINITE} in {np.sum(~finite)} of {windows.number} windows")
+    for fitted, values, replaced in run(program, list(zip(early, rest, strict=True))):
+        if replaced is not None:
+            fitted = fitted._replace(message=fallback_reason(replaced, "windows"))
         series.append(fitted._replace(state=None))
         forecasts.append(values)
     return series, forecasts

@@ -185,7 +185,7 @@ class Forecaster:
     ) -> Frame:
         """Forecast each series from its last row. This changes nothing in the Forecaster.
 
-        Where a model's forecast is not finite, the naive forecast is given, with a warning.
+        At a step where a model's forecast is not finite, the naive forecast is given, with a warning.
 
         Args:
             horizon: How many steps ahead.

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ssmjax.forecasting import messages
 from ssmjax.forecasting.fitted import Distribute, FittedPanel
-from ssmjax.forecasting.runner import Job, Outcome, Program, run
+from ssmjax.forecasting.runner import Job, Outcome, Program, fallback_reason, run
 from ssmjax.forecasting.runtime import programs
 from ssmjax.forecasting.runtime.batching import FEW_SERIES
 from ssmjax.forecasting.unseen import warn_of_unseen_inputs
@@ -23,7 +23,10 @@ from ssmjax.tables.series import bucket
 
 def _light(outcomes: list[Outcome]) -> list[tuple]:
     """The values, and the fallback if it gave them. A cluster need not send the models back."""
-    return [(values, None if rejected is None else fitted) for fitted, values, rejected in outcomes]
+    return [
+        (values, None if replaced is None else fitted._replace(message=fallback_reason(replaced, "steps")))
+        for fitted, values, replaced in outcomes
+    ]
 
 
 def _quantiles(jobs: list[Job], probabilities: np.ndarray, mean: bool, *, progress: bool) -> list[tuple]:

@@ -41,8 +41,8 @@ class Outcome(NamedTuple):
     fitted: FittedSeries
     """The series as it was given, or with the fallback if its own model failed."""
     values: np.ndarray
-    rejected: np.ndarray | None = None
-    """What its own model gave, if that failed."""
+    replaced: np.ndarray | None = None
+    """Where the values are the fallback's, on all their axes but the last. None if nowhere."""
 
 
 def checked_rows(fitted: FittedSeries, series: Series) -> Series:
@@ -99,16 +99,28 @@ def _filter(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
 
 
 def run(program: Program, jobs: Sequence[Job], reason: str = NOT_FINITE) -> list[Outcome]:
-    """The program's values for each job. Where they are not finite, the naive model gives them instead."""
+    """The program's values for each job, with the naive model's at each step where they are not finite.
+
+    The last axis, of quantiles or samples, is replaced whole, so that it describes one distribution.
+    """
     outcomes = [Outcome(job[0], values) for job, values in zip(jobs, _attempt(program, jobs), strict=True)]
     failed = [i for i, outcome in enumerate(outcomes) if not np.isfinite(outcome.values).all()]
     naive = _filter([(jobs[i][0].as_fallback(reason), jobs[i][0].recent) for i in failed], False)
     again = [(fitted, jobs[i][1]) for i, fitted in zip(failed, naive, strict=True)]
     for i, fitted, values in zip(failed, naive, _attempt(program._replace(label=None), again), strict=True):
+        replaced = ~np.isfinite(outcomes[i].values).all(-1)
+        values = np.where(replaced[..., None], values, outcomes[i].values)
         if not np.isfinite(values).all():
             raise ValueError(f"The values of {describe(fitted.names)} are too large. Rescale them.")
-        outcomes[i] = Outcome(fitted, values, outcomes[i].values)
+        outcomes[i] = Outcome(fitted, values, replaced)
     return outcomes
+
+
+def fallback_reason(replaced: np.ndarray, unit: str) -> str:
+    """A message that says how many steps or windows, along the first axis, needed the fallback."""
+    count = replaced.reshape(len(replaced), -1).any(1).sum()
+    rest = "" if replaced.all() else ". Wherever it is finite, it is kept"
+    return f"{NOT_FINITE} in {count} of {len(replaced)} {unit}{rest}"
 
 
 def _with_remark(fitted: FittedSeries) -> FittedSeries:
