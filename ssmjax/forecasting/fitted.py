@@ -8,7 +8,7 @@ import pandas as pd
 
 from ssmjax.core.model import Model, State
 from ssmjax.models.known_inputs import KnownInputs
-from ssmjax.models.naive import Naive
+from ssmjax.models.naive import naive_for
 from ssmjax.recipes.base import CalendarInputs
 from ssmjax.tables.calendars.calendar import YEAR, Calendar
 from ssmjax.tables.layout import Layout
@@ -57,7 +57,7 @@ class FittedSeries(NamedTuple):
     def as_fallback(self, reason: str) -> "FittedSeries":
         """With the naive model, which has seen nothing yet, in place of its own."""
         return self._replace(
-            model=Naive(self.recent.y.shape[1:], getattr(self.model, "bounds", None)),
+            model=naive_for(self.model, self.recent.y),
             state=None,
             status="fallback",
             description=FALLBACK,

@@ -47,6 +47,7 @@ def recipe_for(model: Model, learn: bool) -> Recipe:
         inputs="required" if model.input_size else "unused",
         joint=series_taken(model, learn) != 1 or model.output_shape != (),
         uses_seasons=False,
+        start=model,
     )
 
 
@@ -68,9 +69,10 @@ def _context_of(track: Track, context: Context) -> Context:
 def _choose(track: Track, recipe: Recipe, context: Context, pool: Pool) -> FittedSeries:
     """The series with the recipe's model, or with the fallback and the reason for that."""
     series = track.series
+    bounds = np.array(bounds_of(series.y, context.bounds)) if recipe.keeps_bounds else None
     fitted = FittedSeries(
         track.names,
-        Naive(bounds=np.array(bounds_of(series.y, context.bounds)) if recipe.keeps_bounds else None),
+        Naive(bounds=bounds) if recipe.start is None else recipe.start,
         None,
         track.end,
         latest(series),

@@ -3,14 +3,18 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+from numpyro.distributions import constraints
 
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.blend import Blend, Support
 from ssmjax.core.distributions.continuous import StudentT
 from ssmjax.core.distributions.transforms import Transforms
 from ssmjax.core.model import Model
+from ssmjax.likelihoods.base import Likelihood
 
 
 class NaiveState(NamedTuple):
@@ -27,6 +31,8 @@ class Naive(Model):
     shape: tuple[int, ...] = eqx.field(static=True, default=())
     bounds: Float[Array, " 2"] | None = eqx.field(default=None, metadata={"learned": False})
     """For one series: where to cut the forecast off. The lower one gives way to a value below it."""
+    discrete: bool = eqx.field(static=True, default=False)
+    """Whether a forecast within `bounds` is rounded to whole numbers."""
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -40,7 +46,7 @@ class Naive(Model):
         if self.bounds is None:
             return StudentT(value, squared_scale * df / (df - 2), df)
         (lower, upper), zero, one = self.bounds, jnp.zeros(()), jnp.ones(1)
-        support = Support(jnp.where(value < lower, -jnp.inf, lower), upper, zero)
+        support = Support(jnp.where(value < lower, -jnp.inf, lower), upper, zero + self.discrete)
         return Blend(
             Transforms(("identity",), 0 * one, one),
             one,
@@ -67,3 +73,24 @@ class Naive(Model):
         value_time = jnp.where(observed, t, state.value_time)
         new = NaiveState(t, value, value_time, state.squared_changes + change, state.observations + observed)
         return new, prediction, prediction.log_prob(y).sum()
+
+
+def _is_likelihood(node: object) -> bool:
+    return isinstance(node, Likelihood)
+
+
+def naive_for(model: Model, y: np.ndarray) -> Naive:
+    """The naive model that keeps to the same values as `model`: its bounds, or its likelihood's support.
+
+    A support that the values `y` already break says nothing of those to come, so it is left out.
+    """
+    if isinstance(model, Naive) and model.bounds is not None:
+        return model
+    for likelihood in filter(_is_likelihood, jax.tree.leaves(model, _is_likelihood)):
+        support = likelihood.support
+        support = constraints.integer_interval(0, 1) if support is constraints.boolean else support
+        bounds = np.array([getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)])
+        is_limited = support.is_discrete or np.isfinite(bounds).any()
+        if is_limited and y.ndim == 1 and np.all(support(y[~np.isnan(y)])):
+            return Naive(bounds=bounds.astype(float), discrete=support.is_discrete)  # type: ignore[arg-type]
+    return Naive(y.shape[1:], getattr(model, "bounds", None))

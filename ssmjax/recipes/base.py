@@ -70,3 +70,5 @@ class Recipe:
     uses_holidays: bool = False
     keeps_bounds: bool = False
     """Whether its forecasts, and its fallback, keep to the user's bounds and to zero where the data does."""
+    start: "Model | None" = None
+    """The model that every series starts from, if there is one. The fallback keeps to its support."""

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro.distributions import constraints
 from scipy import stats
 
 import ssmjax as sj
@@ -51,3 +52,50 @@ def test_a_backtest_keeps_the_other_steps_of_a_window():
     with pytest.warns(UserWarning, match="1 of 1 windows. Wherever it is finite, it is kept"):
         result = given(UnsureOfInputs(inputs=1), inputs="u").backtest(table, 2, level=80)
     assert result["forecast"].tolist() == [smoothed(Y), 10]
+
+
+def process(likelihood):
+    return sj.GaussianProcess(sj.LocalLevel(0.01), likelihood=likelihood)
+
+
+def with_support(constraint):
+    class Own(sj.Likelihood):
+        support = constraint
+
+        def log_density(self, y, signal):
+            raise AssertionError("The series is too short for the model to run.")
+
+    return process(Own())
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "lower", "upper", "discrete"),
+    [
+        (process(sj.Poisson()), [0, 3], 0, np.inf, True),
+        (sj.Aggregation([process(sj.NegativeBinomial(0.1))] * 2), [5, 2], 0, np.inf, True),
+        (process(sj.Bernoulli()), [0, 1], 0, 1, True),
+        (with_support(constraints.boolean), [1, 0], 0, 1, True),
+        (with_support(constraints.positive), [2.5, 0.5], 0, np.inf, False),
+        (with_support(constraints.interval(-1, 1)), [-0.5, 0.25], -1, 1, False),
+        (process(sj.Poisson()), [3, 0.5], -np.inf, np.inf, False),
+    ],
+)
+def test_the_fallback_keeps_to_the_support_of_the_likelihood(model, y, lower, upper, discrete):
+    with pytest.warns(UserWarning, match="naive"):
+        forecaster = sj.Forecaster(model).fit(series(range(2), y))
+    found = forecaster.predict(1, 80).iloc[0, 2:].to_numpy(float)
+    # One change gives the scale, with the least degrees of freedom that have a variance.
+    expected = np.clip(stats.t.ppf([0.5, 0.1, 0.9], 2.1, y[1], abs(y[1] - y[0])), lower, upper)
+    # Within bounds, the quantile of a Student-t is approximate.
+    np.testing.assert_allclose(found, np.round(expected) if discrete else expected, rtol=0.05)
+    paths = forecaster.sample(3, 50, key=0)["y"]
+    assert paths.between(lower, upper).all()
+    assert (paths == paths.round()).all() == discrete
+
+
+def test_a_fallback_of_counts_is_saved_and_updated(tmp_path):
+    with pytest.warns(UserWarning, match="constant"):
+        sj.Forecaster(process(sj.Poisson())).fit(series(range(5), [0] * 5)).save(tmp_path / "file")
+    forecast = sj.load(tmp_path / "file").update(series([5], [1])).predict(9, 95).iloc[:, 2:]
+    assert forecast.min(axis=None) == 0
+    assert forecast.equals(forecast.round())
