@@ -214,24 +214,19 @@ class Forecaster:
         Args:
             horizon: How many steps ahead.
             num_samples: How many paths for each series.
-            key: A JAX key or a seed. A series draws the same paths whichever others are in the table.
+            key: A JAX key of any generator, or a seed. A series draws the same paths whichever others are in
+                the table.
             future: As in `predict`.
 
         Returns:
             The columns `unique_id`, `ds`, `sample` and `y`.
         """
-        import jax
-
         from ssmjax.core.checks import check_whole
         from ssmjax.forecasting.predict import paths_table
 
         check_whole(num_samples, "num_samples", 1)
-        with jax.enable_x64(True):
-            bits = jax.random.key_data(jax.random.key(key) if isinstance(key, int | np.integer) else key)
         return self._as_frame(
-            paths_table(
-                fitted_panel(self), horizon, future, np.asarray(bits), int(num_samples), self._distribute
-            )
+            paths_table(fitted_panel(self), horizon, future, key, int(num_samples), self._distribute)
         )
 
     def backtest(

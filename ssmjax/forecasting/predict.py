@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -91,10 +92,26 @@ def forecast_table(
     return long_table(blocks, [*columns, *["forecast-mean"] * mean], panel.calendar)
 
 
+def _threefry_data(key: Any) -> np.ndarray:
+    """The two words of a Threefry key, from a seed or from a key of any generator.
+
+    Under `vmap`, the other generators use only a batch's first key, so a series' paths would not be its own.
+    """
+    if isinstance(key, int | np.integer):
+        with jax.enable_x64(True):
+            key = jax.random.key(key, impl="threefry2x32")
+    is_typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = np.asarray(jax.random.key_data(key) if is_typed else key)
+    if words.dtype != np.uint32 or words.ndim != 1:
+        raise TypeError(f"key must be a whole number or one JAX key, such as jax.random.key(0); got {key!r}.")
+    return words if len(words) == 2 else np.random.SeedSequence(words).generate_state(2)
+
+
 def paths_table(
-    panel: FittedPanel, horizon: int, future: Frame, key: np.ndarray, count: int, distribute: Distribute
+    panel: FittedPanel, horizon: int, future: Frame, key: Any, count: int, distribute: Distribute
 ) -> pd.DataFrame:
-    paths = _look_ahead(panel, horizon, future, count, lambda jobs: distribute(_paths, jobs, key, count))
+    words = _threefry_data(key)
+    paths = _look_ahead(panel, horizon, future, count, lambda jobs: distribute(_paths, jobs, words, count))
     blocks = (
         (names, {"ds": np.tile(times["ds"], count)}, np.concatenate(np.moveaxis(values, -1, 0)))
         for names, times, values in paths

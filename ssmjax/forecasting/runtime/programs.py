@@ -59,7 +59,7 @@ def quantiles_and_mean(model: Model, state: State, series: Series, probabilities
 
 def paths(model: Model, state: State, series: Series, key: Array, name: Array, num_samples: int) -> Paths:
     """Like `quantiles`, with the samples on the last axis. Each `name` has its own stream of the key."""
-    key = jax.random.fold_in(jax.random.wrap_key_data(key), name)
+    key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), name)
     return jnp.moveaxis(model.sample(state, series.t, series.x, key, num_samples), 0, -1)
 
 
