@@ -92,7 +92,7 @@ def test_damage_anywhere_is_refused_or_harmless(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header: header.update(format=3), "format 3.*Upgrade"),
+        (lambda header: header.update(format=99), "format 99.*Upgrade"),
         (lambda header: header["series"][0]["model"].update({"class": "Other"}), r"classes=\[Other\]"),
         (lambda header: header["series"][0]["state"].pop("level"), "state does not fit"),
         (lambda header: header["arrays"][0].update(dtype="O"), "damaged"),
