@@ -21,11 +21,13 @@ from numpyro.distributions import constraints
 import ssmjax as sj
 from benchmarks.data.competitions import FREQUENCIES, Group, group, naive_error
 from ssmjax.core.distributions.base import Prediction
-from ssmjax.models.combination.frame import Frame
 from ssmjax.models.combination.model import Combination, CombinationState
+from ssmjax.models.combination.preprocessing import Preprocessing
+from ssmjax.models.combination.surprises import Surprises
 from ssmjax.models.combination.weighting import Weighting
+from ssmjax.models.combination.zeros import Zeros
 from ssmjax.recipes.auto import members
-from ssmjax.recipes.auto.frame import frame_of
+from ssmjax.recipes.auto.preprocessing import preprocess
 from ssmjax.tables.series import Series
 
 LENGTHS = {"yearly": (8, 40), "quarterly": (8, 56), "monthly": (12, 96)}
@@ -42,7 +44,7 @@ class Prior(eqx.Module):
 
 
 class Example(NamedTuple):
-    frame: Frame
+    preprocessing: Preprocessing
     history: np.ndarray
     """Padded with NaN."""
     length: int
@@ -72,14 +74,14 @@ def random_example(series: Group, chosen: np.ndarray, rng: np.random.Generator, 
         start = 0 if rng.random() < 0.75 else rng.integers(cutoff - shortest + 1)
         whole = whole[max(start, cutoff - longest) : cutoff + horizon]
     y, periods = whole[:-horizon], periods_of(series)
-    frame, _ = frame_of(
+    preprocessing, _ = preprocess(
         Series(np.arange(len(y), dtype=float), y, None), periods, max(period + 3, 8), (None, None)
     )
     scale = naive_error(y if len(y) >= 2 * period else whole, period)
     history = np.pad(y, (0, longest - len(y)), constant_values=np.nan)
     # Rounding to whole numbers has no gradient.
-    frame = frame._replace(support=frame.support._replace(grain=np.zeros(())))
-    return Example(frame, history, len(y), whole[-horizon:], scale)
+    preprocessing = preprocessing._replace(support=preprocessing.support._replace(resolution=np.zeros(())))
+    return Example(preprocessing, history, len(y), whole[-horizon:], scale)
 
 
 def random_batch(
@@ -95,14 +97,10 @@ def periods_of(series: Group) -> tuple[float, ...]:
 
 
 def forecast(prior: Prior, periods: tuple[float, ...], example: Example) -> Prediction:
-    model = Combination(
-        members.structural(prior.values, periods, ()),
-        prior.weighting,
-        None,
-        example.frame,
-        tuple(map(int, periods)),
-        True,
-    )
+    shipped = members.load_prior()
+    rules = Surprises(**shipped["surprises"]), Zeros(**shipped["zeros"]), None
+    parts = members.structural(prior.values, periods, ()), prior.weighting, *rules
+    model = Combination(*parts, example.preprocessing, tuple(map(int, periods)), True)
     t = jnp.arange(float(len(example.history)))
 
     def step(state: CombinationState, row: tuple) -> tuple[CombinationState, None]:
@@ -121,16 +119,14 @@ def calibrated(prior: Prior, periods: tuple[float, ...], batch: Example) -> Prio
 
 
 def learn(series: Group, steps: int, batch_size: int, held_out: bool) -> dict:
-    shipped, rng = members.learned_priors()[series.kind], np.random.default_rng(0)
+    shipped, rng = members.load_prior()[series.kind], np.random.default_rng(0)
     values = {name: jnp.array(each) for name, each in shipped["members"].items()}
     guards = np.arange(len(values["noise"]))[::-1] < GUARDS
     fixed = {"values": guards, "log_prior": guards[:, None]}
-    free, rebuild = sj.unconstrain(
-        Prior(
-            values, Weighting(**shipped["weighting"], **members.caution_for(series.kind, periods_of(series)))
-        ),
-        fixed,
-    )
+    template = members.structural_template(series.kind, periods_of(series), (), 3, True)
+    # The fields that all kinds of series share are not written back.
+    shared = {name: True for name in sj.parameters(template.weighting) if name not in shipped["weighting"]}
+    free, rebuild = sj.unconstrain(Prior(values, template.weighting), fixed | shared)
     optimizer = optax.chain(
         optax.clip_by_global_norm(0.5), optax.adam(optax.cosine_decay_schedule(0.04, max(steps, 1)))
     )
@@ -176,7 +172,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path(members.__file__).with_name("prior.json"))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    priors = members.learned_priors() | {
+    priors = members.load_prior() | {
         kind: learn(group("M3", kind, "odd"), options.steps, options.batch_size, options.held_out)
         for kind in options.kinds or FREQUENCIES
     }

@@ -8,7 +8,7 @@ import pandas as pd
 from ssmjax.forecasting.fitted import Distribute, FittedPanel, FittedSeries
 from ssmjax.forecasting.runtime import programs
 from ssmjax.forecasting.runtime.batching import map_series
-from ssmjax.models.combination.hindsight import OCCASIONAL
+from ssmjax.models.combination.events import OCCASIONAL
 from ssmjax.tables.output.long_table import long_table
 from ssmjax.tables.panel.known import whole_tracks
 from ssmjax.tables.series import Track, bucket, pad

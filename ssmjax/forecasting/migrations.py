@@ -148,6 +148,15 @@ def _start_2(old: Fields) -> Fields:
     return {leaf.name: leaf.value for leaf in named_leaves(new)}
 
 
+def _auto_numbers_3(saved_name: str) -> Change:
+    def completed(old: Fields) -> Fields:
+        from ssmjax.legacy.auto_numbers import missing_fields
+
+        return missing_fields(saved_name) | old
+
+    return RecomputedFields(saved_name, completed)
+
+
 CHANGES: dict[int, Collection[Change]] = {
     2: [
         RewrittenHeader(_header_2),
@@ -162,7 +171,17 @@ CHANGES: dict[int, Collection[Change]] = {
         RenamedField("KalmanState", "knowledge", "filtered"),
         RenamedField("KalmanState", "evidence", "terms"),
     ],
-    3: [],
+    3: [
+        *map(_auto_numbers_3, ("Combination", "Weighting", "Record", "Profiles")),
+        RenamedField("Combination", "record", "lead_errors"),
+        RenamedField("Combination", "frame", "preprocessing"),
+        RenamedField("Weighting", "doubt", "between_share"),
+        RenamedField("Weighting", "caution", "inflation"),
+        RenamedField("Weighting", "few", "halving_length"),
+        RenamedField("Support", "grain", "resolution"),
+        RenamedPath("record", "lead_errors"),
+        RenamedPath("breaches", "violations"),
+    ],
 }
 """For each format, how it differs from the one before."""
 

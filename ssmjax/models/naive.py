@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from ssmjax.core.distributions.base import Prediction
-from ssmjax.core.distributions.blend import Blend, Support
 from ssmjax.core.distributions.continuous import StudentT
+from ssmjax.core.distributions.quantile_average import QuantileAverage, Support
 from ssmjax.core.distributions.transforms import Transforms
 from ssmjax.core.model import Model
 from ssmjax.likelihoods.base import Likelihood
@@ -47,7 +47,7 @@ class Naive(Model):
             return StudentT(value, squared_scale * df / (df - 2), df)
         (lower, upper), zero, one = self.bounds, jnp.zeros(()), jnp.ones(1)
         support = Support(jnp.where(value < lower, -jnp.inf, lower), upper, zero + self.discrete)
-        return Blend(
+        return QuantileAverage(
             Transforms(("identity",), 0 * one, one),
             one,
             value[None],

@@ -21,7 +21,7 @@ def remark(model: Model, state: State) -> str | None:
     if isinstance(model, Combination):
         scores = model.weighting.logits(state.scores.log_likelihood)
         weights = np.exp(scores - scores.max()).sum(0)
-        names = model.frame.transforms.names
-        share = 0 if state.breaches.below else weights[-1] / weights.sum()
+        names = model.preprocessing.transforms.names
+        share = 0 if state.violations.below else weights[-1] / weights.sum()
         return f"{share:.0%} on the {names[-1]} scale"
     return None

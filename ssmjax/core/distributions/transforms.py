@@ -8,21 +8,19 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-_FREE_DEVIATION = 1.5
-"""How far an exponential scale follows a deviation before it goes on in a straight line."""
 _LARGEST_EXPONENT = 40.0
 _MARGIN = 1e-4
 """How near to a bound a value is taken to be when it lies on it."""
 
 
 class _Map(NamedTuple):
-    """Each function takes NumPy or jax.numpy, then an array."""
+    """One scale's maps. Each takes NumPy or jax.numpy, then an array."""
 
     to_data: Callable
     from_data: Callable
     slope: Callable
     """The derivative of `to_data`."""
-    tamed: tuple[bool, bool] = (False, False)
+    exponential: tuple[bool, bool] = (False, False)
     """Whether it grows exponentially below and above."""
 
 
@@ -67,6 +65,8 @@ class Transforms(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     origin: Float[Array, "*shape scale"]
     width: Float[Array, "*shape scale"]
+    free_deviation: float = eqx.field(static=True, default=1.5)
+    """How far an exponential scale follows a deviation before it goes on in a straight line."""
 
     def _each(self, part: str, values: Any, library: ModuleType) -> Any:
         maps = (getattr(_MAPS[name], part) for name in self.names)
@@ -82,10 +82,12 @@ class Transforms(eqx.Module):
         """The derivative of `to_data`."""
         return self.width * self._each("slope", values, library)
 
-    def tame(self, deviation: Float[Array, "*shape scale"]) -> Float[Array, "*shape scale"]:
+    def damp_tails(self, deviation: Float[Array, "*shape scale"]) -> Float[Array, "*shape scale"]:
         """The deviation, shortened far out where the map is exponential, so that the data has a mean."""
         below, above = (
-            jnp.array(each) for each in zip(*(_MAPS[name].tamed for name in self.names), strict=True)
+            jnp.array(each) for each in zip(*(_MAPS[name].exponential for name in self.names), strict=True)
         )
-        excess = jnp.maximum(jnp.abs(deviation) - _FREE_DEVIATION, 0) * jnp.where(deviation < 0, below, above)
+        excess = jnp.maximum(jnp.abs(deviation) - self.free_deviation, 0) * jnp.where(
+            deviation < 0, below, above
+        )
         return deviation - jnp.sign(deviation) * (excess - jnp.log1p(excess))

@@ -1,1 +1,1 @@
-"""The model behind `auto`: many linear members on several scales, combined by their record."""
+"""The model behind `auto`: many linear members on several scales, weighted by their past errors."""

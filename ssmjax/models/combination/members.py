@@ -18,7 +18,7 @@ class Members(eqx.Module):
     """
 
     kind: ClassVar[str]
-    """What to call them."""
+    """What `summary()` calls them."""
 
     @property
     @abc.abstractmethod
@@ -28,7 +28,7 @@ class Members(eqx.Module):
     def initial_state(self, scales: int) -> State: ...
 
     def system(self, step: Float[Array, ""], leads: tuple[int, ...]) -> Any:
-        """What the other methods need for a step of this length. It can be built once, before a loop."""
+        """The constants of a step of this length, for the other methods. A loop can build them once."""
         return leads
 
     @abc.abstractmethod
@@ -41,7 +41,7 @@ class Members(eqx.Module):
     def update(
         self, system: Any, state: State, t: Array, values: Float[Array, " scale"], x: Array | None
     ) -> State:
-        """Absorb the values at `t`, after `predict`. They are all NaN if they are missing."""
+        """The state from `predict`, given the values at `t`. They are all NaN if they are missing."""
 
     @abc.abstractmethod
     def ahead(self, system: Any, state: State, t: Array) -> Float[Array, "lead member scale"]:
@@ -61,7 +61,9 @@ class Members(eqx.Module):
         self, state: State, now: Array, t: Times, x: Inputs, key: PRNGKeyArray, count: int
     ) -> Float[Array, "time member sample"]:
         """Joint draws of the errors of `forecast`, each over its standard deviation."""
-        raise NotImplementedError(f"{type(self).__name__} has no model of its errors, so it needs a Record.")
+        raise NotImplementedError(
+            f"{type(self).__name__} has no model of its errors, so it needs LeadErrors."
+        )
 
     def process(self, member: Array) -> GaussianProcess:
         """One member as a Gaussian process, whose inputs are `design`."""

@@ -10,20 +10,18 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.core.distributions.base import Prediction
-from ssmjax.core.distributions.blend import Blend
+from ssmjax.core.distributions.quantile_average import QuantileAverage
 from ssmjax.core.distributions.student import from_normal_score
 from ssmjax.core.model import Inputs, Model, Paths, State, Times, Values
-from ssmjax.models.combination.frame import Breaches, Frame
-from ssmjax.models.combination.hindsight import Hindsight, Trace
+from ssmjax.models.combination.events import CleanedSeries, Outcome
+from ssmjax.models.combination.lead_errors import LeadErrors, LeadErrorState, errors_that_grow
 from ssmjax.models.combination.members import Members
-from ssmjax.models.combination.record import Record, RecordState, errors_that_grow
-from ssmjax.models.combination.ring import settle
-from ssmjax.models.combination.surprises import Surprises
+from ssmjax.models.combination.preprocessing import Preprocessing, Violations
+from ssmjax.models.combination.ring import flush
+from ssmjax.models.combination.surprises import Surprises, SurpriseState
 from ssmjax.models.combination.weighting import Scores, Weighting, Weights
-from ssmjax.models.combination.zeros import Zeros
+from ssmjax.models.combination.zeros import Zeros, ZeroState
 
-_SURPRISING = 3.8
-"""The normal score beyond which a value is a surprise."""
 _SMOOTHED = 2
 """How many of the heaviest members on each scale look back over a series."""
 
@@ -31,10 +29,10 @@ _SMOOTHED = 2
 class CombinationState(NamedTuple):
     members: State
     scores: Scores
-    surprises: Surprises
-    zeros: Zeros
-    record: RecordState | None
-    breaches: Breaches
+    surprises: SurpriseState
+    zeros: ZeroState
+    lead_errors: LeadErrorState | None
+    violations: Violations
     seen: Float[Array, ""]
     """How many values the members have had."""
     time: Float[Array, ""]
@@ -47,8 +45,10 @@ class Combination(Model):
 
     members: Members
     weighting: Weighting
-    record: Record | None
-    frame: Frame = eqx.field(metadata={"learned": False})
+    surprises: Surprises
+    zeros: Zeros
+    lead_errors: LeadErrors | None
+    preprocessing: Preprocessing = eqx.field(metadata={"learned": False})
     periods: tuple[int, ...] = eqx.field(static=True, default=())
     """The seasons in whole steps, shortest first."""
     regular: bool = eqx.field(static=True, default=False)
@@ -62,58 +62,63 @@ class Combination(Model):
 
     @property
     def bounds(self) -> Float[np.ndarray, " 2"]:
-        return np.array(self.frame.support[:2])
+        return np.array(self.preprocessing.support[:2])
 
     def initial_state(self) -> CombinationState:
         members, scales = self.weighting.log_prior.shape
         return CombinationState(
             self.members.initial_state(scales),
             self.weighting.initial_state(),
-            Surprises.initial(scales, max(self.periods, default=1)),
-            Zeros.initial(self.periods),
-            None if self.record is None else self.record.initial_state(members, scales),
-            Breaches(jnp.array(False), jnp.array(False)),
+            self.surprises.initial_state(scales, max(self.periods, default=1)),
+            self.zeros.initial_state(self.periods),
+            None if self.lead_errors is None else self.lead_errors.initial_state(members, scales),
+            Violations(jnp.array(False), jnp.array(False)),
             jnp.zeros(()),
             jnp.array(-jnp.inf, dtype=float),
         )
 
     def weights(self, state: CombinationState) -> Weights:
-        """By the likelihood one step ahead."""
-        return self.weighting.weights(state.scores, state.breaches.below)
+        """The weights of the scales and of the members on each, by the likelihood one step ahead."""
+        return self.weighting.weights(state.scores, state.violations.below)
 
     def _now(self, state: CombinationState, t: Array) -> Array:
         """The state's time. The first state is a step before the first time."""
         return jnp.where(jnp.isfinite(state.time), state.time, t - 1)
 
     def _system(self, step: Array) -> Any:
-        return self.members.system(step, () if self.record is None else self.record.leads)
+        return self.members.system(step, () if self.lead_errors is None else self.lead_errors.leads)
 
     def _closed(self, x: Array | None) -> Array:
+        """The chance of a zero that the inputs or the calendar give."""
         by_calendar = x[..., -1] if self.closures and x is not None else jnp.zeros(())
-        return jnp.where(self.frame.settled(x)[0], 0.999, by_calendar)
+        return jnp.where(self.preprocessing.zero_by_inputs(x)[0], self.zeros.closed_chance, by_calendar)
 
     def _absorb(
         self, system: Any, state: CombinationState, t: Array, y: Array, x: Array | None
-    ) -> tuple[CombinationState, Trace]:
-        state, frame, inputs = settle(state), self.frame, self.frame.standard_inputs(x)
-        breaches = frame.breaches(state.breaches, y)
-        counted = ~jnp.isnan(y) & (t >= frame.launch) & ~frame.leaves_out(t).any()
-        zero = (y == frame.support.lower) & ~breaches.below
-        seen, warm = counted & ~zero, state.seen >= frame.warm_up
+    ) -> tuple[CombinationState, Outcome]:
+        """The state after one row, and what became of its value."""
+        state, preprocessing, inputs = flush(state), self.preprocessing, self.preprocessing.standard_inputs(x)
+        violations = preprocessing.violations(state.violations, y)
+        counted = ~jnp.isnan(y) & (t >= preprocessing.launch) & ~preprocessing.leaves_out(t).any()
+        zero = (y == preprocessing.support.lower) & ~violations.below
+        seen, warm = counted & ~zero, state.seen >= preprocessing.warm_up
 
         members, means, variances = self.members.predict(system, state.members, t, inputs)
-        across, within = self.weighting.weights(state.scores, breaches.below)
+        across, within = self.weighting.weights(state.scores, violations.below)
         mean, spread = self.weighting.pool(state.scores, within, means, variances)
-        by_position = jnp.ones(()) if state.record is None else state.record.by_position.read(t)[0]
+        by_position = jnp.ones(()) if state.lead_errors is None else state.lead_errors.by_position.read(t)[0]
 
-        raw = jnp.where(seen, frame.transforms.from_data(jnp.nan_to_num(y)), frame.center)
+        raw = jnp.where(seen, preprocessing.transforms.from_data(jnp.nan_to_num(y)), preprocessing.center)
         values = jnp.where(
-            breaches.below & (np.arange(len(raw)) > 0), mean, (raw - frame.center) / frame.unit
+            violations.below & (np.arange(len(raw)) > 0),
+            mean,
+            (raw - preprocessing.center) / preprocessing.unit,
         )
-        threshold = (
-            from_normal_score(jnp.array(_SURPRISING), state.scores.df) * spread * jnp.maximum(by_position, 1)
+        threshold = from_normal_score(self.surprises.threshold, self.weighting.df(state.scores))
+        threshold = threshold * spread * jnp.maximum(by_position, 1)
+        surprises, event = self.surprises.update(
+            state.surprises, t, values - mean, across / threshold, warm, seen
         )
-        surprises, event = state.surprises.update(t, values - mean, across / threshold, warm, seen)
         given = jnp.where(seen, values - surprises.shift, jnp.nan)
         members = self.members.update(system, members, t, given, inputs)
 
@@ -121,22 +126,28 @@ class Combination(Model):
             state.scores,
             values - jnp.where(event.returned, surprises.shift, state.surprises.shift) - means,
             variances[:, None] * by_position**2,
-            frame.unit * frame.transforms.slope(raw),
+            preprocessing.unit * preprocessing.transforms.slope(raw),
             seen & (state.seen > 0),
             event.surprised,
         )
-        record = state.record
-        if self.record is not None and record is not None:
+        lead_errors = state.lead_errors
+        if self.lead_errors is not None and lead_errors is not None:
             targets = given[None] if inputs is None else given - self.members.effect(state.members, inputs)
             ahead = self.members.ahead(system, members, t)
-            record = self.record.update(record, t, targets, ahead, warm & (t == state.time + 1))
-        zeros = state.zeros.update(t, zero, counted & (self._closed(x) < 0.5) & ~frame.settled(x)[1])
-        after = CombinationState(members, scores, surprises, zeros, record, breaches, state.seen + seen, t)
-        return after, Trace(given, surprises.steps, surprises.offset, zero, event)
+            lead_errors = self.lead_errors.update(
+                lead_errors, t, targets, ahead, warm & (t == state.time + 1)
+            )
+        zeros = self.zeros.update(
+            state.zeros, t, zero, counted & (self._closed(x) < 0.5) & ~preprocessing.zero_by_inputs(x)[1]
+        )
+        after = CombinationState(
+            members, scores, surprises, zeros, lead_errors, violations, state.seen + seen, t
+        )
+        return after, Outcome(given, surprises.steps, surprises.offset, zero, event)
 
     def step(
         self, state: CombinationState, t: Array, y: Array, x: Array | None
-    ) -> tuple[CombinationState, Blend, Array]:
+    ) -> tuple[CombinationState, QuantileAverage, Array]:
         t, y = jnp.asarray(t, float), jnp.asarray(y, float)
         forecast = self.forecast(state, t[None], None if x is None else x[None])
         prediction = jax.tree.map(lambda leaf: leaf[0], forecast)
@@ -157,37 +168,38 @@ class Combination(Model):
 
     def _forecast(
         self, state: CombinationState, t: Times, x: Inputs
-    ) -> tuple[Blend, Float[Array, "time scale"]]:
-        """Also the spread as it grows with the lead, whatever the position in the season."""
+    ) -> tuple[QuantileAverage, Float[Array, "time scale"]]:
+        """The forecast, and its spread as that grows with the lead, whatever the position in the season."""
         now, (across, within) = self._now(state, t[0]), self.weights(state)
-        means, variances = self.members.forecast(state.members, now, t, self.frame.standard_inputs(x))
+        means, variances = self.members.forecast(state.members, now, t, self.preprocessing.standard_inputs(x))
         mean, growing = self.weighting.pool(state.scores, within, means, variances)
-        widening = self.weighting.widening_at(state.seen, self.frame.relative_step, t - now)
+        widening = self.weighting.widening_at(state.seen, self.preprocessing.relative_step, t - now)
         spread = growing = growing * widening[:, None]
-        df = jnp.full(t.shape, state.scores.df)
-        if self.record is not None and state.record is not None:
-            verdict = self.record.verdict(state.record, now, t, within, jnp.sqrt(variances))
-            mean, trust = (verdict.weights * means).sum(1), verdict.trust
-            growing *= (verdict.spread / growing) ** trust[:, None]
-            spread = growing * verdict.by_position
-            df = 1 / (trust * (across / verdict.df).sum(-1) + (1 - trust) / df)
-        at_lower = jax.vmap(state.zeros.chance)(t)
-        at_lower = jnp.maximum(at_lower * jnp.where(self.frame.settled(x)[1], 0.02, 1), self._closed(x))
-        mean += state.surprises.expected
-        return self.frame.blend(state.breaches, across, mean, spread, df, at_lower), growing
+        df = jnp.full(t.shape, self.weighting.df(state.scores))
+        if self.lead_errors is not None and state.lead_errors is not None:
+            calibration = self.lead_errors.calibration(state.lead_errors, now, t, within, jnp.sqrt(variances))
+            mean, trust = (calibration.weights * means).sum(1), calibration.trust
+            growing *= (calibration.spread / growing) ** trust[:, None]
+            spread = growing * calibration.by_position
+            df = 1 / (trust * (across / calibration.df).sum(-1) + (1 - trust) / df)
+        at_lower = jax.vmap(self.zeros.chance, (None, 0))(state.zeros, t)
+        at_lower *= jnp.where(self.preprocessing.zero_by_inputs(x)[1], self.zeros.open_factor, 1)
+        at_lower = jnp.maximum(at_lower, self._closed(x))
+        mean += self.surprises.expected(state.surprises)
+        return self.preprocessing.prediction(state.violations, across, mean, spread, df, at_lower), growing
 
-    def forecast(self, state: CombinationState, t: Times, x: Inputs) -> Blend:
+    def forecast(self, state: CombinationState, t: Times, x: Inputs) -> QuantileAverage:
         return self._forecast(state, t, x)[0]
 
     def sample(
         self, state: CombinationState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int
     ) -> Paths:
-        """Normal scores that are correlated as the errors are, put through the forecast's own quantiles."""
+        """Paths, as normal scores that are correlated as the errors are, put through the quantiles."""
         (forecast, growing), (across, within) = self._forecast(state, t, x), self.weights(state)
-        if self.record is not None:
+        if self.lead_errors is not None:
             scores = errors_that_grow(growing[:, across.argmax()], key, num_samples)
         else:
-            (member_key, key), inputs = jax.random.split(key), self.frame.standard_inputs(x)
+            (member_key, key), inputs = jax.random.split(key), self.preprocessing.standard_inputs(x)
             errors = self.members.errors(state.members, self._now(state, t[0]), t, inputs, key, num_samples)
             members = jax.random.choice(member_key, len(within), (num_samples,), p=within @ across)
             scores = errors[:, members, np.arange(num_samples)].T
@@ -195,48 +207,51 @@ class Combination(Model):
 
     def _look_back(
         self, t: Times, y: Values, x: Inputs
-    ) -> tuple[CombinationState, Hindsight, Array, Weights]:
-        """Also the heaviest members on each scale, and the weights with only those."""
+    ) -> tuple[CombinationState, CleanedSeries, Array, Weights]:
+        """The last state, the cleaned series, the heaviest members on each scale, and their weights."""
 
-        def step(state: CombinationState, row: tuple) -> tuple[CombinationState, Trace]:
+        def step(state: CombinationState, row: tuple) -> tuple[CombinationState, Outcome]:
             return self._absorb(self._system(row[0] - self._now(state, row[0])), state, *row)
 
-        state, trace = jax.lax.scan(step, self.initial_state(), (t, y, x))
-        ended = state.zeros.chance(state.zeros.last_time + max(self.periods, default=1) + 1) > 0.5
+        state, outcome = jax.lax.scan(step, self.initial_state(), (t, y, x))
+        ended = self.zeros.chance(state.zeros, state.zeros.last_time + max(self.periods, default=1) + 1) > 0.5
         across, within = self.weights(state)
         within, chosen = jax.lax.top_k(within.T, _SMOOTHED)
         weights = Weights(across, within.T / within.sum(1))
-        return state, Hindsight.of(self.frame, trace, t, y, ended), chosen.T, weights
+        return state, CleanedSeries.of(self.preprocessing, outcome, t, y, ended), chosen.T, weights
 
     def components(
         self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs
     ) -> dict[str, Prediction]:
         """The signal's parts in the data's units, then the events that were kept from the members."""
         state, past, chosen, (across, within) = self._look_back(t, y, x)
-        x, x_new = self.frame.standard_inputs(x), self.frame.standard_inputs(x_new)
+        x, x_new = self.preprocessing.standard_inputs(x), self.preprocessing.standard_inputs(x_new)
         parts = self.members.components(state.members, chosen, t, past.values, x, t_new, x_new)
-        scales = jnp.take_along_axis(state.scores.squared_scale, chosen, 0)
-        return past.in_data_units(self.frame, parts, across * within, scales, t_new)
+        scales = jnp.take_along_axis(self.weighting.squared_scale(state.scores), chosen, 0)
+        return past.in_data_units(self.preprocessing, parts, across * within, scales, t_new)
 
     def _posterior(
         self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool
-    ) -> tuple[Blend, Array, tuple]:
-        """Also the heaviest member, and the series that it sees."""
+    ) -> tuple[QuantileAverage, Array, tuple]:
+        """The posterior at `t_new`, the heaviest member, and the arguments of that member's `predict`."""
         state, past, chosen, (across, within) = self._look_back(t, y, x)
-        x = self.members.design(t, self.frame.standard_inputs(x))
-        x_new = self.members.design(t_new, self.frame.standard_inputs(x_new))
+        x = self.members.design(t, self.preprocessing.standard_inputs(x))
+        x_new = self.members.design(t_new, self.preprocessing.standard_inputs(x_new))
 
         def smooth(member: Array, values: Array) -> tuple[Array, Array]:
             found = self.members.process(member).predict(t, values, x, t_new, x_new, latent)
             return found.mean, found.variance
 
         means, variances = jax.vmap(jax.vmap(smooth, (0, 1), 1), (0, None), 1)(chosen, past.values)
-        variances *= jnp.take_along_axis(state.scores.squared_scale, chosen, 0)
+        variances *= jnp.take_along_axis(self.weighting.squared_scale(state.scores), chosen, 0)
         mean, spread = (within * means).sum(1), jnp.sqrt((within * variances).sum(1))
-        df, at_lower = jnp.full(t_new.shape, state.scores.df), jax.vmap(state.zeros.chance)(t_new)
-        breaches = state.breaches._replace(fractional=state.breaches.fractional | latent)
-        found = self.frame.blend(
-            breaches, across, mean + past.steps[past.rows_at(t_new)], spread, df, at_lower * (not latent)
+        df, at_lower = (
+            jnp.full(t_new.shape, self.weighting.df(state.scores)),
+            jax.vmap(self.zeros.chance, (None, 0))(state.zeros, t_new),
+        )
+        violations = state.violations._replace(fractional=state.violations.fractional | latent)
+        found = self.preprocessing.prediction(
+            violations, across, mean + past.steps[past.rows_at(t_new)], spread, df, at_lower * (not latent)
         )
         return (
             found,
@@ -244,8 +259,10 @@ class Combination(Model):
             (t, past.values[:, across.argmax()], x, t_new, x_new, latent),
         )
 
-    def predict(self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool) -> Blend:
-        """By the heaviest members alone. The signal has the steps, but no other event."""
+    def predict(
+        self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool
+    ) -> QuantileAverage:
+        """The posterior by the heaviest members alone. The signal has the steps, but no other event."""
         return self._posterior(t, y, x, t_new, x_new, latent)[0]
 
     def sample_posterior(

@@ -13,43 +13,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpyro.distributions import constraints
 
 from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.linalg import matmul, vecmat
 from ssmjax.core.model import Inputs, Times
+from ssmjax.core.parameters import Parameterized, parameter
 from ssmjax.kalman import step as kalman
 from ssmjax.kalman.step import GaussianState
 from ssmjax.models.combination import decompose
 from ssmjax.models.combination.members import Members
-from ssmjax.models.combination.ring import Ring
+from ssmjax.models.combination.ring import RingBuffer
 
-# A position's filters. The *climb* smooths what the last turn missed, and the *echo* what the slow long
-# profile missed, both at each position of the short period.
-_LAST, _FAST, _SLOW, _CLIMB, _ECHO, _LONG_LAST, _LONG_SLOW = range(7)
-_RATES = np.array([1.0, 0.3, 0.06, 0.4, 0.5, 1.0, 0.25])
+# A position's filters. At each position of the short period, _GROWTH smooths the change over a turn, and
+# _RESIDUAL the error of the slow long profile.
+_LAST, _FAST, _SLOW, _GROWTH, _RESIDUAL, _LONG_LAST, _LONG_SLOW = range(7)
 _IS_MEAN = np.array([1, 1, 1, 0, 0, 1, 1])
 _PROFILES = np.vstack([np.eye(7), np.zeros(7)])
 """Each profile as a sum of filters. The last is no profile at all."""
-_PROFILES[_CLIMB, _LAST] = _PROFILES[_ECHO, _LONG_SLOW] = 1
-_COEFFICIENT_MEMORY = 30
-"""In short periods."""
-_INPUT_NOISE = 10.0
+_PROFILES[_GROWTH, _LAST] = _PROFILES[_RESIDUAL, _LONG_SLOW] = 1
+_CORRECTIONS = 4
 
 
 class ProfileState(NamedTuple):
-    """The columns are the scales, then the inputs, which pass through the same filters.
+    """The filters and corrections, whose columns are the scales and then the inputs.
 
-    A ring's row has a line for each filter, and a last line that counts the values.
+    A buffer's row has a line for each filter, and a last line that counts the values.
     """
 
-    short: Ring
-    long: Ring
+    short: RingBuffer
+    long: RingBuffer
     corrections: Float[Array, "rate profile column"]
     seen: Float[Array, ""]
     coefficients: GaussianState
 
 
-class Profiles(Members):
+class Profiles(Members, Parameterized):
     """Profiles over a `short` period and a `long` one, in whole steps. The two may be equal."""
 
     kind: ClassVar[str] = "seasonal profiles"
@@ -57,17 +56,29 @@ class Profiles(Members):
     long: int = eqx.field(static=True)
     input_names: tuple[str, ...] = eqx.field(static=True)
     """The component that each input belongs to."""
+    rates: Float[Array, " filter"] = parameter(constraints.unit_interval, learned=False)
+    """The smoothing rate of each of a position's filters."""
+    correction_rates: Float[Array, " 3"] = parameter(constraints.positive)
+    """The rates per short period of the fast correction, the slow one, and the long mean."""
+    largest_fast_rate: Float[Array, ""] = parameter(constraints.unit_interval, learned=False)
+    """The most that the fast correction's rate per step can be."""
+    coefficient_memory: Float[Array, ""] = parameter(constraints.positive)
+    """The time in short periods over which a coefficient drifts by its own variance."""
+    largest_drift: Float[Array, ""] = parameter(constraints.positive)
+    """The most that it drifts by in that time."""
+    input_noise: Float[Array, ""] = parameter(constraints.positive)
+    """The variance of the noise in the regression on the inputs."""
 
     @property
     def input_size(self) -> int:
         return len(self.input_names)
 
     @property
-    def _correction_rates(self) -> Float[np.ndarray, "rate profile"]:
-        """A rate of zero leaves a profile as it is. With no profile, a long mean takes that place."""
-        rates = np.outer([1.0, min(4 / self.short, 0.6), 0.8 / self.short, 0.0], np.ones(len(_PROFILES)))
-        rates[-1, -1] = 0.05 / self.short
-        return rates
+    def _rates_per_step(self) -> Float[Array, "rate profile"]:
+        """The rate of each correction. Zero leaves a profile as it is; with no profile, it is a long mean."""
+        fast, slow, long_mean = self.correction_rates / self.short
+        rates = jnp.stack([1, jnp.minimum(fast, self.largest_fast_rate), slow, 0])[:, None]
+        return jnp.where(np.arange(self.count).reshape(_CORRECTIONS, -1) == self.count - 1, long_mean, rates)
 
     @property
     def _profiles(self) -> Float[Array, "profile filter"]:
@@ -76,14 +87,14 @@ class Profiles(Members):
     @property
     def count(self) -> int:
         """How many members there are."""
-        return self._correction_rates.size
+        return _CORRECTIONS * len(_PROFILES)
 
     def initial_state(self, scales: int) -> ProfileState:
         columns, inputs = scales + self.input_size, self.input_size
         return ProfileState(
-            Ring.full(self.short, (_LONG_LAST + 1, columns)),
-            Ring.full(self.long, (len(_RATES) - _LONG_LAST + 1, columns)),
-            jnp.zeros((*self._correction_rates.shape, columns)),
+            RingBuffer.full(self.short, (_LONG_LAST + 1, columns)),
+            RingBuffer.full(self.long, (len(self.rates) - _LONG_LAST + 1, columns)),
+            jnp.zeros((_CORRECTIONS, len(_PROFILES), columns)),
             jnp.zeros(()),
             GaussianState(jnp.zeros((inputs, scales)), jnp.eye(inputs)),
         )
@@ -91,15 +102,15 @@ class Profiles(Members):
     def _filters(self, state: ProfileState, t: Array) -> tuple[Float[Array, "filter column"], Array, Array]:
         """The filters at a position, and how many values its short and its long ones have had."""
         short, long = state.short.read(t), state.long.read(t)
-        # A position that has had no value yet takes the shorter period's word, or else the latest level.
+        # A position that has had no value yet takes the shorter period's, or else the latest level.
         own = jnp.where(short[-1] > 0, short[:-1], _IS_MEAN[:_LONG_LAST, None] * state.corrections[1, -1])
         filters = jnp.concatenate([own, jnp.where(long[-1] > 0, long[:-1], own[_FAST])])
         return jax.lax.optimization_barrier((filters, short[-1], long[-1]))
 
     def _means(self, state: ProfileState, t: Array, lead: Array) -> Float[Array, "member scale"]:
-        """If the inputs at `t` were zero."""
-        climbs = jnp.where(np.arange(len(_RATES)) == _CLIMB, jnp.ceil(lead / self.short), 1)
-        columns = matmul(self._profiles * climbs, self._filters(state, t)[0]) + state.corrections
+        """The members' means at `t`, if the inputs there were zero."""
+        turns = jnp.where(np.arange(len(self.rates)) == _GROWTH, jnp.ceil(lead / self.short), 1)
+        columns = matmul(self._profiles * turns, self._filters(state, t)[0]) + state.corrections
         columns, inputs = columns.reshape(self.count, -1), self.input_size
         if not inputs:
             return columns
@@ -111,20 +122,21 @@ class Profiles(Members):
     def predict(
         self, system: tuple[int, ...], state: ProfileState, t: Array, x: Array | None
     ) -> tuple[ProfileState, Array, Array]:
-        # Or else the first promotion would be a surprise, and would teach that promotions do nothing.
-        doubt = 0 if x is None else (vecmat(x, state.coefficients.covariance) * x).sum()
-        return state, self._with_inputs(state, t, jnp.ones(()), x), jnp.full(self.count, 1.0 + doubt)
+        # The coefficients' variance keeps the first promotion from being set aside as a surprise.
+        uncertainty = 0 if x is None else (vecmat(x, state.coefficients.covariance) * x).sum()
+        return state, self._with_inputs(state, t, jnp.ones(()), x), jnp.full(self.count, 1.0 + uncertainty)
 
     def _learn_inputs(
         self, known: GaussianState, missed: Float[Array, " column"], usable: Array
     ) -> GaussianState:
         """The coefficients, from what one member missed of the values and of the inputs."""
         inputs = self.input_size
-        drift = jnp.eye(inputs) * jnp.minimum(known.covariance, 1e-2) / (_COEFFICIENT_MEMORY * self.short)
+        drift = jnp.eye(inputs) * jnp.minimum(known.covariance, self.largest_drift)
+        drift /= self.coefficient_memory * self.short
         values = jnp.where(usable, missed[:-inputs], jnp.nan)
-        return kalman.update(
-            kalman.predict(known, None, drift), missed[-inputs:], values, jnp.array(_INPUT_NOISE)
-        )[0]
+        return kalman.update(kalman.predict(known, None, drift), missed[-inputs:], values, self.input_noise)[
+            0
+        ]
 
     def update(
         self, system: tuple[int, ...], state: ProfileState, t: Array, values: Array, x: Array | None
@@ -133,12 +145,14 @@ class Profiles(Members):
         row = values if x is None else jnp.concatenate([values, x])
         deviations = jax.lax.optimization_barrier(jnp.where(seen, row - matmul(self._profiles, filters), 0))
         # A filter is a plain mean until that would be slower than its rate.
-        visits = jnp.where(np.arange(len(_RATES))[:, None] < _LONG_LAST, short, long)
+        visits = jnp.where(np.arange(len(self.rates))[:, None] < _LONG_LAST, short, long)
         gains = jnp.where(
-            _IS_MEAN[:, None], jnp.maximum(_RATES[:, None], 1 / (visits + 1)), _RATES[:, None] * (visits > 0)
+            _IS_MEAN[:, None],
+            jnp.maximum(self.rates[:, None], 1 / (visits + 1)),
+            self.rates[:, None] * (visits > 0),
         )
         filters += gains * deviations[:-1]
-        rates, missed = self._correction_rates, deviations - state.corrections
+        rates, missed = self._rates_per_step, deviations - state.corrections
         paces = seen * jnp.maximum(rates, (rates > 0) / (state.seen + 1))
         known = state.coefficients
         return ProfileState(
@@ -156,7 +170,7 @@ class Profiles(Members):
         return vecmat(x, state.coefficients.mean)[None]
 
     def forecast(self, state: ProfileState, now: Array, t: Times, x: Inputs) -> tuple[Array, Array]:
-        """The variances are only a guess at how errors grow, for the time until there is a record."""
+        """The means, and variances that only guess at how errors grow, until they are measured by lead."""
         means = jax.vmap(lambda t, x: self._with_inputs(state, t, t - now, x))(t, x)
         return means, jnp.sqrt(t - now)[:, None] * jnp.ones(self.count)
 
@@ -170,7 +184,7 @@ class Profiles(Members):
         t_new: Times,
         x_new: Inputs,
     ) -> dict[str, Gaussian]:
-        """By moving averages, which are alike for all members."""
+        """The components by moving averages, which are alike for all members."""
         coefficients = state.coefficients.mean
         effects = 0 if x is None else x @ coefficients
         parts = decompose.by_moving_averages(values - effects, tuple(dict.fromkeys((self.short, self.long))))

@@ -33,8 +33,8 @@ Moments: TypeAlias = Float[Array, "*member state_and_scale state"]
 """The covariance, and below it the mean on each scale."""
 
 
-class Move(NamedTuple):
-    """One member over one step. The transition is diagonal, but drift and slope add to the level."""
+class MemberTransition(NamedTuple):
+    """One member's transition over one step. It is diagonal, but drift and slope add to the level."""
 
     kept: Float[Array, " state"]
     step: Float[Array, ""]
@@ -42,7 +42,7 @@ class Move(NamedTuple):
     gained: Float[Array, " state"]
     """The diagonal of the process covariance."""
     shared: Float[Array, ""]
-    """Its one other entry, between the level and the slope."""
+    """The process covariance between the level and the slope."""
 
     def predict(self, moments: Moments) -> Moments:
         (rows, size), adds = moments.shape, jnp.stack([self.step, self.reach])
@@ -63,7 +63,7 @@ class Move(NamedTuple):
 
 
 class Variances(Parameterized):
-    """What sets the members apart. A variance that accrues is per step."""
+    """The variances and time scales that set the members apart. A variance that accrues is per step."""
 
     noise: Float[Array, " member"] = parameter(constraints.positive)
     level: Float[Array, " member"] = parameter(constraints.positive)
@@ -75,25 +75,27 @@ class Variances(Parameterized):
     coefficients: Float[Array, "member coefficient"] = parameter(constraints.nonnegative)
     coefficient_drift: Float[Array, "member coefficient"] = parameter(constraints.nonnegative)
 
-    def move(self, step: Array) -> Move:
-        """For one member."""
+    def transition(self, step: Array) -> MemberTransition:
+        """One member's transition over a step of this length."""
         (trend,) = LocalTrend(self.slope, self.damping_time).parts(step, None)
         (_, reach), (_, of_slope) = trend.transition[..., 0]
         (value, shared), (_, slope) = trend.process_covariance[..., 0]
         fade = jnp.exp(-step / self.lengthscale)
         kept = jnp.concatenate([jnp.stack([1, 1, of_slope, fade]), jnp.ones_like(self.coefficients)])
         gained = jnp.stack([self.level * step + value, 0, slope, self.short_term * (1 - fade**2)])
-        return Move(kept, step, reach, jnp.concatenate([gained, self.coefficient_drift * step]), shared)
+        return MemberTransition(
+            kept, step, reach, jnp.concatenate([gained, self.coefficient_drift * step]), shared
+        )
 
     def first(self, scales: int) -> Moments:
-        """For one member."""
+        """One member's moments before any value."""
         own = jnp.stack([_UNKNOWN_LEVEL, self.drift, self.slope * self.damping_time / 2, self.short_term])
         variances = jnp.concatenate([own, self.coefficients])
         return variances * jnp.eye(len(variances) + scales, len(variances))
 
 
 def _read(moments: Moments, row: Float[Array, " state"]) -> Float[Array, "member state_and_scale"]:
-    """As one tall matrix times a vector, which XLA keeps inside a loop's kernel."""
+    """Each member's moments times `row`, as one tall product, which XLA keeps inside a loop's kernel."""
     return (moments.reshape(-1, len(row)) @ row).reshape(moments.shape[:2])
 
 
@@ -114,9 +116,9 @@ class Structural(Members):
     kind: ClassVar[str] = "structural models"
     variances: Variances
     frequencies: Float[Array, " wave"] = eqx.field(metadata={"learned": False})
-    """In turns a step."""
+    """The waves' frequencies, in turns a step."""
     phases: Float[Array, " wave"] = eqx.field(metadata={"learned": False})
-    """In turns: 0 for a sine, and a quarter for a cosine."""
+    """The waves' phases, in turns: 0 for a sine, and a quarter for a cosine."""
     names: tuple[str, ...] = eqx.field(static=True)
     """The component that each coefficient belongs to."""
 
@@ -128,45 +130,50 @@ class Structural(Members):
         inputs = jnp.zeros(self.input_size) if x is None else x
         return jnp.concatenate([jnp.array([1.0, 0, 0, 1]), sine(self.frequencies * t + self.phases), inputs])
 
-    def _moves(self, step: Array) -> Move:
-        return jax.lax.optimization_barrier(jax.vmap(Variances.move, (0, None))(self.variances, step))
+    def _transitions(self, step: Array) -> MemberTransition:
+        return jax.lax.optimization_barrier(jax.vmap(Variances.transition, (0, None))(self.variances, step))
 
     def initial_state(self, scales: int) -> Moments:
         return jax.vmap(lambda member: member.first(scales))(self.variances)
 
-    def system(self, step: Array, leads: tuple[int, ...]) -> Move:
-        """Over the step, and then over each lead."""
-        return jax.vmap(self._moves)(jnp.concatenate([step[None], jnp.array(leads, float)]))
+    def system(self, step: Array, leads: tuple[int, ...]) -> MemberTransition:
+        """The members' transitions over the step, and then over each lead."""
+        return jax.vmap(self._transitions)(jnp.concatenate([step[None], jnp.array(leads, float)]))
 
     def predict(
-        self, system: Move, state: Moments, t: Array, x: Array | None
+        self, system: MemberTransition, state: Moments, t: Array, x: Array | None
     ) -> tuple[Predicted, Array, Array]:
-        moments = jax.vmap(Move.predict)(jax.tree.map(lambda leaf: leaf[0], system), state)
+        moments = jax.vmap(MemberTransition.predict)(jax.tree.map(lambda leaf: leaf[0], system), state)
         row = self._row(t, x)
         read = _read(moments, row)
         variance = jnp.maximum(matvec(read[:, : len(row)], row), 0) + self.variances.noise
         return Predicted(moments, read, variance), read[:, len(row) :], variance
 
-    def update(self, system: Move, state: Predicted, t: Array, values: Array, x: Array | None) -> Moments:
+    def update(
+        self, system: MemberTransition, state: Predicted, t: Array, values: Array, x: Array | None
+    ) -> Moments:
         size, seen = state.moments.shape[2], ~jnp.isnan(values.ravel()[0])
         missed = state.read - jnp.pad(jnp.where(seen, values, 0), [(0, 0)] * (values.ndim - 1) + [(size, 0)])
         scaled = missed / jnp.where(seen, jnp.sqrt(state.variance), jnp.inf)[:, None]
         return state.moments - outer(scaled, scaled[:, :size])
 
-    def ahead(self, system: Move, state: Moments, t: Array) -> Array:
+    def ahead(self, system: MemberTransition, state: Moments, t: Array) -> Array:
         later, means = jax.tree.map(lambda leaf: leaf[1:], system), _means(state)
         rows = jax.vmap(lambda t: self._row(t, None))(t + later.step[:, 0])
-        rows = jax.vmap(jax.vmap(Move.read_through, (0, None)))(later, rows)
+        rows = jax.vmap(jax.vmap(MemberTransition.read_through, (0, None)))(later, rows)
         return jnp.stack([matvec(means, each) for each in rows])
 
     def effect(self, state: Moments, x: Array) -> Array:
         return matvec(_means(state)[..., -len(x) :], x)
 
     def forecast(self, state: Moments, now: Array, t: Times, x: Inputs) -> tuple[Array, Array]:
-        moves, rows = jax.vmap(self._moves)(t - now), jax.vmap(self._row)(t, x)
-        back, size = jax.vmap(jax.vmap(Move.read_through, (0, None)))(moves, rows), rows.shape[1]
+        transitions, rows = jax.vmap(self._transitions)(t - now), jax.vmap(self._row)(t, x)
+        back, size = (
+            jax.vmap(jax.vmap(MemberTransition.read_through, (0, None)))(transitions, rows),
+            rows.shape[1],
+        )
         read = jnp.einsum("tmj,mij->tmi", back, state)
-        variances = (read[..., :size] * back + moves.gained * rows[:, None] ** 2).sum(-1)
+        variances = (read[..., :size] * back + transitions.gained * rows[:, None] ** 2).sum(-1)
         return read[..., size:], jnp.maximum(variances, 0) + self.variances.noise
 
     def errors(self, state: Moments, now: Array, t: Times, x: Inputs, key: PRNGKeyArray, count: int) -> Array:

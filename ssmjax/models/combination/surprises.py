@@ -7,18 +7,14 @@ was a dip if they come back later, and a step if they do not.
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
+from numpyro.distributions import constraints
 
-from ssmjax.models.combination.ring import Ring
-
-_LONGEST_DIP = 24
-"""After this many confirming values, an offset is a step for good."""
-_HABITUATION = 0.3
-"""The threshold grows as this power of the number of surprises so far."""
-_LONGEST_RUN = 3
-"""After this many surprises that each go further the same way, it is the members that are wrong."""
+from ssmjax.core.parameters import Parameterized, parameter
+from ssmjax.models.combination.ring import RingBuffer
 
 
 class Event(NamedTuple):
@@ -31,7 +27,7 @@ class Event(NamedTuple):
     age: Float[Array, "*time"]
 
 
-class Surprises(NamedTuple):
+class SurpriseState(NamedTuple):
     steps: Float[Array, " scale"]
     """The sum of the offsets that have lasted."""
     offset: Float[Array, " scale"]
@@ -42,63 +38,91 @@ class Surprises(NamedTuple):
     run: Float[Array, ""]
     balance: Float[Array, " 2"]
     """How many surprises have lasted for a second value, and how many there were."""
-    signs: Ring
-    """Of the surprises of the last turn of the season."""
-
-    @staticmethod
-    def initial(scales: int, period: int) -> "Surprises":
-        zero, each = jnp.zeros(()), jnp.zeros(scales)
-        return Surprises(each, each, zero, zero, zero, jnp.zeros(2), Ring.full(period))
+    signs: RingBuffer
+    """The signs of the surprises of the last turn of the season."""
 
     @property
     def shift(self) -> Float[Array, " scale"]:
-        """What is kept from the members."""
+        """The part of the level that is kept from the members."""
         return self.steps + self.offset
 
-    @property
-    def expected(self) -> Float[Array, " scale"]:
-        """What to add to a forecast. A lone surprise counts only in a series whose surprises have lasted."""
-        lasting = jnp.clip(2.5 * self.balance[0] / (self.balance[1] + 1) - 0.75, 0, 1)
-        return self.steps + jnp.where(self.age > 1, 1, lasting) * self.offset
+
+class Surprises(Parameterized):
+    """The rule that tells a surprise, and how much of it is kept from the members."""
+
+    threshold: Float[Array, ""] = parameter(constraints.positive, learned=False)
+    """The normal score beyond which a value is a surprise."""
+    threshold_growth: Float[Array, ""] = parameter(constraints.nonnegative, learned=False)
+    """The threshold grows as this power of the number of surprises so far."""
+    confirmations: Float[Array, ""] = parameter(constraints.positive, learned=False)
+    """After this many confirming values, a new surprise opens an episode of its own."""
+    longest_dip: Float[Array, ""] = parameter(constraints.positive, learned=False)
+    """After this many, an offset is a step for good."""
+    longest_run: Float[Array, ""] = parameter(constraints.positive, learned=False)
+    """After this many surprises that each go further the same way, it is the members that are wrong."""
+    lasting_line: Float[Array, " 2"] = parameter(learned=False)
+    """The slope and intercept from the share of surprises that lasted to the weight of a lone one."""
+    rejection_power: int = eqx.field(static=True)
+    """Of an error that is n times the threshold, the members get the share n to minus this power."""
+
+    def initial_state(self, scales: int, period: int) -> SurpriseState:
+        zero, each = jnp.zeros(()), jnp.zeros(scales)
+        return SurpriseState(each, each, zero, zero, zero, jnp.zeros(2), RingBuffer.full(period))
+
+    def expected(self, state: SurpriseState) -> Float[Array, " scale"]:
+        """The shift to add to a forecast. A lone surprise counts only where earlier ones have lasted."""
+        (slope, intercept), (lasted, number) = self.lasting_line, state.balance
+        lasting = jnp.clip(slope * lasted / (number + 1) + intercept, 0, 1)
+        return state.steps + jnp.where(state.age > 1, 1, lasting) * state.offset
 
     def update(
         self,
+        state: SurpriseState,
         t: Array,
         errors: Float[Array, " scale"],
         precision: Float[Array, " scale"],
         armed: Array,
         seen: Array,
-    ) -> tuple["Surprises", Event]:
-        """`errors` are from the members' prediction, and `sum(precision * errors)` is 1 at the threshold."""
+    ) -> tuple[SurpriseState, Event]:
+        """The state after one value, and what that value did.
+
+        `errors` are from the members' prediction, and `sum(precision * errors)` is 1 at the threshold.
+        """
         # Where surprises are common, they are the series' own heavy tails, and it takes more to make one.
-        errors, precision = errors - self.steps, precision / (1 + self.balance[1]) ** _HABITUATION
-        signed = (precision * (errors - self.offset)).sum()
+        errors, precision = errors - state.steps, precision / (1 + state.balance[1]) ** self.threshold_growth
+        signed = (precision * (errors - state.offset)).sum()
         back, stay, sign = jnp.abs((precision * errors).sum()), jnp.abs(signed), jnp.sign(signed)
-        is_open, last_turn = self.age > 0, self.signs.read(t)
+        is_open, last_turn = state.age > 0, state.signs.read(t)
         returned = is_open & (back < jnp.minimum(stay, 1))
-        further = is_open & (self.confirmations == 0) & (sign * (precision * self.offset).sum() > 0)
+        further = is_open & (state.confirmations == 0) & (sign * (precision * state.offset).sum() > 0)
         # A surprise that comes again a season later belongs to the season.
-        seasonal = (last_turn == sign) & (len(self.signs.rows) > 1)
+        seasonal = (last_turn == sign) & (len(state.signs.rows) > 1)
         far = ~returned & (stay > 1)
-        surprised = far & armed & ~seasonal & ~(further & (self.run >= _LONGEST_RUN))
-        settled = ~returned & (self.confirmations >= jnp.where(surprised, 2, _LONGEST_DIP))
+        surprised = far & armed & ~seasonal & ~(further & (state.run >= self.longest_run))
+        settled = ~returned & (
+            state.confirmations >= jnp.where(surprised, self.confirmations, self.longest_dip)
+        )
         held = is_open & ~returned & ~surprised & ~settled
 
         # The members get all of an error at the threshold, and next to nothing of a gross one.
-        taken = jnp.where(surprised, 1 - jnp.maximum(stay, 1) ** -3, held * ~far / (self.confirmations + 2))
-        kept = jnp.where(returned | settled, 0, self.offset)
-        opened = surprised & (settled | ~is_open)
-        second = self.age == 1
-        after = Surprises(
-            self.steps + settled * self.offset,
-            kept + taken * (errors - self.offset),
-            jnp.where(opened, 1, (held | surprised) * (self.age + 1)),
-            held * ~far * (self.confirmations + 1),
-            jnp.where(far, further * self.run + 1, 0),
-            self.balance + second * jnp.stack([~returned, True]),
-            self.signs,
+        taken = jnp.where(
+            surprised,
+            1 - jnp.maximum(stay, 1) ** -self.rejection_power,
+            held * ~far / (state.confirmations + 2),
         )
-        found = jax.tree.map(lambda new, old: jnp.where(seen, new, old), after, self)
-        signs = self.signs.write(t, jnp.where(seen, far * sign, last_turn))
-        event = Event(surprised & seen, opened & seen, returned & seen, self.age, found.age)
+        kept = jnp.where(returned | settled, 0, state.offset)
+        opened = surprised & (settled | ~is_open)
+        second = state.age == 1
+        after = SurpriseState(
+            state.steps + settled * state.offset,
+            kept + taken * (errors - state.offset),
+            jnp.where(opened, 1, (held | surprised) * (state.age + 1)),
+            held * ~far * (state.confirmations + 1),
+            jnp.where(far, further * state.run + 1, 0),
+            state.balance + second * jnp.stack([~returned, True]),
+            state.signs,
+        )
+        found = jax.tree.map(lambda new, old: jnp.where(seen, new, old), after, state)
+        signs = state.signs.write(t, jnp.where(seen, far * sign, last_turn))
+        event = Event(surprised & seen, opened & seen, returned & seen, state.age, found.age)
         return found._replace(signs=signs), event

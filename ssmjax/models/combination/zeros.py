@@ -1,35 +1,24 @@
 """The chance that a value lies on the lower bound: a closed day, a gap in demand, or the end of a product.
 
 Each expert counts the zeros with a discount of its own, over all steps or at each position of a season, and
-lets the latest value linger for a while. The experts are weighted by their recent likelihood.
+carries the latest value forward with a persistence of its own. Recent likelihood weighs the experts.
 
-A run of zeros that comes out of the blue is an *outage*, and is kept from the experts. The longer it has
+A run of zeros in a series that seldom has any is an *outage*, and is kept from the experts. The longer it has
 lasted, the likelier it is to go on, and to be the end.
 """
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpyro.distributions import constraints
 
-from ssmjax.models.combination.ring import Ring
-
-_RATES = (0.005, 0.03, 0.08, 0.2)
-_PERSISTENCES = np.array([0.0, 0.3, 0.7, 0.99])
-_LOG_PRIOR = np.array([0.0, -1.0, -2.5, -4.0])[:, None, None] + np.array([0.0, 0.0, 0.0, -0.5])
-_SEASON_PENALTY = 1.5
-_SHRINKAGE = 1.0
-"""How many values at a position the overall share counts for."""
-_TEMPERATURE = 0.7
-_DISCOUNT = 0.985
-_LEAST_CHANCE = 0.003
-_RARE = 0.01
-"""The share of zeros below which a run of them is an outage, after a long enough time with none."""
-_LEAST_QUIET = 16
-_ENDINGS = 0.04
-"""The odds that an outage is for good. The others reach a length n with the chance 1 / n**3."""
+from ssmjax.core.parameters import parameter
+from ssmjax.models.combination.ring import RingBuffer
+from ssmjax.models.experts import DiscountedWeights
 
 
 def outside(x: Any, ranges: Any) -> Any:
@@ -45,9 +34,9 @@ class ZeroInputs(NamedTuple):
     nonzero: Float[Array, "input 2"]
 
 
-class Zeros(NamedTuple):
-    counts: tuple[Ring, ...]
-    """Of zeros and of all values, for a period of one and then for each season."""
+class ZeroState(NamedTuple):
+    counts: tuple[RingBuffer, ...]
+    """Discounted counts of zeros and of all values, for a period of one and then for each season."""
     scores: Float[Array, "persistence period rate"]
     last: Float[Array, ""]
     """Whether the latest value was zero."""
@@ -57,45 +46,71 @@ class Zeros(NamedTuple):
     outage: Float[Array, ""]
     """How many zeros the present outage has, if there is one."""
 
-    @staticmethod
-    def initial(periods: tuple[int, ...]) -> "Zeros":
-        counts = tuple(Ring.full(period, (2, len(_RATES))) for period in (1, *periods))
-        scores, none = jnp.zeros((len(_PERSISTENCES), len(counts), len(_RATES))), jnp.zeros(())
-        return Zeros(counts, scores, none, jnp.array(-1e9, float), none, none)
 
-    def _chances(self, t: Array) -> Float[Array, "persistence period rate"]:
-        counts = jnp.stack([table.read(t) for table in self.counts])
+class Zeros(DiscountedWeights):
+    """The experts on the chance of a zero. `log_prior` is persistences by 1 by rates."""
+
+    rates: Float[Array, " rate"] = parameter(constraints.unit_interval)
+    """The share of its counts that an expert forgets at each value, slowest first."""
+    persistences: Float[Array, " persistence"] = parameter(constraints.unit_interval, learned=False)
+    season_penalty: Float[Array, ""] = parameter()
+    """What an expert that counts by position in a season loses of its log prior."""
+    shrinkage: Float[Array, ""] = parameter(constraints.positive)
+    """How many values at a position the overall share counts for."""
+    least_chance: Float[Array, ""] = parameter(constraints.positive)
+    """A term added to every likelihood, so that one miss does not rule an expert out."""
+    rare_share: Float[Array, ""] = parameter(constraints.unit_interval, learned=False)
+    """The share of zeros below which a run of them is an outage, after a long enough time with none."""
+    least_quiet: Float[Array, " 2"] = parameter(constraints.nonnegative, learned=False)
+    """That time: at least this many values, and this many of the longest period."""
+    ending_odds: Float[Array, ""] = parameter(constraints.positive)
+    """The odds that an outage is for good."""
+    closed_chance: Float[Array, ""] = parameter(constraints.unit_interval, learned=False)
+    """The chance of a zero where the inputs say that there is one."""
+    open_factor: Float[Array, ""] = parameter(constraints.unit_interval, learned=False)
+    """A factor on that chance where they say that there is none."""
+    outage_power: int = eqx.field(static=True)
+    """An outage that is not for good reaches a length n with the chance n to minus this power."""
+
+    def initial_state(self, periods: tuple[int, ...]) -> ZeroState:
+        counts = tuple(RingBuffer.full(period, (2, len(self.rates))) for period in (1, *periods))
+        scores, none = jnp.zeros((len(self.persistences), len(counts), len(self.rates))), jnp.zeros(())
+        return ZeroState(counts, scores, none, jnp.array(-1e9, float), none, none)
+
+    def _chances(self, state: ZeroState, t: Array) -> Float[Array, "persistence period rate"]:
+        """Each expert's chance of a zero at `t`."""
+        counts = jnp.stack([table.read(t) for table in state.counts])
         overall = counts[0, 0] / jnp.maximum(counts[0, 1], 1)
-        shares = (counts[:, 0] + _SHRINKAGE * overall) / (counts[:, 1] + _SHRINKAGE)
-        lingering = jnp.exp(np.log(_PERSISTENCES + 1e-30) * jnp.maximum(t - self.last_time, 1))
-        return shares + lingering[:, None, None] * (self.last - shares)
+        shares = (counts[:, 0] + self.shrinkage * overall) / (counts[:, 1] + self.shrinkage)
+        carried = jnp.exp(jnp.log(self.persistences + 1e-30) * jnp.maximum(t - state.last_time, 1))
+        return shares + carried[:, None, None] * (state.last - shares)
 
-    def chance(self, t: Array) -> Float[Array, ""]:
-        seasonal = (np.arange(len(self.counts)) > 0)[:, None]
-        weights = jax.nn.softmax(
-            _LOG_PRIOR - _SEASON_PENALTY * seasonal + _TEMPERATURE * self.scores, axis=None
+    def chance(self, state: ZeroState, t: Array) -> Float[Array, ""]:
+        """The chance of a zero at `t`: the experts' weighted mean, or that of an outage lasting till then."""
+        seasonal = (np.arange(len(state.counts)) > 0)[:, None]
+        weights = jax.nn.softmax(self.logits(state.scores) - self.season_penalty * seasonal, axis=None)
+        length, lead = jnp.maximum(state.outage, 1), jnp.maximum(t - state.last_time, 1)
+        then, now = (self.ending_odds + each**-self.outage_power for each in (length + lead, length))
+        return jnp.clip((weights * self._chances(state, t)).sum(), then / now * (state.outage > 0), 1 - 1e-6)
+
+    def update(self, state: ZeroState, t: Array, zero: Array, seen: Array) -> ZeroState:
+        chances, (zeros, values) = self._chances(state, t), state.counts[0].read(t)[:, 0]
+        likelihood = self.least_chance + jnp.where(zero, chances, 1 - chances)
+        quiet = state.quiet >= jnp.maximum(
+            self.least_quiet[0], self.least_quiet[1] * len(state.counts[-1].rows)
         )
-        length = jnp.maximum(self.outage, 1)
-        lasts = (_ENDINGS + (length + jnp.maximum(t - self.last_time, 1)) ** -3) / (_ENDINGS + length**-3)
-        return jnp.clip((weights * self._chances(t)).sum(), lasts * (self.outage > 0), 1 - 1e-6)
-
-    def update(self, t: Array, zero: Array, seen: Array) -> "Zeros":
-        chances, (zeros, values) = self._chances(t), self.counts[0].read(t)[:, 0]
-        likelihood = _LEAST_CHANCE + jnp.where(zero, chances, 1 - chances)
-        quiet = self.quiet >= max(_LEAST_QUIET, 1.5 * len(self.counts[-1].rows))
-        begins = seen & zero & quiet & (zeros < _RARE * values)
-        out = begins | (zero & (self.outage > 0))
+        begins = seen & zero & quiet & (zeros < self.rare_share * values)
+        out = begins | (zero & (state.outage > 0))
         # An outage counts as one zero, and only in the longest memory.
-        counted = (seen & ~out) | (begins & (np.arange(len(_RATES)) == 0))
+        counted = (seen & ~out) | (begins & (np.arange(len(self.rates)) == 0))
         added = jnp.stack([zero & counted, counted])
-        return Zeros(
+        return ZeroState(
             tuple(
-                table.write(t, (1 - counted * jnp.array(_RATES)) * table.read(t) + added)
-                for table in self.counts
+                table.write(t, (1 - counted * self.rates) * table.read(t) + added) for table in state.counts
             ),
-            jnp.where(seen & ~out, _DISCOUNT * self.scores + jnp.log(likelihood), self.scores),
-            jnp.where(seen, zero & ~out, self.last),
-            jnp.where(seen, t, self.last_time),
-            jnp.where(seen, ~zero * (self.quiet + 1), self.quiet),
-            jnp.where(seen, out * (self.outage + 1), self.outage),
+            self.rescored(state.scores, jnp.log(likelihood), seen & ~out),
+            jnp.where(seen, zero & ~out, state.last),
+            jnp.where(seen, t, state.last_time),
+            jnp.where(seen, ~zero * (state.quiet + 1), state.quiet),
+            jnp.where(seen, out * (state.outage + 1), state.outage),
         )

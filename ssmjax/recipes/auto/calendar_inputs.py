@@ -36,7 +36,7 @@ FAMILIES = {
 }
 
 
-class Counts(NamedTuple):
+class DayCounts(NamedTuple):
     """How many days with each code each row covers. Only pairs with any are listed."""
 
     row: np.ndarray
@@ -45,7 +45,7 @@ class Counts(NamedTuple):
     shape: tuple[int, int]
 
     def of_codes(self, codes: np.ndarray) -> np.ndarray:
-        """As rows by these codes."""
+        """The counts as a dense array, rows by these codes."""
         column = np.full(self.shape[1], len(codes))
         column[codes] = np.arange(len(codes))
         found = np.zeros((self.shape[0], len(codes) + 1))
@@ -64,8 +64,8 @@ def _spans(unit: str, length: int, day: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 @functools.lru_cache(32)
-def _counts(unit: str, length: int, holidays: bytes | None, dates: bytes) -> Counts:
-    """Kept, since the series of a table often share their dates."""
+def _counts(unit: str, length: int, holidays: bytes | None, dates: bytes) -> DayCounts:
+    """The counts for these dates, cached since the series of a table often share them."""
     starts, stops = _spans(unit, length, np.frombuffer(dates, "M8[D]"))
     first, size = int(starts[0]), days.FIRST_NAMED
     day, code = days.calendar_codes(first, int(stops[-1]) - 1, FAMILIES[unit])
@@ -78,11 +78,11 @@ def _counts(unit: str, length: int, holidays: bytes | None, dates: bytes) -> Cou
     row = np.searchsorted(starts, every, side="right") - 1
     kept = (every < stops[row])[day] & (code > 0)
     pairs, number = np.unique(row[day[kept]] * size + code[kept], return_counts=True)
-    return Counts(pairs // size, pairs % size, number, (len(starts), size))
+    return DayCounts(pairs // size, pairs % size, number, (len(starts), size))
 
 
 class CalendarEffects(eqx.Module):
-    """Each row covers `length` of `unit`, and gets the effects of its days' codes.
+    """A map from dates to inputs. Each row covers `length` of `unit`, and gets the effects of its days.
 
     Its columns are the calendar's effect, that of the holidays if there are any, and the chance of a closure.
     """
@@ -93,17 +93,17 @@ class CalendarEffects(eqx.Module):
     """`NamedDays`, as two rows."""
     codes: np.ndarray
     effects: np.ndarray
-    """Codes by two: on the values, and on the chance of a zero."""
+    """Each code's effect on the values, and on the chance of a zero."""
     time_of_day: np.ndarray
     """How a day's effect is spread over its equal parts."""
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the columns before the last."""
+        """The names of the columns before the last."""
         return ("calendar",) if self.holidays is None else ("calendar", "holidays")
 
-    def counts(self, times: np.ndarray) -> Counts:
-        """For times in order, no two of which are on one day."""
+    def counts(self, times: np.ndarray) -> DayCounts:
+        """The counts of each code for times in order, no two of which are on one day."""
         holidays = None if self.holidays is None else self.holidays.tobytes()
         return _counts(self.unit, self.length, holidays, times.astype("M8[D]").tobytes())
 

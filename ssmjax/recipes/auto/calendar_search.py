@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.recipes.auto import days, sharp_seasons
-from ssmjax.recipes.auto.calendar_inputs import CalendarEffects, Counts
+from ssmjax.recipes.auto.calendar_inputs import CalendarEffects, DayCounts
+from ssmjax.recipes.auto.robust import median
 from ssmjax.tables.holidays import NamedDays
 
 _THRESHOLD = 4.4
-"""In standard errors. Of some thousands of codes with no effect, one passes it in one series of thirty."""
+"""The least effect, in standard errors. Some code with no effect passes it in one series of thirty."""
 _HOLIDAY_THRESHOLD = 2.0
 _NEAR_HOLIDAY_THRESHOLD = 3.3
 _MONTHLY_THRESHOLD = 2.9
@@ -21,14 +22,14 @@ _CLIP = 4.0
 _COINCIDENCE = 3e-5
 """How unlikely it must be that a code's rows are all among the spikes that nothing explains."""
 _HOLIDAY_COINCIDENCE = 0.005
-"""The same for a closure on a holiday."""
+"""How unlikely it must be that a holiday's rows are all zero by chance."""
 _FEW_ROWS = 12
-"""The mean of more rows is near enough to normal."""
+"""The most rows for which a code is tested for coincidence. The mean of more is near enough to normal."""
 _MOST_EFFECTS = 100
 _FEWEST_ROWS = {"day": 56, "week": 30, "month": 20}
 
 Effects: TypeAlias = dict[int, float]
-"""By code."""
+"""An effect for each code."""
 
 
 def blank(dates: pd.DatetimeIndex, holidays: NamedDays | None) -> CalendarEffects | None:
@@ -76,7 +77,7 @@ def _chance(own: np.ndarray, residuals: np.ndarray) -> float:
 
 
 def _select(
-    counts: Counts,
+    counts: DayCounts,
     residuals: np.ndarray,
     least_spread: float = 0.0,
     holiday_chance: float = np.inf,
@@ -136,8 +137,8 @@ def _select(
     return {code: known.get(code, 0) + more for code, more in zip(found, start + change, strict=True)}
 
 
-def _select_monthly(counts: Counts, values: np.ndarray, period: int) -> Effects:
-    """The same by least squares, on changes from which the season is taken out."""
+def _select_monthly(counts: DayCounts, values: np.ndarray, period: int) -> Effects:
+    """The effects of the codes on months, by least squares on changes with the season taken out."""
     codes = np.flatnonzero(np.bincount(counts.code))
     design = np.column_stack([values, counts.of_codes(codes)])
     changes = design[1:] - design[:-1]
@@ -147,7 +148,7 @@ def _select_monthly(counts: Counts, values: np.ndarray, period: int) -> Effects:
     freedom, chosen = seen.sum() - period, []
     if freedom < 8:
         return {}
-    limit = 2 * _CLIP * np.sort(np.abs(changes[:, 0]))[len(changes) // 2]
+    limit = 2 * _CLIP * median(np.abs(changes[:, 0]))
     changes[:, 0] = np.clip(changes[:, 0], -limit, limit)
     threshold = np.where(
         (codes >= days.FIRST_NAMED) & ~days.is_holiday_itself(codes), _THRESHOLD, _MONTHLY_THRESHOLD
@@ -185,12 +186,12 @@ def _mean(values: np.ndarray, axis: int) -> np.ndarray:
     return np.where(number > 0, np.nansum(values, axis) / np.maximum(number, 1), np.nan)
 
 
-def _total(counts: Counts, effects: Effects) -> np.ndarray:
+def _total(counts: DayCounts, effects: Effects) -> np.ndarray:
     return counts.of_codes(np.array([*effects], int)) @ np.array([*effects.values()])
 
 
-def _openings(counts: Counts, closed: np.ndarray) -> Effects:
-    """If a few kinds of day hold nearly all the values above zero: a closure on all days but those."""
+def _openings(counts: DayCounts, closed: np.ndarray) -> Effects:
+    """A closure on all days but a few kinds, if those hold nearly all the values above zero."""
     size, left = counts.shape[1], closed == 0
     found: Effects = {}
     number, opened = (np.bincount(counts.code, each[counts.row], size) for each in (closed >= 0, left))
@@ -207,8 +208,8 @@ def _with_dates(effects: Effects, by_date: np.ndarray) -> Effects:
     return effects | {int(code): effects.get(code, 0) + by_date[code - days.FIRST["date"]] for code in codes}
 
 
-def _closures(counts: Counts, dates: np.ndarray, closed: np.ndarray) -> Effects:
-    """`closed` is 1 on a day that is zero throughout, 0 on any other, and NaN in a gap."""
+def _closures(counts: DayCounts, dates: np.ndarray, closed: np.ndarray) -> Effects:
+    """The codes' effects on the chance of a zero. `closed` is 1 on a day of zeros, and NaN in a gap."""
     if (closed == 1).sum() > 2 * (closed == 0).sum() and (found := _openings(counts, closed)):
         return found
     off_season = sharp_seasons.closures(dates, closed)

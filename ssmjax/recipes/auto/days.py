@@ -8,7 +8,7 @@ from dateutil.easter import easter
 from ssmjax.tables.holidays import NamedDays
 
 EASTER_REACH = 62
-"""From before Carnival to Corpus Christi."""
+"""How many days on either side of Easter have a code: from before Carnival to Corpus Christi."""
 HOLIDAY_REACH = 7
 SIZES = {
     "none": 1,
@@ -40,7 +40,7 @@ SIZES = {
 FIRST = dict(zip(SIZES, np.cumsum([0, *SIZES.values()]).tolist(), strict=False))
 FIRST_NAMED = sum(SIZES.values())
 CODES_A_HOLIDAY = 2 * HOLIDAY_REACH + 2
-"""One for each offset in days, and the last for the holiday itself when it is on a weekday."""
+"""A holiday has a code for each offset in days, and a last one for itself when it is on a weekday."""
 
 
 def _year(day: int) -> int:
@@ -60,7 +60,7 @@ def _of_years(first: int, last: int, families: tuple[str, ...]) -> tuple[int, np
     closes = working & ((left == 0) | ((weekday == 4) & (left < 3)))
 
     def moved_to(open_day: int, way: int) -> tuple[np.ndarray, np.ndarray]:
-        """A Friday or a Monday stands in for the days of the weekend too."""
+        """The days of the month that each day stands for: a Friday or a Monday takes the weekend's too."""
         stands_in = weekday == open_day
         return np.stack([np.roll(day, way * i) for i in range(3)]), np.stack([working, stands_in, stands_in])
 
@@ -98,7 +98,7 @@ def calendar_codes(first: int, last: int, families: tuple[str, ...]) -> tuple[np
 
 
 def holiday_codes(first: int, last: int, holidays: NamedDays) -> tuple[np.ndarray, np.ndarray]:
-    """The same for holidays and the days around them."""
+    """Pairs of a day, counted from `first`, and a code that it has as a holiday or a day near one."""
     near = (holidays.days >= first - HOLIDAY_REACH) & (holidays.days <= last + HOLIDAY_REACH)
     days, own = holidays.days[near], FIRST_NAMED + CODES_A_HOLIDAY * holidays.kinds[near]
     offsets, each = np.arange(2 * HOLIDAY_REACH + 1), np.unique(days)
@@ -119,7 +119,7 @@ def holiday_codes(first: int, last: int, holidays: NamedDays) -> tuple[np.ndarra
 
 
 def is_holiday_itself(codes: np.ndarray) -> np.ndarray:
-    """As opposed to a day near one, or any other."""
+    """Whether each code is that of a holiday, and not of a day near one or any other."""
     place = (codes - FIRST_NAMED) % CODES_A_HOLIDAY
     named = (codes >= FIRST_NAMED) & ((place == HOLIDAY_REACH) | (place == CODES_A_HOLIDAY - 1))
     return named | (codes == FIRST["any holiday"]) | (codes == FIRST["working holiday"])

@@ -2,24 +2,22 @@
 
 import numpy as np
 
+from ssmjax.recipes.auto import robust
+from ssmjax.recipes.auto.robust import median
+
 NONE = np.full((6, 2), -np.inf)
 """Room for the first and last time of each spell."""
 _EARLY_OUTLIERS = 3
 _GROSS = 12.0
-"""In typical steps."""
+"""The least size of an early outlier, in typical steps."""
 _DEEP, _SHALLOW = 6.0, 1.5
-"""In standard deviations of the change over a season: how deep a dip must get, and where it ends."""
+"""How deep a dip must get, and where it ends, in standard deviations of the change over a season."""
 _SHORTEST_DIP = 3
 _TURNS = np.array([-3, -2, -1, 1, 2, 3])
 
 
-def median(values: np.ndarray) -> np.ndarray:
-    """Down the first axis. Several times faster than NumPy's on a short series."""
-    return np.sort(values, axis=0)[len(values) // 2]
-
-
 def with_spells(known: np.ndarray, more: np.ndarray) -> np.ndarray:
-    """As many of both as there is room for."""
+    """The spells of `known` and then of `more`, as many as there is room for."""
     return np.vstack([known[np.isfinite(known[:, 0])], more, NONE])[: len(NONE)] if len(more) else known
 
 
@@ -53,7 +51,7 @@ def early_step(values: np.ndarray, count: int, period: int, steps: np.ndarray) -
     if period < 4 or len(rows) < period + 8 or not steps.all():
         return 0
     changes = (changes[rows] - median(changes[rows])) / steps
-    changes /= np.maximum(1.5 * median(np.abs(changes)), 1)
+    changes /= np.maximum(robust.spread(changes), 1)
     sizes = np.abs(changes).min(1)
     sign = np.sign(changes[:, 0]) * (sizes > _DEEP / 2)
     begins = int(np.argmax(sign != 0))

@@ -6,11 +6,11 @@ and filtering is all the fitting there is.
 
 import numpy as np
 
-from ssmjax.models.combination.frame import Frame
 from ssmjax.models.combination.model import Combination
+from ssmjax.models.combination.preprocessing import Preprocessing
 from ssmjax.recipes.auto import calendar_search, members, zero_inputs
 from ssmjax.recipes.auto.calendar_inputs import CalendarEffects
-from ssmjax.recipes.auto.frame import frame_of, refined, steadiest_scale
+from ssmjax.recipes.auto.preprocessing import preprocess, refined, steadiest_scale
 from ssmjax.recipes.base import Choice, Context, Recipe
 from ssmjax.recipes.units import Units
 from ssmjax.tables.series import Series
@@ -76,20 +76,24 @@ def _kind(periods: tuple[float, ...], length: int, context: Context) -> str:
     return "quarterly" if periods and periods[0] < 6 else "monthly"
 
 
-def _zeros(series: Series, frame: Frame) -> np.ndarray:
+def _zeros(series: Series, preprocessing: Preprocessing) -> np.ndarray:
     """One on the lower bound, zero above it, and NaN where the model leaves the value out."""
-    return np.where(np.isnan(series.y) | (series.t < frame.launch), np.nan, series.y == frame.support.lower)
+    return np.where(
+        np.isnan(series.y) | (series.t < preprocessing.launch),
+        np.nan,
+        series.y == preprocessing.support.lower,
+    )
 
 
 def _calendar_effects(
-    series: Series, context: Context, frame: Frame, values: np.ndarray
+    series: Series, context: Context, preprocessing: Preprocessing, values: np.ndarray
 ) -> tuple[CalendarEffects | None, np.ndarray]:
     """The effects, and their columns but for the closures."""
     dates = context.dates(series.t) if context.dates is not None and context.regular else None
     if dates is None or (blank := calendar_search.blank(dates, context.holidays)) is None:
         return None, np.zeros((len(values), 0))
-    scale, zeros = steadiest_scale(frame), _zeros(series, frame)
-    effects = calendar_search.search(blank, dates, values[:, scale] / frame.unit[scale], zeros)
+    scale, zeros = steadiest_scale(preprocessing), _zeros(series, preprocessing)
+    effects = calendar_search.search(blank, dates, values[:, scale] / preprocessing.unit[scale], zeros)
     return effects, effects(dates)[:, :-1]
 
 
@@ -110,36 +114,42 @@ def _choose(series: Series, context: Context) -> Choice:
         unseen = [each for each in unseen if each % periods[0] == 0]
     else:
         warm_up = int(periods[0]) + 3 if periods and periods[0] < 100 else 0
-    frame, values = frame_of(series, periods, max(warm_up, 8), context.bounds)
+    preprocessing, values = preprocess(series, periods, max(warm_up, 8), context.bounds)
 
-    effects, columns = _calendar_effects(series, context, frame, values)
-    names, unit = () if effects is None else effects.names, frame.unit[steadiest_scale(frame)]
+    effects, columns = _calendar_effects(series, context, preprocessing, values)
+    names, unit = () if effects is None else effects.names, preprocessing.unit[steadiest_scale(preprocessing)]
     if context.regular and not profile_periods:
         given = None if series.x is None else Units.of(series).standardize(series).x
         inputs = columns if given is None else np.hstack([given, columns])
-        frame = refined(frame, series.t, values, inputs, periods)
+        preprocessing = refined(preprocessing, series.t, values, inputs, periods)
     # Every month has days, so only what it has beyond the usual counts.
     center = columns.mean(0) * (effects is not None and effects.unit == "month")
-    scale = np.full(len(names), frame.unit[steadiest_scale(frame)] / unit)
+    scale = np.full(len(names), preprocessing.unit[steadiest_scale(preprocessing)] / unit)
     if series.x is not None:
         # An input's coefficient has a prior as wide as the series itself.
         own_center, own_scale = map(np.asarray, Units.of(series)[2:])
-        own_scale = own_scale * np.asarray(frame.unit[0]) / max(np.nanstd(values[:, 0]), frame.unit[0])
+        own_scale = (
+            own_scale
+            * np.asarray(preprocessing.unit[0])
+            / max(np.nanstd(values[:, 0]), preprocessing.unit[0])
+        )
         names = ("inputs",) * len(own_center) + names
         center, scale = np.r_[own_center, center], np.r_[own_scale, scale]
-        frame = frame._replace(zero_inputs=zero_inputs.search(series.x, _zeros(series, frame)))
+        preprocessing = preprocessing._replace(
+            zero_inputs=zero_inputs.search(series.x, _zeros(series, preprocessing))
+        )
     if names:
-        frame = frame._replace(input_center=center, input_scale=scale)  # type: ignore[arg-type]
+        preprocessing = preprocessing._replace(input_center=center, input_scale=scale)  # type: ignore[arg-type]
 
     if profile_periods:
-        template = members.profile_template(*profile_periods, names, len(frame.unit))
+        template = members.profile_template(*profile_periods, names, len(preprocessing.unit))
     else:
         kind = _kind(periods, len(series.y), context)
-        template = members.structural_template(kind, periods, names, len(frame.unit), context.regular)
+        template = members.structural_template(kind, periods, names, len(preprocessing.unit), context.regular)
     whole = (
         tuple(round(each) for each in periods if each % 1 == 0 or each <= _WEEKS) if context.regular else ()
     )
-    model = Combination(*template, frame, whole, context.regular, effects is not None)
+    model = Combination(*template, preprocessing, whole, context.regular, effects is not None)
     description = _describe(model, periods, series.x is not None, effects)
     if unseen:
         description += f" (the series is too short for a season of {unseen[0]:.4g} steps)"

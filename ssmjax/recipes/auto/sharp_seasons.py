@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.recipes.auto import days
-from ssmjax.recipes.auto.left_out import median
+from ssmjax.recipes.auto.robust import median
 
 _DATES = days.SIZES["date"]
 _SHARP = 3.0
-"""In standard deviations of the change over a week."""
+"""The least size of a step, in standard deviations of the change over a week."""
 _SHORTEST_CLOSURE = 14
 _UNLIKELY = 1e-6
 

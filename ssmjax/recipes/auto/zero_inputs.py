@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ssmjax.models.combination.zeros import ZeroInputs, outside
+from ssmjax.recipes.auto.robust import SIGNIFICANCE
 
 _PURITY = 0.95
-_UNLIKELY = 1e-3
 
 
 def _log_choices(total: int, chosen: int) -> float:
@@ -27,7 +27,7 @@ def _upper_limit(values: np.ndarray, happened: np.ndarray) -> float:
     log_chance -= _log_choices(len(values), rows[best])
     # One outage may well meet the peak of a smooth input.
     repeated = len(cuts) == 1 or (np.diff(1 * (values > limit), prepend=0) > 0).sum() >= 3
-    return limit if repeated and log_chance < math.log(_UNLIKELY) else np.inf
+    return limit if repeated and log_chance < math.log(SIGNIFICANCE) else np.inf
 
 
 def _ranges(x: np.ndarray, happened: np.ndarray) -> np.ndarray:
@@ -37,7 +37,7 @@ def _ranges(x: np.ndarray, happened: np.ndarray) -> np.ndarray:
 
 
 def search(x: np.ndarray, zeros: np.ndarray) -> ZeroInputs:
-    """`zeros` is 1 where the series is on its lower bound, and NaN in a gap."""
+    """The ranges outside which an input settles a zero. `zeros` is 1 on the lower bound, and NaN in a gap."""
     seen = ~np.isnan(zeros + x.sum(1))
     x, zero = x[seen], zeros[seen] == 1
     is_open = ~outside(x, closed := _ranges(x, zero))

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import ssmjax as sj
-from ssmjax.models.combination.record import errors_that_grow
+from ssmjax.models.combination.lead_errors import errors_that_grow
 from ssmjax.recipes.auto.members import structural_template
 
 

@@ -4,15 +4,15 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from ssmjax.core.distributions.blend import Blend, Support
+from ssmjax.core.distributions.quantile_average import QuantileAverage, Support
 from ssmjax.core.distributions.student import from_normal_score
 from ssmjax.core.distributions.transforms import Transforms
 
 
-def blend(weights, location, spread, df=1e7, at_lower=0.0, support=(0.0, np.inf, 0.0)):
+def prediction(weights, location, spread, df=1e7, at_lower=0.0, support=(0.0, np.inf, 0.0)):
     transforms = Transforms(("identity", "log"), np.zeros(2), np.ones(2))
     arrays = (np.array(each, float) for each in (weights, location, spread, df, at_lower))
-    return Blend(transforms, *arrays, Support(*map(np.array, support)))
+    return QuantileAverage(transforms, *arrays, Support(*map(np.array, support)))
 
 
 @jax.jit
@@ -30,7 +30,7 @@ def test_its_tails_are_a_student_ts(df):
 
 def test_on_the_log_scale_alone_it_is_a_log_normal():
     y, expected = np.linspace(1, 6, 60), stats.lognorm(0.25, scale=np.e)
-    cdf, density, quantiles, mean, variance = evaluate(blend([0, 1], [0, 1], [1, 0.25]), y)
+    cdf, density, quantiles, mean, variance = evaluate(prediction([0, 1], [0, 1], [1, 0.25]), y)
     assert_allclose([cdf, density], [expected.cdf(y), expected.logpdf(y)], atol=1e-4)
     assert_allclose(
         [*quantiles, mean, variance], [*expected.ppf([0.1, 0.5, 0.9]), *expected.stats()], rtol=1e-3
@@ -40,7 +40,7 @@ def test_on_the_log_scale_alone_it_is_a_log_normal():
 @pytest.mark.parametrize("at_lower", [0.0, 0.4])
 def test_the_probabilities_of_counts_add_up_to_their_cdf_quantiles_and_mean(at_lower):
     y = np.arange(60.0)
-    counts = blend([0.5, 0.5], [2, 0.5], [2, 0.8], 6, at_lower, (0.0, 59.0, 1.0))
+    counts = prediction([0.5, 0.5], [2, 0.5], [2, 0.8], 6, at_lower, (0.0, 59.0, 1.0))
     cdf, log_mass, quantiles, mean, _ = evaluate(counts, y)
     assert_allclose(np.exp(log_mass).cumsum(), cdf, atol=1e-6)
     assert cdf[-1] == 1

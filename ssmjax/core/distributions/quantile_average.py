@@ -15,7 +15,7 @@ from ssmjax.core.distributions.student import from_normal_score
 from ssmjax.core.distributions.transforms import Transforms
 
 _REACH = 8.0
-"""In normal scores: no probability beyond this counts."""
+"""The normal score beyond which no probability counts."""
 _NODES = np.linspace(-5, 5, 161)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
@@ -25,16 +25,16 @@ class Support(NamedTuple):
 
     lower: Float[Array, "*shape"]
     upper: Float[Array, "*shape"]
-    grain: Float[Array, "*shape"]
-    """The step between them, counted from `lower`: 1 for counts, and 0 where there is none."""
+    resolution: Float[Array, "*shape"]
+    """The step between values, counted from `lower`: 1 for counts, and 0 where there is none."""
 
 
-class Blend(Prediction):
+class QuantileAverage(Prediction):
     r"""The lower bound with probability `at_lower`, and otherwise a value with the quantile function
 
     $$Q(p) = \sum_s w_s \, g_s(\mu_s + \sigma_s \, T_\nu(p)),$$
 
-    cut off at the bounds and rounded to the grain. Here $g_s$ is the map of scale $s$, and $T_\nu$ the
+    cut off at the bounds and rounded to the resolution. Here $g_s$ is the map of scale $s$, and $T_\nu$ the
     quantile function of a Student-t. The mean and variance are by quadrature.
     """
 
@@ -47,7 +47,7 @@ class Blend(Prediction):
     support: Support
 
     def _unbounded(self, score: Array) -> Array:
-        deviation = self.transforms.tame(self.spread * from_normal_score(score, self.df)[..., None])
+        deviation = self.transforms.damp_tails(self.spread * from_normal_score(score, self.df)[..., None])
         return (self.weights * self.transforms.to_data(self.location + deviation)).sum(-1)
 
     @property
@@ -58,13 +58,13 @@ class Blend(Prediction):
     @property
     def _least(self) -> Array:
         """The least value unless `at_lower` comes true. If that can, it alone puts a count on the bound."""
-        return self.support.lower + self.support.grain * (self.at_lower > 0)
+        return self.support.lower + self.support.resolution * (self.at_lower > 0)
 
     def _value(self, score: Array) -> Array:
         """The value at a normal score, given that `at_lower` has not come true."""
-        (_, upper, grain), value = self.support, self._unbounded(score)
-        steps = jnp.round((value - self._base) / jnp.where(grain > 0, grain, 1))
-        return jnp.clip(jnp.where(grain > 0, self._base + grain * steps, value), self._least, upper)
+        (_, upper, resolution), value = self.support, self._unbounded(score)
+        steps = jnp.round((value - self._base) / jnp.where(resolution > 0, resolution, 1))
+        return jnp.clip(jnp.where(resolution > 0, self._base + resolution * steps, value), self._least, upper)
 
     def _at_nodes(self) -> tuple[Array, Array]:
         shape = (-1,) + (1,) * self.df.ndim
@@ -87,10 +87,10 @@ class Blend(Prediction):
 
     def _edges(self, y: Array) -> tuple[Array, Array]:
         """The range of unbounded values that round to the last possible value up to `y`."""
-        grain = self.support.grain
-        steps = jnp.floor((y - self._base) / jnp.where(grain > 0, grain, 1) + 1e-6)
-        middle = jnp.where(grain > 0, self._base + grain * steps, y)
-        return middle - grain / 2, middle + grain / 2
+        resolution = self.support.resolution
+        steps = jnp.floor((y - self._base) / jnp.where(resolution > 0, resolution, 1) + 1e-6)
+        middle = jnp.where(resolution > 0, self._base + resolution * steps, y)
+        return middle - resolution / 2, middle + resolution / 2
 
     def cdf(self, y: Array) -> Array:
         (lower, upper, _), y = self.support, jnp.asarray(y, self.df.dtype)
@@ -98,15 +98,15 @@ class Blend(Prediction):
         return jnp.where(y < lower, 0, jnp.where(y >= upper, 1, self.at_lower + (1 - self.at_lower) * rest))
 
     def _log_density(self, y: Array) -> Array:
-        """A probability at a bound or on a grain, and a density elsewhere."""
-        lower, upper, grain = self.support
+        """The log of a probability at a bound or for a count, and of a density elsewhere."""
+        lower, upper, resolution = self.support
         (low, high), (slope, _) = self._score(jnp.stack(self._edges(y + 0 * self.df)))
         low, high = jnp.where(y <= self._least, -_REACH, low), jnp.where(y >= upper, _REACH, high)
         mass = jnp.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
         mass = (1 - self.at_lower) * jnp.where(y < self._least, 0, mass)
         log_mass = jnp.log(jnp.maximum(mass + self.at_lower * (y <= lower), 1e-30))
         log_density = jnp.log1p(-self.at_lower) - (high**2 + np.log(2 * np.pi)) / 2 - jnp.log(slope)
-        found = jnp.where((grain > 0) | (y <= lower) | (y >= upper), log_mass, log_density)
+        found = jnp.where((resolution > 0) | (y <= lower) | (y >= upper), log_mass, log_density)
         return jnp.where((y < lower) | (y > upper), -jnp.inf, found)
 
     def at_probability(self, probability: Float[Array, "*sample_and_shape"]) -> Array:
@@ -121,11 +121,13 @@ class Blend(Prediction):
     def sample(self, key: PRNGKeyArray) -> Array:
         return self.at_probability(jax.random.uniform(key, self.df.shape, self.df.dtype, minval=1e-12))
 
-    def affine(self, shift: Array, scale: Array) -> "Blend":
-        (lower, upper, grain), maps = self.support, self.transforms
+    def affine(self, shift: Array, scale: Array) -> "QuantileAverage":
+        (lower, upper, resolution), maps = self.support, self.transforms
         each_shift, each_scale = jnp.asarray(shift)[..., None], jnp.asarray(scale)[..., None]
         return dataclasses.replace(
             self,
-            transforms=Transforms(maps.names, each_shift + each_scale * maps.origin, each_scale * maps.width),
-            support=Support(shift + scale * lower, shift + scale * upper, scale * grain),
+            transforms=dataclasses.replace(
+                maps, origin=each_shift + each_scale * maps.origin, width=each_scale * maps.width
+            ),
+            support=Support(shift + scale * lower, shift + scale * upper, scale * resolution),
         )

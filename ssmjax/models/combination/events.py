@@ -1,4 +1,4 @@
-"""Looking back over a series: what each surprise turned out to be, and the parts in the data's units."""
+"""What each surprise of a series turned out to be, and the components in the data's units."""
 
 from collections import OrderedDict
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.model import Times
-from ssmjax.models.combination.frame import Frame
+from ssmjax.models.combination.preprocessing import Preprocessing
 from ssmjax.models.combination.surprises import Event
 
 OCCASIONAL = ("calendar", "holidays", "steps", "dips", "outliers", "launch", "zeros", "ending")
@@ -18,48 +18,62 @@ OCCASIONAL = ("calendar", "holidays", "steps", "dips", "outliers", "launch", "ze
 _STEP, _OUTLIER, _DIP = range(3)
 
 
-class Trace(NamedTuple):
+class Outcome(NamedTuple):
     """What became of each value."""
 
     values: Float[Array, "*time scale"]
-    """As the members got it."""
+    """The value as the members got it."""
     steps: Float[Array, "*time scale"]
     offset: Float[Array, "*time scale"]
     zero: Bool[Array, "*time"]
     event: Event
 
 
-class Hindsight(NamedTuple):
+class CleanedSeries(NamedTuple):
+    """A whole series, split into what the members see and the events that were kept from them."""
+
     t: Times
     y: Float[Array, " time"]
     values: Float[Array, "time scale"]
-    """For the members, with steps taken out and gaps in place of all other events."""
+    """The members' values, with steps taken out and gaps in place of all other events."""
     steps: Float[Array, "time scale"]
     events: dict[str, Bool[Array, " time"]]
 
     @staticmethod
-    def of(frame: Frame, trace: Trace, t: Times, y: Array, ended: Bool[Array, ""]) -> "Hindsight":
-        def back(fate: Array, event: Event) -> tuple[Array, Array]:
+    def of(
+        preprocessing: Preprocessing, outcome: Outcome, t: Times, y: Array, ended: Bool[Array, ""]
+    ) -> "CleanedSeries":
+        def back(kind: Array, event: Event) -> tuple[Array, Array]:
             closed = jnp.where(event.age_before == 1, _OUTLIER, _DIP)
-            earlier = jnp.where(event.opened | (event.age == 0), _STEP, fate)
-            return jnp.where(event.returned, closed, earlier), jnp.where(event.age > 0, fate, _STEP)
+            earlier = jnp.where(event.opened | (event.age == 0), _STEP, kind)
+            return jnp.where(event.returned, closed, earlier), jnp.where(event.age > 0, kind, _STEP)
 
-        last = jnp.where(trace.event.age[-1] == 1, _OUTLIER, _STEP)
-        fate, seen = jax.lax.scan(back, last, trace.event, reverse=True)[1], ~jnp.isnan(trace.values[:, 0])
-        left_out, launch = frame.leaves_out(t) & ~jnp.isnan(y)[:, None], t < frame.launch
-        lasted, zero = frame.left_out[:, 0] < frame.left_out[:, 1], trace.zero & ~left_out.any(1)
+        last = jnp.where(outcome.event.age[-1] == 1, _OUTLIER, _STEP)
+        kind, seen = (
+            jax.lax.scan(back, last, outcome.event, reverse=True)[1],
+            ~jnp.isnan(outcome.values[:, 0]),
+        )
+        left_out, launch = preprocessing.leaves_out(t) & ~jnp.isnan(y)[:, None], t < preprocessing.launch
+        lasted, zero = (
+            preprocessing.left_out[:, 0] < preprocessing.left_out[:, 1],
+            outcome.zero & ~left_out.any(1),
+        )
         ending = ended & (t > jnp.where(seen, t, -jnp.inf).max())
         events = OrderedDict(
-            dips=(seen & (fate == _DIP)) | (left_out & lasted).any(1),
-            outliers=(seen & (fate == _OUTLIER)) | (left_out & ~lasted).any(1),
+            dips=(seen & (kind == _DIP)) | (left_out & lasted).any(1),
+            outliers=(seen & (kind == _OUTLIER)) | (left_out & ~lasted).any(1),
             steps=launch & ~zero & ~jnp.isnan(y) & ~left_out.any(1),
             launch=zero & launch,
             zeros=zero & ~launch & ~ending,
             ending=zero & ending,
         )
-        is_step = (fate == _STEP)[:, None]
-        return Hindsight(
-            t, y, jnp.where(is_step, trace.values, jnp.nan), trace.steps + is_step * trace.offset, events
+        is_step = (kind == _STEP)[:, None]
+        return CleanedSeries(
+            t,
+            y,
+            jnp.where(is_step, outcome.values, jnp.nan),
+            outcome.steps + is_step * outcome.offset,
+            events,
         )
 
     def rows_at(self, t_new: Times) -> Int[Array, " new"]:
@@ -67,22 +81,30 @@ class Hindsight(NamedTuple):
         return jnp.maximum(jnp.searchsorted(self.t, t_new, side="right") - 1, 0)
 
     def in_data_units(
-        self, frame: Frame, parts: dict[str, Gaussian], weights: Array, scales: Array, t_new: Times
+        self,
+        preprocessing: Preprocessing,
+        parts: dict[str, Gaussian],
+        weights: Array,
+        scales: Array,
+        t_new: Times,
     ) -> dict[str, Prediction]:
-        """On a curved scale, a part is what it adds to those before it. An event takes all that is left.
+        """The components in the data's units, with the events after the members' `parts`.
 
+        On a curved scale, a part is what it adds to those before it. An event takes all that is left.
         The parts are new times by choices by scales, and `weights` and the squared `scales` are the choices'.
         """
         rows, found = self.rows_at(t_new), OrderedDict[str, Prediction]()
         steps = Gaussian(self.steps[rows, None], jnp.zeros(()))
-        total, before = frame.center, jnp.zeros(())
+        total, before = preprocessing.center, jnp.zeros(())
         # The trend's steps come next to it, so that a season is shown at the size that it has after them.
         for name, part in ({"trend": parts["trend"], "steps": steps} | parts).items():
-            total = total + frame.unit * part.mean
-            after = frame.transforms.to_data(total)
+            total = total + preprocessing.unit * part.mean
+            after = preprocessing.transforms.to_data(total)
             added = jnp.where((part.mean == 0) & (name != "trend"), 0, after - before)
             mean = (weights * added).sum((1, 2))
-            variance = (frame.unit * frame.transforms.slope(total)) ** 2 * scales * part.variance
+            variance = (
+                (preprocessing.unit * preprocessing.transforms.slope(total)) ** 2 * scales * part.variance
+            )
             found[name] = Gaussian(
                 mean, (weights * (variance + (added - mean[:, None, None]) ** 2)).sum((1, 2))
             )

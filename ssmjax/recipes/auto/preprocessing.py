@@ -1,21 +1,20 @@
-"""How a series is put to the members: its bounds, its scales and their units, and the values to leave out."""
+"""Choosing a series' preprocessing: its bounds, its scales and their units, and the values to leave out."""
 
-# The frame is built in NumPy, where its classes say JAX, since each operation on JAX's arrays would compile.
+# This works in NumPy, where the classes say JAX, since each operation on JAX's arrays would compile.
 # mypy: disable-error-code="arg-type, return-value"
 
 import numpy as np
 
-from ssmjax.core.distributions.blend import Support
+from ssmjax.core.distributions.quantile_average import Support
 from ssmjax.core.distributions.transforms import Transforms
-from ssmjax.models.combination.frame import Frame
-from ssmjax.recipes.auto import left_out
-from ssmjax.recipes.auto.left_out import median
+from ssmjax.models.combination.preprocessing import Preprocessing
+from ssmjax.recipes.auto import left_out, robust
+from ssmjax.recipes.auto.robust import SIGNIFICANCE, median
 from ssmjax.recipes.base import Bounds, bounds_of
 from ssmjax.tables.series import Series
 
 _LARGEST_COUNT = 100
 """Whole numbers whose latest median is above this are forecast as if they were continuous."""
-_UNLIKELY = 1e-3
 _OFTEN = 0.05
 
 
@@ -56,7 +55,7 @@ def _transforms(values: np.ndarray, support: Support) -> Transforms:
         names = ("identity", "logit" if np.isfinite(upper) else "square root", "log")
         return Transforms(names, np.full(3, lower), np.full(3, width))
     middle = median(values)
-    spread = 1.5 * median(np.abs(values - middle)) or np.abs(values - middle).mean()
+    spread = robust.spread(values - middle) or np.abs(values - middle).mean()
     if np.isfinite(upper):
         widths = np.array([spread, spread, (upper - values).mean()])
         return Transforms(("identity", "asinh", "mirrored log"), np.array([middle, middle, upper]), widths)
@@ -71,13 +70,13 @@ def _launch(t: np.ndarray, zero: np.ndarray, period: float | None) -> float:
     later = zero[run:]
     starts, continues = (later[1:] & ~later[:-1]).sum(), (later[1:] & later[:-1]).sum()
     again = max((continues + 0.5) / (starts + continues + 2), later.mean())
-    return t[run] if not later.any() or (again**run < _UNLIKELY and run > (period or 0) / 2) else t[0]
+    return t[run] if not later.any() or (again**run < SIGNIFICANCE and run > (period or 0) / 2) else t[0]
 
 
-def frame_of(
+def preprocess(
     series: Series, periods: tuple[float, ...], warm_up: int, bounds: Bounds
-) -> tuple[Frame, np.ndarray]:
-    """The frame, as yet without inputs, and the values that the members will see, as times by scales."""
+) -> tuple[Preprocessing, np.ndarray]:
+    """The preprocessing, as yet without inputs, and the members' values, as times by scales."""
     t, y, period = series.t, series.y, periods[0] if periods else None
     seen = ~np.isnan(y)
     support = _support(y[seen], bounds)
@@ -94,16 +93,18 @@ def frame_of(
     # With too few values to show a step, their size is the only hint of one. A count moves by whole numbers.
     slope = transforms.slope(used.mean(0), np)
     size = np.nanmax(np.abs(y)) or transforms.width[0]
-    least = max(size * (0.3 if len(used) < 3 else 1e-6), 0.3 * support.grain)
+    least = max(size * (0.3 if len(used) < 3 else 1e-6), 0.3 * support.resolution)
     unit = np.maximum(unit, least / slope)
     spells = left_out.with_spells(left_out.NONE, t[np.column_stack([early, early])])
-    frame = Frame(transforms, used[0], unit, support, np.array(launch), spells, np.array(float(warm_up)))
-    return frame, values
+    preprocessing = Preprocessing(
+        transforms, used[0], unit, support, np.array(launch), spells, np.array(float(warm_up))
+    )
+    return preprocessing, values
 
 
-def steadiest_scale(frame: Frame) -> int:
-    """Where an event is most likely to have one size whatever the level."""
-    return -1 if frame.has_log else 0
+def steadiest_scale(preprocessing: Preprocessing) -> int:
+    """The index of the scale on which an event most likely has one size whatever the level."""
+    return -1 if preprocessing.has_log else 0
 
 
 def _unexplained(values: np.ndarray, inputs: np.ndarray, lag: int) -> np.ndarray:
@@ -117,18 +118,22 @@ def _unexplained(values: np.ndarray, inputs: np.ndarray, lag: int) -> np.ndarray
 
 
 def refined(
-    frame: Frame, t: np.ndarray, values: np.ndarray, inputs: np.ndarray, periods: tuple[float, ...]
-) -> Frame:
-    """The frame in the light of the inputs: what they explain is neither part of a typical step nor a dip."""
+    preprocessing: Preprocessing,
+    t: np.ndarray,
+    values: np.ndarray,
+    inputs: np.ndarray,
+    periods: tuple[float, ...],
+) -> Preprocessing:
+    """The preprocessing given the inputs: what they explain is neither part of a typical step nor a dip."""
     lag = max([1, *(round(each) for each in periods if len(t) >= 2.5 * each)])
     lag -= lag % round(periods[0]) if periods and lag > periods[0] else 0  # A year of whole weeks.
     if inputs.any():
         values = _unexplained(values, inputs, lag)
         step = typical_step(values, periods[0] if periods else None)
-        least = frame.unit / 50 if not frame.support.grain else frame.unit
-        frame = frame._replace(unit=np.clip(step, least, frame.unit))
+        least = preprocessing.unit / 50 if not preprocessing.support.resolution else preprocessing.unit
+        preprocessing = preprocessing._replace(unit=np.clip(step, least, preprocessing.unit))
     if lag < 4:
-        return frame
-    scale = steadiest_scale(frame)
-    dips = left_out.dips(values[:, scale] / frame.unit[scale], lag)
-    return frame._replace(left_out=left_out.with_spells(frame.left_out, t[dips]))
+        return preprocessing
+    scale = steadiest_scale(preprocessing)
+    dips = left_out.dips(values[:, scale] / preprocessing.unit[scale], lag)
+    return preprocessing._replace(left_out=left_out.with_spells(preprocessing.left_out, t[dips]))
