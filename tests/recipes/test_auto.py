@@ -87,6 +87,16 @@ def test_a_long_series_with_two_seasons_and_an_input():
     assert_allclose(found["forecast"], (usual - 15 * closed)[-28:], atol=1.2)
 
 
+@pytest.mark.parametrize(("freq", "length"), [("MS", 96), ("6h", 560)])
+def test_the_intervals_of_a_random_walk_widen_with_the_lead(freq, length):
+    y = 500 + np.random.default_rng(0).normal(size=length).cumsum()
+    table = pd.DataFrame({"ds": pd.date_range("2010", periods=length, freq=freq), "y": y})
+    found = sj.Forecaster().fit(table).predict(12, level=80)
+    deviations = (found["forecast-hi-80"] - found["forecast-lo-80"]).to_numpy() / (2 * 1.28)
+    assert (np.diff(deviations.reshape(3, 4).mean(1)) > 0).all()
+    assert_allclose(deviations, np.sqrt(np.arange(1, 13)), rtol=0.35)
+
+
 def test_an_old_zero_does_not_rule_out_the_logarithm():
     table = TABLE[["ds", "growing"]][:96].copy()
     table.loc[:2, "growing"] = 0

@@ -51,14 +51,15 @@ class Calibration(NamedTuple):
 
 
 @functools.cache
-def _tail_table(largest_ratio: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _tail_table(largest_ratio: float) -> list[list[float]]:
     """A table of Student-t errors: a measure of their tails, their df, and the mean root of their size."""
     df, scores = np.array([30, 12, 7, 5, 4, 3, 2.5])[:, None], np.linspace(0.005, 5, 500)
     weights = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum()
     sizes = np.sqrt(df * np.expm1(scores**2 / (df - 0.5)))
     sizes = np.minimum(sizes, largest_ratio * (sizes @ weights)[:, None])
     roots = np.sqrt(sizes) @ weights
-    return sizes @ weights / roots**2, df[:, 0], roots
+    # As lists, since JAX keeps a NumPy constant in the precision that it first had.
+    return np.stack([sizes @ weights / roots**2, df[:, 0], roots]).tolist()
 
 
 def errors_that_grow(
@@ -203,7 +204,8 @@ class LeadErrors(Parameterized):
         )
 
         def loss(weights: Array) -> Array:
-            return (weights * matvec(state.products, weights)).sum(-1, keepdims=True) + 1e-12
+            # Where few errors cancel, rounding can make this negative.
+            return jnp.abs((weights * matvec(state.products, weights)).sum(-1, keepdims=True)) + 1e-12
 
         ridge = self.ridge / (evidence + 1e-3)
         matrix = state.products / loss(start)[..., None] + ridge[..., None] * jnp.eye(members)
@@ -237,10 +239,8 @@ class LeadErrors(Parameterized):
         weights, plain = jnp.einsum("tl,lsm->tms", shares, weights), weights[-1]
         shares = shares[:, :-1].at[:, -1].add(shares[:, -1])
 
-        tails, (known_tails, dfs, roots) = (
-            state.shape[0] / state.shape[1] ** 2,
-            _tail_table(self.largest_ratio),
-        )
+        known_tails, dfs, roots = jnp.array(_tail_table(self.largest_ratio))
+        tails = state.shape[0] / state.shape[1] ** 2
         spread = state.size * gain * (state.shape[1] / jnp.interp(tails, known_tails, roots)) ** 2
         power = self.recent_power / (1 + leads / (self.recent_reach * leads[-1]))
         spread *= (state.recent / state.size[0]) ** power[:, None]
