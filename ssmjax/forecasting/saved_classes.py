@@ -71,7 +71,7 @@ SAVED_CLASSES = {
     "LinearBasis": "models.gpssm.basis:LinearBasis",
     "Draw": "models.gpssm.dynamics:Draw",
     "GPStateSpace": "models.gpssm.model:GPStateSpace",
-    "CovariancePrior": "models.gpssm.regression:CovariancePrior",
+    "CovariancePrior": "models.gpssm.covariances:CovariancePrior",
     # The seasonal autoregression
     "Baseline": "models.seasonal.baseline:Baseline",
     "SeasonalWithInputs": "models.seasonal.inputs:SeasonalWithInputs",

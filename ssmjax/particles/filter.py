@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ssmjax.particles.model import LogWeights, Observation, ParticleModel, Particles, Predicted
+from ssmjax.particles.model import LogWeights, Observation, ParticleModel, Particles, PredictedParticles
 from ssmjax.particles.noise import to_normal, uniforms
 from ssmjax.particles.weights import normalize, only_derivative, resample
 
 
 class WeightedParticles(NamedTuple):
-    """Particles, with log weights that sum to one."""
+    """Particles, with the logarithms of weights that sum to one."""
 
     particles: Particles
     log_weights: LogWeights
@@ -25,7 +25,7 @@ def initial_particles(model: ParticleModel, noise: Particles) -> WeightedParticl
 def resample_systematic(
     log_weights: LogWeights, uniform: Float[Array, ""]
 ) -> tuple[Int[Array, " particle"], LogWeights]:
-    """Ancestors, and the equal log weights of their offspring. Equal weights lose no particle.
+    """The ancestors that systematic resampling picks, and their offspring's equal log weights.
 
     Picking an ancestor has no derivative, so each weight carries the derivative of its ancestor's instead
     (Ścibior and Wood 2021). No value changes, and the log likelihood's gradient estimates the score.
@@ -37,13 +37,15 @@ def resample_systematic(
 
 def update(
     model: ParticleModel,
-    predicted: Predicted,
+    predicted: PredictedParticles,
     log_weights: LogWeights,
     y: Observation,
     noise: Particles,
     uniform: Float[Array, ""],
 ) -> tuple[WeightedParticles, Float[Array, ""]]:
-    """Finish a step that `model.advance` began. Also returns an estimate of the log density of `y`."""
+    """The particles after `y`, from what `model.advance` predicted, and an estimate of the log density of
+    `y`.
+    """
     log_weights, before = normalize(log_weights + model.weigh_before(predicted, y))
     ancestors, log_weights = resample_systematic(log_weights, uniform)
     particles = model.move(predicted[:, ancestors], y, noise)

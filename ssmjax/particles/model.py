@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 Particles: TypeAlias = Float[Array, "state particle"]
-Predicted: TypeAlias = Float[Array, "size particle"]
+PredictedParticles: TypeAlias = Float[Array, "size particle"]
 LogWeights: TypeAlias = Float[Array, " particle"]
 Observation: TypeAlias = Float[Array, "*output"]
 
@@ -16,9 +16,9 @@ Observation: TypeAlias = Float[Array, "*output"]
 class Adaptation(NamedTuple):
     """The two closed forms that let particles see an observation before they move (full adaptation)."""
 
-    log_predictive: Callable[[Predicted, Observation], LogWeights]
+    log_predictive: Callable[[PredictedParticles, Observation], LogWeights]
     """`(predicted, y)`: the log density of `y` with the new state integrated out."""
-    draw: Callable[[Predicted, Observation, Particles], Particles]
+    draw: Callable[[PredictedParticles, Observation, Particles], Particles]
     """`(predicted, y, noise)`: a draw of the new state given `y`."""
 
 
@@ -43,11 +43,11 @@ class ParticleModel(NamedTuple):
     state_size: int
     start: Callable[[Particles], Particles]
     """`(noise)`: a draw of the state one step before the first observation."""
-    advance: Callable[[Particles, Any], Predicted]
+    advance: Callable[[Particles, Any], PredictedParticles]
     """`(states, x)`: all that the next state's distribution depends on, such as its mean."""
-    draw: Callable[[Predicted, Particles], Particles]
+    draw: Callable[[PredictedParticles, Particles], Particles]
     """`(predicted, noise)`: a draw of the next state."""
-    log_transition: Callable[[Predicted, Float[Array, "state 1"]], LogWeights]
+    log_transition: Callable[[PredictedParticles, Float[Array, "state 1"]], LogWeights]
     """`(predicted, state)`: the log density of one next state from each particle, up to a constant."""
     log_observation: Callable[[Particles, Observation], LogWeights]
     """`(states, y)`: the log density of `y`."""
@@ -55,13 +55,13 @@ class ParticleModel(NamedTuple):
     """Without it, particles are drawn from the transition and then weighed by `y`: the bootstrap filter."""
 
     @_also_takes_priors
-    def weigh_before(self, predicted: Predicted, y: Observation) -> LogWeights:
+    def weigh_before(self, predicted: PredictedParticles, y: Observation) -> LogWeights:
         if self.adaptation is None:
             return jnp.zeros_like(predicted[0])
         return _unless_missing(lambda y: self.adaptation.log_predictive(predicted, y), y, 0)  # type: ignore[union-attr]
 
     @_also_takes_priors
-    def move(self, predicted: Predicted, y: Observation, noise: Particles) -> Particles:
+    def move(self, predicted: PredictedParticles, y: Observation, noise: Particles) -> Particles:
         bootstrap = self.draw(predicted, noise)
         if self.adaptation is None:
             return bootstrap

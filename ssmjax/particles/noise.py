@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 
 def uniforms(key: PRNGKeyArray, *shapes: tuple[int, ...]) -> list[Float[Array, "..."]]:
-    """An array of each shape, strictly between 0 and 1, and the same in both precisions."""
+    """An array of uniform numbers for each shape, strictly within (0, 1) and alike in both precisions."""
     sizes = [math.prod(shape) for shape in shapes]
     values = ((jax.random.bits(key, (sum(sizes),), jnp.uint32) >> 9).astype(float) + 0.5) / 2**23
     parts = jnp.split(jax.lax.optimization_barrier(values), np.cumsum(sizes)[:-1])

@@ -1,4 +1,4 @@
-"""Models whose likelihood is a random estimate, and how to draw another."""
+"""Models whose likelihood is a random estimate, and how to give them other random numbers."""
 
 import itertools
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from ssmjax.core.model import Model
 
 
 def _as_seed(seed: Any) -> Int[Array, ""] | np.ndarray:
-    """An array, so that another seed is not another compilation."""
+    """The seed as an array, checked, so that another seed needs no new compilation."""
     if not is_concrete(seed):
         return seed
     if np.ndim(seed) or not jnp.issubdtype(jnp.result_type(seed), jnp.integer) or not 0 <= int(seed) < 2**32:

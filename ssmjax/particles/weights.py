@@ -11,13 +11,13 @@ _FEW = 64
 
 
 def _relative(log_weights: LogWeights) -> LogWeights:
-    """Log weights whose largest is zero. If every particle is impossible, all count the same."""
+    """The log weights less their largest. If every particle is impossible, all count the same."""
     top = jax.lax.stop_gradient(log_weights.max())
     return jnp.where(top == -jnp.inf, 0, log_weights - top)
 
 
 def normalize(log_weights: LogWeights) -> tuple[LogWeights, Float[Array, ""]]:
-    """Log weights that sum to one, and the log of the sum that they had."""
+    """The logarithms of the weights scaled to sum to one, and the log of the sum that they had."""
     relative = _relative(log_weights)
     log_total = jnp.log(jnp.exp(relative).sum())
     return relative - log_total, log_total + jax.lax.stop_gradient(log_weights.max())
@@ -30,7 +30,7 @@ def only_derivative(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def resample(log_weights: LogWeights, uniforms: Float[Array, " draw"]) -> Int[Array, " draw"]:
-    """The particles at which the cumulative weight passes each uniform. Any total weight will do."""
+    """The index at which the cumulative weight passes each uniform. The weights need not sum to one."""
     weights = jnp.exp(_relative(log_weights))
     index = jnp.arange(len(weights))
     if len(weights) > _FEW:

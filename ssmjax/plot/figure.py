@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 def new_figure(
     rows: int = 1, columns: int = 1, *, size: tuple[float, float] | None = None, **subplots: Any
 ) -> tuple["Figure", list["Axes"]]:
-    """A figure and its axes, row by row. `size` is in inches; other arguments go to `Figure.subplots`.
+    """A new figure and its axes, row by row. `size` is in inches; other arguments go to `Figure.subplots`.
 
     pyplot does not know of the figure, so it needs no display and no closing.
     """

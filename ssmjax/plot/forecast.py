@@ -1,4 +1,4 @@
-"""History, forecast and bands."""
+"""Pictures of forecasts with their history and intervals, and of a series' components."""
 
 from typing import TYPE_CHECKING
 
@@ -28,12 +28,13 @@ _EVENTS = {
 
 
 def local_times(rows: pd.DataFrame) -> np.ndarray:
-    """Times on the local clock, which matplotlib would show in UTC."""
+    """The rows' times on the local clock, with no zone, since matplotlib would show zoned ones in UTC."""
     zoned = isinstance(rows["ds"].dtype, pd.DatetimeTZDtype)
     return (rows["ds"].dt.tz_localize(None) if zoned else rows["ds"]).to_numpy()
 
 
 def _as_long(history: Frame) -> pd.DataFrame:
+    """The history as a table of `unique_id`, `ds` and `y`."""
     source = as_table(history)
     table = source.frame
     if {"unique_id", "ds", "y"} <= set(table) and table["ds"].dtype.kind in "Miuf":
@@ -74,7 +75,7 @@ def _add_legend(figure: "Figure") -> None:
 
 
 def _draw_events(axes: "Axes", rows: pd.DataFrame) -> None:
-    """Mark what the model set aside, from one series' rows of a table of components."""
+    """Mark the outliers, dips, steps, launches and endings in one series' rows of a table of components."""
     times = local_times(rows)
     for name, (label, marker, color) in _EVENTS.items():
         if name not in rows:

@@ -34,7 +34,10 @@ class Correlogram(NamedTuple):
         return Correlogram(products / (centered @ centered), pairs / (count * (count + 2)))
 
     def ljung_box(self, estimated: int) -> tuple[float, int, float]:
-        """The statistic, its degrees of freedom and its p-value. A lag with no pairs does not count."""
+        """The Ljung-Box statistic, its degrees of freedom and its p-value.
+
+        A lag with no pairs is left out.
+        """
         paired = self.variances > 0
         statistic = (self.correlations[paired] ** 2 / self.variances[paired]).sum()
         freedom = int(paired.sum()) - estimated

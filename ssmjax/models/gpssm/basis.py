@@ -90,12 +90,12 @@ class Basis(Parameterized):
     def project(
         self, values: Float[Array, "row point"], coordinates: Coordinates
     ) -> Float[Array, "row feature"]:
-        """`values @ features.T`, by the same shortcut as `evaluate`."""
+        """The product `values @ features.T`, found without building every feature."""
         weights = jnp.zeros((len(values), self.num_features), values.dtype)
         return jax.vjp(lambda weights: self.evaluate(weights, coordinates), weights)[1](values)[0]
 
     def gram(self, coordinates: Coordinates, seen: Bool[Array, " point"]) -> Float[Array, "feature feature"]:
-        """`features @ features.T`, over the points that were seen."""
+        """The Gram matrix `features @ features.T`, over the points that were seen."""
         features = self.features(coordinates) * seen
         return features @ features.T
 
@@ -240,7 +240,7 @@ class HilbertBasis(Basis):
 def evaluate(
     bases: Sequence[Basis], weights: Float[Array, "output feature"], coordinates: Coordinates
 ) -> Float[Array, "output point"]:
-    """The function whose `weights` run through the features of each basis in turn."""
+    """The function's values at the points. Its `weights` run through the features of each basis in turn."""
     parts = jnp.split(weights, np.cumsum([basis.num_features for basis in bases])[:-1], axis=1)
     values = sum(basis.evaluate(part, coordinates) for basis, part in zip(bases, parts, strict=True))
     return jnp.broadcast_to(values, (len(weights), len(coordinates[0])))

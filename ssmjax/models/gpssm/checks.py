@@ -6,9 +6,7 @@ import numpy as np
 
 from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.models.gpssm.basis import domain
-from ssmjax.models.gpssm.dynamics import (
-    Draw,
-)
+from ssmjax.models.gpssm.dynamics import Draw
 from ssmjax.models.gpssm.structure import Structure
 
 

@@ -6,19 +6,22 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ssmjax.models.gpssm.basis import Basis, HilbertBasis, LinearBasis
+from ssmjax.models.gpssm.covariances import CovariancePrior
 from ssmjax.models.gpssm.model import GPStateSpace
-from ssmjax.models.gpssm.regression import CovariancePrior
 from ssmjax.models.gpssm.start import fill_gaps, hidden_coordinates
 
 _SINES = {1: 24, 2: 10, 3: 5, 4: 3}
-"""Along each column of a basis, by its number of columns."""
+"""The number of sines along each column of a basis, by its number of columns."""
 _MARGIN, _LINEAR_MARGIN = 1.6, 3.0
 _LONG_WINDOW = 10
 _ROWS_PER_STATE = 25
 _MOST_SCORED_ROWS = 400
 _LEAST_ERROR = 1e-10
 _COST_OF_A_STATE = 1.1
-"""A smaller gain is within the score's noise, and a needless state has dynamics that nothing pins down."""
+"""The factor by which one more coordinate must lower the error.
+
+A smaller gain is within the score's noise.
+"""
 
 
 class Embedding(NamedTuple):
@@ -28,7 +31,7 @@ class Embedding(NamedTuple):
     error: float
 
 
-def _left_out_error(points: np.ndarray, targets: np.ndarray) -> float:
+def _leave_one_out_error(points: np.ndarray, targets: np.ndarray) -> float:
     """The least leave-one-out error of a few kernel regressions."""
     rows = np.unique(np.linspace(0, len(targets) - 1, _MOST_SCORED_ROWS).astype(int))
     points, targets, errors = points[rows], targets[rows], []
@@ -43,7 +46,7 @@ def _left_out_error(points: np.ndarray, targets: np.ndarray) -> float:
 
 
 def embed(y: np.ndarray, x: np.ndarray | None, size: int, window: int) -> Embedding:
-    """States of `y` itself, then `size - 1` summaries of the last `window` rows."""
+    """An embedding whose state is `y` itself and `size - 1` summaries of the last `window` rows."""
     states = np.hstack([fill_gaps(y), hidden_coordinates(y, x, size - 1, window)])
     points = states[:-1] if x is None else np.hstack([states[:-1], x[1:]])
     seen = ~np.isnan(y[1:])
@@ -51,11 +54,11 @@ def embed(y: np.ndarray, x: np.ndarray | None, size: int, window: int) -> Embedd
     if (pairs := seen & ~np.isnan(y[:-1])).sum() >= seen.sum() / 4:
         seen = pairs
     fitted = (size > 1) * window * (points.shape[1] - size + 1)
-    return Embedding(states, _left_out_error(points[seen], y[1:][seen]) * (1 + 2 * fitted / seen.sum()))
+    return Embedding(states, _leave_one_out_error(points[seen], y[1:][seen]) * (1 + 2 * fitted / seen.sum()))
 
 
 def best_embedding(y: np.ndarray, x: np.ndarray | None) -> Embedding:
-    """The smallest state that predicts nearly as well as any."""
+    """The embedding with the smallest state that predicts nearly as well as any."""
     largest = int(np.clip((~np.isnan(y)).sum() // _ROWS_PER_STATE, 1, max(_SINES)))
     candidates = [embed(y, x, 1, 1)]
     candidates += [

@@ -1,4 +1,4 @@
-"""The state-space model that one posterior draw stands for. States lie along the last axis."""
+"""The state-space model under one posterior draw. Particles lie along the last axis."""
 
 from typing import NamedTuple
 
@@ -41,12 +41,12 @@ def coordinates(states: Particles, x: Float[Array, "*point input"] | None) -> li
 
 
 def advance(model: Structure, draw: Draw, states: Particles, x: Array | None) -> Particles:
-    """f: the mean of the next state."""
+    """The mean of the next state, f."""
     return evaluate(model.transition, draw.weights, coordinates(states, x))
 
 
 def observe(model: Structure, draw: Draw | None, states: Particles) -> Float[Array, "output particle"]:
-    """g: the mean of the observation. A known one needs no draw."""
+    """The mean of the observation, g. A known g needs no draw."""
     if (matrix := model.observation_matrix) is not None:
         return matmul(matrix, states)
     if callable(function := model.observation):
@@ -56,12 +56,14 @@ def observe(model: Structure, draw: Draw | None, states: Particles) -> Float[Arr
 
 
 def log_density_of_seen(y: Float[Array, "*output"], mean: Array, variance: Float[Array, " output"]) -> Array:
+    """The log density, for each particle, of the outputs that are not NaN."""
     y = y.reshape(-1, 1)
     densities = gaussian_log_density(jnp.nan_to_num(y) - mean, variance[:, None])
     return jnp.where(jnp.isnan(y), 0, densities).sum(0)
 
 
 def particle_model(model: Structure, draw: Draw) -> ParticleModel:
+    """The model under this draw as the particle methods take it, fully adapted if g is linear."""
     center, deviation = model.state_domain[0], model.initial_deviation
     root = square_root(draw.process_covariance)
     _, pivots, decorrelate = ldl(draw.process_covariance, jnp.eye(model.state_size))
@@ -81,7 +83,7 @@ def particle_model(model: Structure, draw: Draw) -> ParticleModel:
 
 
 def _linear_adaptation(matrix: Float[Array, "output state"], draw: Draw) -> Adaptation:
-    """A Kalman update of every particle at once, since all share one covariance."""
+    """The closed forms for a linear g: one Kalman update of all particles, which share a covariance."""
 
     def updated(means: Particles, y: Array) -> tuple[GaussianState, Array]:
         state, log_density = GaussianState(means, draw.process_covariance), jnp.zeros_like(means[0])
@@ -99,5 +101,5 @@ def _linear_adaptation(matrix: Float[Array, "output state"], draw: Draw) -> Adap
 
 
 def one_step_means(model: Structure, current: Unknowns, x: Inputs) -> Float[Array, "time output"]:
-    """What each state of the trajectory expects of the next observation."""
+    """The mean of each observation, given the trajectory's state before it."""
     return observe(model, current.draw, advance(model, current.draw, current.trajectory[:-1].T, x)).T

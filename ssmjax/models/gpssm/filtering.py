@@ -10,7 +10,7 @@ from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.distributions.mixture import Mixture
 from ssmjax.core.linalg import matmul
 from ssmjax.models.gpssm.dynamics import Draw, observe, particle_model
-from ssmjax.models.gpssm.paths import catch_up
+from ssmjax.models.gpssm.paths import skip_gap
 from ssmjax.models.gpssm.structure import Structure
 from ssmjax.particles.filter import WeightedParticles, initial_particles, update
 from ssmjax.particles.noise import normals, to_normal, uniforms
@@ -19,7 +19,7 @@ _BINS, _BINS_PER_DEVIATION = 25, 4
 
 
 class ParticleState(NamedTuple):
-    """A particle filter for each draw. The count of steps seeds the next, so a pass can be repeated."""
+    """A particle filter for each draw. `steps` seeds the next step, so that a pass can be repeated."""
 
     time: Float[Array, ""]
     steps: Int[Array, ""]
@@ -30,21 +30,21 @@ class ParticleState(NamedTuple):
 def merge(
     means: Float[Array, "*shape member"], variances: Array, weights: Float[Array, " member"]
 ) -> Mixture:
-    """A mixture of many normals as one of few, with the same mean and variance and nearly the same shape."""
+    """A mixture of few normals with the mean, the variance and nearly the shape of this mixture of many."""
     if means.ndim > 1:
         return jax.lax.map(lambda row: merge(row[0], row[1], weights), (means, variances))
     mean = (weights * means).sum()
     offsets = means - mean
-    faint = jnp.finfo(jnp.float32).eps ** 2
-    total_variance = (weights * (offsets**2 + variances)).sum() + faint**2
+    tiny = jnp.finfo(jnp.float32).eps ** 2
+    total_variance = (weights * (offsets**2 + variances)).sum() + tiny**2
     bins = jnp.clip(
         jnp.round(offsets / jnp.sqrt(total_variance) * _BINS_PER_DEVIATION) + _BINS // 2, 0, _BINS - 1
     )
     moments = weights * jnp.stack([jnp.ones_like(means), offsets, offsets**2 + variances])
     mass, first, second = moments @ (bins[:, None] == jnp.arange(_BINS)).astype(means.dtype)
-    # An empty bin becomes a faint copy of the whole.
-    mass, second = mass + faint, second + faint * total_variance
-    variance = jnp.maximum(second / mass - (first / mass) ** 2, faint * total_variance)
+    # An empty bin becomes a tiny copy of the whole.
+    mass, second = mass + tiny, second + tiny * total_variance
+    variance = jnp.maximum(second / mass - (first / mass) ** 2, tiny * total_variance)
     return Mixture(Gaussian(mean + first / mass, variance), jnp.log(mass))
 
 
@@ -59,7 +59,10 @@ def initial_state(model: Structure, draws: Draw, num_particles: int) -> Particle
 def filter_step(
     model: Structure, draws: Draw, state: ParticleState, t: Array, y: Array, x: Array | None
 ) -> tuple[ParticleState, Mixture, Float[Array, ""]]:
-    """One step of each draw's filter. The draws count equally, since they have seen the training data."""
+    """The state after one step of each draw's filter, the prediction of `y`, and its log density.
+
+    The draws keep equal weights, since they are already conditioned on the training data.
+    """
     matrix = model.observation_matrix
 
     def step(draw: Draw, weighted: WeightedParticles, noise: Array, uniform: Array) -> tuple:
@@ -79,7 +82,7 @@ def filter_step(
     # Away from 0 and 1, rounding cannot make resampling drop one of several equal particles.
     noise, uniform = to_normal(noise), uniform.clip(1e-3, 1 - 1e-3)
     weighted = WeightedParticles(
-        catch_up(model, draws, state.particles, state.time, t, gap_key), state.log_weights
+        skip_gap(model, draws, state.particles, state.time, t, gap_key), state.log_weights
     )
     weighted, log_densities, *moments = jax.vmap(step)(draws, weighted, noise, uniform)
     means, variances = (each.swapaxes(0, 1).reshape(*model.output_shape, -1) for each in moments)

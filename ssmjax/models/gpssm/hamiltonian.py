@@ -14,27 +14,30 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssmjax.core.linalg import square_root
 from ssmjax.core.model import Inputs
+from ssmjax.models.gpssm.axes import axes_matrix, hidden_slopes, regression_weights
+from ssmjax.models.gpssm.covariances import CovariancePrior, log_residual_density
 from ssmjax.models.gpssm.dynamics import Draw, Unknowns, advance, observe
-from ssmjax.models.gpssm.frames import frame, hidden_slopes, regression_weights
-from ssmjax.models.gpssm.metric import Curvature, Metric, Position, build_metric
-from ssmjax.models.gpssm.regression import CovariancePrior, log_residual_density, weight_variances
+from ssmjax.models.gpssm.metric import Curvature, Metric, StatesAndWeights, build_metric
+from ssmjax.models.gpssm.regression import weight_variances
 from ssmjax.models.gpssm.structure import Structure
 from ssmjax.particles.gibbs import Trajectory
 from ssmjax.particles.noise import to_normal, uniforms
 
 _SHORT_PATHS, _SHORT_STEPS = 5, 6
-"""One long path follows the ridges. But the size of a noise changes only with fresh momentum, by about
-`1 / sqrt(time)`, so short paths come first."""
+"""The number and length of the short paths that come before the long one.
+
+They refresh the momentum, which alone can change a noise's size, by about `1 / sqrt(time)` each time.
+"""
 _LEAST_SHARE = 0.4
-"""Each path takes a random share of the step size, so that some get through where the metric is poor."""
+"""The least of the random shares of the step size that paths take, so that some pass a poor metric."""
 _NOISE_GUESS_DEVIATION = 0.3
 
 
 class Target(NamedTuple):
     """The density of a position, given the hyperparameters, which set the weights' prior `deviations`.
 
-    The metric needs R and the frame, but may not depend on the position. So it takes auxiliary guesses, drawn
-    about their estimates at the start. Their density is part of the target, which keeps the move exact.
+    The metric needs R and the hidden axes, but may not depend on the position. So it takes auxiliary guesses,
+    drawn about their estimates at the start. Their density is part of the target, which keeps the move exact.
     """
 
     model: Structure
@@ -46,15 +49,15 @@ class Target(NamedTuple):
     noise_guess: Float[Array, " output"]
     slope_guess: Float[Array, "hidden state"]
 
-    def slopes(self, position: Position) -> Float[Array, "hidden state"]:
+    def slopes(self, position: StatesAndWeights) -> Float[Array, "hidden state"]:
         return hidden_slopes(self.model, position.states, self.reference, self.regression_weights)
 
-    def _draw(self, position: Position) -> Draw:
+    def _draw(self, position: StatesAndWeights) -> Draw:
         f, g = (weights * each for weights, each in zip(position[1:], self.deviations, strict=True))
         return Draw(f, jnp.zeros(()), jnp.zeros(()), g)
 
     def observation_terms(
-        self, position: Position
+        self, position: StatesAndWeights
     ) -> tuple[Float[Array, " output"], Float[Array, " output"]]:
         """The log density of each output and its weights, and an estimate of its noise variance."""
         missing, noise = jnp.isnan(self.y.T), self.model.noise_variance
@@ -65,7 +68,7 @@ class Target(NamedTuple):
         count = (~missing).sum(1) + position.observation_weights.shape[1] + noise.degrees(1)
         return -count / 2 * jnp.log(noise.scale + squares), (noise.scale + squares) / count
 
-    def log_density(self, position: Position) -> Float[Array, ""]:
+    def log_density(self, position: StatesAndWeights) -> Float[Array, ""]:
         model, states = self.model, position.states
         means = advance(model, self._draw(position), states[:, :-1], self.x)
         # A column of scaled weights is N(0, Q), just as a step's noise is.
@@ -83,23 +86,30 @@ def _in_float32(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.astype(jnp.float32) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
-def _add(base: Position, amount: Array, change: Position) -> Position:
+def _add(base: StatesAndWeights, amount: Array, change: StatesAndWeights) -> StatesAndWeights:
     return jax.tree.map(lambda a, b: a + amount * b, base, change)
 
 
-def _kinetic_energy(momentum: Position) -> Array:
+def _kinetic_energy(momentum: StatesAndWeights) -> Array:
     return sum(jnp.sum(part**2) for part in momentum) / jnp.asarray(2.0)
 
 
 def _leapfrog(
-    target: Target, metric: Metric, start: tuple[Position, Position], step_size: Array, count: Array
-) -> tuple[Position, Position]:
+    target: Target,
+    metric: Metric,
+    start: tuple[StatesAndWeights, StatesAndWeights],
+    step_size: Array,
+    count: Array,
+) -> tuple[StatesAndWeights, StatesAndWeights]:
+    """The position and the momentum after `count` leapfrog steps."""
     # Any force that depends on the position alone leaves the move exact, and float32 halves its cost.
-    rough = _in_float32(target)
+    single_precision = _in_float32(target)
 
-    def step(i: Array, state: tuple[Position, Position]) -> tuple[Position, Position]:
+    def step(
+        i: Array, state: tuple[StatesAndWeights, StatesAndWeights]
+    ) -> tuple[StatesAndWeights, StatesAndWeights]:
         position = _add(state[0], step_size * (i > 0), metric.velocity(state[1]))
-        force = jax.grad(rough.log_density)(_in_float32(position))
+        force = jax.grad(single_precision.log_density)(_in_float32(position))
         force = jax.tree.map(lambda part: part.astype(step_size.dtype), force)
         return position, _add(state[1], step_size / (1 + ((i == 0) | (i == count))), metric.whiten(force))
 
@@ -108,7 +118,8 @@ def _leapfrog(
 
 def _begin(
     model: Structure, current: Unknowns, y: Array, x: Inputs, reference: Trajectory, key: PRNGKeyArray
-) -> tuple[Target, Position]:
+) -> tuple[Target, StatesAndWeights]:
+    """The target density and the starting position of a move from the `current` values."""
     draw, bases, nothing = current.draw, model.observation_bases, jnp.zeros((model.num_outputs, 0))
     f = jnp.sqrt(weight_variances(model.transition, current.transition))
     g = (
@@ -120,7 +131,7 @@ def _begin(
     shapes = draw.weights.shape, g.shape, (model.num_outputs,), (model.num_hidden, model.state_size)
     noise = [to_normal(each) for each in uniforms(key, *shapes)]
     # Where a deviation has underflowed, the scaled weight is lost. It affects nothing, so it has its prior.
-    position = Position(
+    position = StatesAndWeights(
         current.trajectory.T,
         jnp.where(f > 0, draw.weights / f, square_root(draw.process_covariance) @ noise[0]),
         jnp.where(g > 0, g_weights / g, jnp.sqrt(draw.noise_variance)[:, None] * noise[1]),
@@ -146,12 +157,14 @@ def hamiltonian_move(
     """A new trajectory, and the mean probability of acceptance. The weights, Q and R must be drawn again."""
     key, begin_key = jax.random.split(key)
     target, start = _begin(model, current, y, x, curvature.reference, begin_key)
-    curvature = curvature.in_axes(frame(model, target.slope_guess)[1])
+    curvature = curvature.in_axes(axes_matrix(model, target.slope_guess)[1])
     metric = build_metric(model, curvature, target.deviations, target.noise_guess)
 
-    def path(state: tuple[Position, Array], row: tuple) -> tuple[tuple[Position, Array], Array]:
+    def path(
+        state: tuple[StatesAndWeights, Array], row: tuple
+    ) -> tuple[tuple[StatesAndWeights, Array], Array]:
         (position, density), (count, (share, threshold), *uniform) = state, row
-        momentum = Position(*map(to_normal, uniform))
+        momentum = StatesAndWeights(*map(to_normal, uniform))
         size = step_size * (_LEAST_SHARE + (1 - _LEAST_SHARE) * share)
         end, last_momentum = _leapfrog(target, metric, (position, momentum), size, count)
         proposed = target.log_density(end)

@@ -1,4 +1,4 @@
-"""Running the chains and judging them."""
+"""Running the chains, and checking whether they have mixed."""
 
 import functools
 import warnings
@@ -44,7 +44,7 @@ def read_options(options: dict) -> Schedule:
 
 
 class Chains(NamedTuple):
-    """The samples for `GPStateSpace.with_draws`, and what the chains are judged by."""
+    """The samples for `GPStateSpace.with_draws`, and the quantities for diagnostics."""
 
     samples: dict[str, Array]
     monitors: dict[str, Float[Array, "chain draw ..."]]
@@ -59,6 +59,7 @@ class Chains(NamedTuple):
         return diagnose(self.monitors).mixed
 
     def complaints(self) -> list[str]:
+        """A sentence for each diagnostic that failed."""
         found = []
         if self.outside > _MOST_OUTSIDE:
             found.append(f"The states are outside the domain {self.outside:.1%} of the time.")
@@ -67,8 +68,8 @@ class Chains(NamedTuple):
             found.append(f"The chains have not mixed: R-hat is {r_hat:.2f} for the {name.replace('_', ' ')}.")
         return found
 
-    def judge(self) -> Any:
-        """The status of the fit, after a warning for each complaint. Traced chains cannot be judged."""
+    def status(self) -> Any:
+        """The status of the fit, after a warning for each failed diagnostic. Traced chains never converge."""
         if not is_concrete(self):
             return jnp.asarray(Status.MAX_STEPS)
         for complaint in self.complaints():

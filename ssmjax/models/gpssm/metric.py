@@ -13,15 +13,18 @@ from jaxtyping import Array, Float
 
 from ssmjax.core.linalg import ldl, matmul, matvec, outer, solve, square_root, vecmat
 from ssmjax.core.model import Inputs
+from ssmjax.models.gpssm.axes import axes_matrix, hidden_slopes, regression_weights
 from ssmjax.models.gpssm.dynamics import Draw, advance, coordinates, observe
-from ssmjax.models.gpssm.frames import frame, hidden_slopes, regression_weights
 from ssmjax.models.gpssm.regression import precision_root, summarize
 from ssmjax.models.gpssm.structure import Structure
 from ssmjax.particles.gibbs import Trajectory
 
 
-class Position(NamedTuple):
-    """What the move changes, or a momentum or force on it. Weights are divided by their prior deviations."""
+class StatesAndWeights(NamedTuple):
+    """The variables of the Hamiltonian move, or a momentum or force on them.
+
+    Weights are divided by their prior deviations.
+    """
 
     states: Float[Array, "state time+1"]
     weights: Float[Array, "state feature"]
@@ -45,7 +48,10 @@ class Curvature(NamedTuple):
     """The trajectory whose axes the other fields are given in."""
 
     def in_axes(self, matrix: Float[Array, "state state"]) -> "Curvature":
-        """The curvature in new coordinates, from which `matrix` gives the old. The last three fields stay."""
+        """The curvature in new coordinates, from which `matrix` gives the old.
+
+        The last three fields are kept.
+        """
         blocks = (matmul(matrix.T, matmul(block, matrix)) for block in self[:4])
         return Curvature._make([*blocks, *self[4:]])
 
@@ -76,26 +82,21 @@ def measure_curvature(
 
 
 def average_curvature(model: Structure, mean: Curvature, latest: Curvature, weight: Array) -> Curvature:
-    """Bring `latest` into the axes of `mean`, and move the mean towards it."""
+    """The `mean` moved towards `latest` by `weight`, once `latest` is in the same axes."""
     weights = regression_weights(model, mean.reference)
-    matrix, inverse = frame(model, hidden_slopes(model, latest.reference.T, mean.reference, weights))
+    matrix, inverse = axes_matrix(model, hidden_slopes(model, latest.reference.T, mean.reference, weights))
     latest = latest.in_axes(matrix)._replace(reference=latest.reference @ inverse.T)
     return jax.tree.map(lambda old, new: old + weight * (new - old), mean, latest)
 
 
 def unit_curvature(model: Structure, trajectory: Trajectory) -> Curvature:
-    """A placeholder for the time before the first draw."""
+    """A placeholder curvature for the first sweep, before any has been measured."""
     length, size, outputs = len(trajectory) - 1, model.state_size, model.num_outputs
     f, g = (
         sum(basis.num_features for basis in bases) for bases in (model.transition, model.observation_bases)
     )
-    shapes = (
-        (length, size, size),
-        (length, size, size),
-        (length, outputs, size, size),
-        (f, f),
-        (outputs, g, g),
-    )
+    blocks = length, size, size
+    shapes = blocks, blocks, (length, outputs, size, size), (f, f), (outputs, g, g)
     return Curvature._make([jnp.eye(size), *map(jnp.zeros, shapes), trajectory])
 
 
@@ -113,7 +114,7 @@ def _factor_tridiagonal(diagonal: Array, below: Array) -> tuple[Array, Array]:
 
 
 def _substitute(inverses: Array, couplings: Array, values: Array, *, reverse: bool) -> Array:
-    """Solve a block-bidiagonal system, given the inverses of the blocks on its diagonal."""
+    """The solution of a block-bidiagonal system, given the inverses of the blocks on its diagonal."""
 
     # Writing in place keeps time on the last axis, which the gradient needs in order to be vectorised.
     def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -129,7 +130,7 @@ def _inverse_root(gram: Array, deviation: Array) -> Array:
 
 
 class Metric(NamedTuple):
-    """`L^-1`, where `L L'` is the mass matrix. Momenta are kept multiplied by it, so are standard normal."""
+    """The inverse factor `L^-1` of the mass matrix `L L'`. Momenta are kept whitened by it."""
 
     forward: tuple[Float[Array, "time+1 state state"], Float[Array, "time+1 state state"]]
     backward: tuple[Float[Array, "time+1 state state"], Float[Array, "time+1 state state"]]
@@ -139,17 +140,17 @@ class Metric(NamedTuple):
     """A copy, since a product with a transpose costs several times as much."""
     observation: Float[Array, "output feature feature"]
 
-    def whiten(self, force: Position) -> Position:
-        """`L^-1 force`."""
-        return Position(
+    def whiten(self, force: StatesAndWeights) -> StatesAndWeights:
+        """The force on the whitened momentum, `L^-1 force`."""
+        return StatesAndWeights(
             _substitute(*self.forward, force.states, reverse=False),
             matmul(self.rows.T, force.weights) @ self.columns_transposed,
             matvec(self.observation, force.observation_weights),
         )
 
-    def velocity(self, momentum: Position) -> Position:
-        """`L'^-1 momentum`."""
-        return Position(
+    def velocity(self, momentum: StatesAndWeights) -> StatesAndWeights:
+        """The velocity for a whitened momentum, `L'^-1 momentum`."""
+        return StatesAndWeights(
             _substitute(*self.backward, momentum.states, reverse=True),
             matmul(self.rows, momentum.weights) @ self.columns,
             vecmat(momentum.observation_weights, self.observation),
@@ -159,7 +160,7 @@ class Metric(NamedTuple):
 def build_metric(
     model: Structure, curvature: Curvature, deviations: tuple[Array, Array], noise_variance: Array
 ) -> Metric:
-    """The weights' prior `deviations` and the `noise_variance` must stay fixed while the metric is in use."""
+    """The metric for this curvature. `deviations` and `noise_variance` must stay fixed while it is in use."""
     first = jnp.diag(model.initial_deviation**-2)
     later = curvature.precision + (curvature.observed / noise_variance[:, None, None]).sum(1)
     diagonal = jnp.concatenate([first[None], later]).at[:-1].add(curvature.previous)

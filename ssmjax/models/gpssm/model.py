@@ -19,9 +19,9 @@ from ssmjax.core.verbs import run_compiled
 from ssmjax.learning.result import FitResult
 from ssmjax.models.gpssm import filtering, learning, paths
 from ssmjax.models.gpssm.checks import check_steps, check_whole_steps, warn_if_outside
+from ssmjax.models.gpssm.covariances import CovariancePrior, as_matrix
 from ssmjax.models.gpssm.dynamics import Draw, advance
 from ssmjax.models.gpssm.filtering import ParticleState
-from ssmjax.models.gpssm.regression import CovariancePrior, as_matrix
 from ssmjax.models.gpssm.structure import Structure
 
 _PATHS_PER_DRAW = 8
@@ -61,7 +61,7 @@ class GPStateSpace(Structure):
 
     @property
     def posterior(self) -> Draw:
-        """`draws`, or an error if the model has not been fitted."""
+        """The posterior `draws`. It raises an error if the model has not been fitted."""
         if self.draws is None:
             raise ValueError(
                 "This GPStateSpace has no draws yet. Use ssmjax.fit(model, t, y, key=key).model."
@@ -102,7 +102,7 @@ class GPStateSpace(Structure):
                 "GPStateSpace is learned by MCMC, which needs a key: pass key=jax.random.key(0)."
             )
         chains = learning.run_chains(self._holding(None), t, y, x, key, start, schedule)
-        return FitResult(self.with_draws(chains.samples, schedule.num_draws), chains.losses, chains.judge())
+        return FitResult(self.with_draws(chains.samples, schedule.num_draws), chains.losses, chains.status())
 
     def _holding(self, draws: Draw | None) -> Self:
         return eqx.tree_at(lambda model: model.draws, self, draws, is_leaf=lambda leaf: leaf is None)
@@ -222,15 +222,8 @@ class GPStateSpace(Structure):
     ) -> Paths:
         draw_key, past_key, future_key, noise_key = jax.random.split(key, 4)
         _, draws = self._choose(draw_key, num_samples)
-        states = paths.at_times(
-            self,
-            draws,
-            paths.smooth(self, draws, y, x, past_key, 1, self.num_particles),
-            t,
-            t_new,
-            x_new,
-            future_key,
-        )
+        past = paths.smooth(self, draws, y, x, past_key, 1, self.num_particles)
+        states = paths.at_times(self, draws, past, t, t_new, x_new, future_key)
         return self._observations(draws, states, noise_key, latent)
 
     def _choose(self, key: PRNGKeyArray, count: int) -> tuple[Array, Draw]:

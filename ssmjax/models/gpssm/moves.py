@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.core.model import Inputs
+from ssmjax.models.gpssm.covariances import CovariancePrior, log_residual_density
 from ssmjax.models.gpssm.dynamics import Unknowns, coordinates, observe
 from ssmjax.models.gpssm.regression import (
-    CovariancePrior,
     Hyperparameters,
     factorize,
     log_evidence,
-    log_residual_density,
     metropolis,
     summarize,
     weight_variances,
@@ -26,7 +25,7 @@ from ssmjax.particles.noise import uniforms
 def _collapsed_density(
     model: Structure, current: Unknowns, y: Array, x: Inputs
 ) -> Callable[[Trajectory], Array]:
-    """The log density of a trajectory given `y` and the hyperparameters, up to a constant."""
+    """The log density of a trajectory given `y` and the hyperparameters, as a function, up to a constant."""
     variances = weight_variances(model.transition, current.transition)
     outputs, bases = jnp.arange(model.num_outputs), model.observation_bases
 
@@ -61,7 +60,7 @@ def count_moves(model: Structure) -> int:
 
 
 def _stretch(y: Array, trajectory: Trajectory, amount: Array) -> tuple[Trajectory, Array]:
-    """Scale the distance of all states from `y`.
+    """The trajectory with its distance from `y` scaled by `exp(amount)`, and the move's log Jacobian.
 
     States and a small R hold each other in place, so that drawing them in turn hardly moves either.
     """
@@ -73,9 +72,9 @@ def _stretch(y: Array, trajectory: Trajectory, amount: Array) -> tuple[Trajector
 def _change_axes(
     model: Structure, trajectory: Trajectory, index: Array, amount: Array
 ) -> tuple[Trajectory, Array]:
-    """Move all states along one hidden axis, in proportion to one coordinate or to a constant.
+    """The trajectory scaled, sheared or shifted along one hidden axis, and the move's log Jacobian.
 
-    These are the scalings, shears and shifts, which together also rotate. A linear f cannot see any of them.
+    Together these moves also rotate. A linear f fits equally well after any of them.
     """
     size, (center, half_width) = model.state_size, model.state_domain
     axis, source = model.hidden_axes[index // (size + 1)], index % (size + 1)
@@ -94,7 +93,7 @@ def move_trajectory(
     step_sizes: Float[Array, " step"],
     key: PRNGKeyArray,
 ) -> tuple[Trajectory, Float[Array, " step"]]:
-    """Each stretch and then each change of axes, and their probabilities of acceptance."""
+    """The trajectory after each stretch and each change of axes, and their probabilities of acceptance."""
     stretches = _count_stretches(model)
 
     def move(trajectory: Trajectory, index: Array, amount: Array) -> tuple[Trajectory, Array]:

@@ -30,10 +30,10 @@ def _move(
     return jax.vmap(move)(draws, states, normals(key, states.shape))
 
 
-def catch_up(
+def skip_gap(
     model: Structure, draws: Draw, states: ParticleSets, time: Array, t: Array, key: PRNGKeyArray
 ) -> ParticleSets:
-    """The states of `time`, moved on to one step before `t`; NaN unless `t` is whole steps later.
+    """The states of `time`, simulated on to one step before `t`; NaN unless `t` is whole steps later.
 
     The inputs of skipped steps are unknown, so a model with inputs can skip none.
     """
@@ -55,13 +55,13 @@ def catch_up(
 def simulate(
     model: Structure, draws: Draw, states: ParticleSets, time: Array, t: Times, x: Inputs, key: PRNGKeyArray
 ) -> StatePaths:
-    """The states at the ordered times `t`. They stay as they are until `t` passes `time`."""
+    """The simulated states at the ordered times `t`. They stay as they are until `t` passes `time`."""
 
     def step(
         current: tuple[ParticleSets, Array], row: tuple
     ) -> tuple[tuple[ParticleSets, Array], ParticleSets]:
         (states, time), (t, x, keys) = current, row
-        moved = _move(model, draws, catch_up(model, draws, states, time, t, keys[0]), x, keys[1])
+        moved = _move(model, draws, skip_gap(model, draws, states, time, t, keys[0]), x, keys[1])
         states = jnp.where(t > time, moved, states)
         return (states, jnp.maximum(t, time)), states
 
@@ -96,7 +96,7 @@ def at_times(
     x_new: Inputs,
     key: PRNGKeyArray,
 ) -> StatePaths:
-    """Paths over `t`, read at `t_new` in any order and simulated beyond their end. NaN before their start."""
+    """The paths over `t` at the times `t_new`: simulated after their end, and NaN before their start."""
     order = jnp.argsort(t_new)
     x_ordered = None if x_new is None else x_new[order]
     future = simulate(model, draws, paths[-1], t[-1], t_new[order], x_ordered, key)[jnp.argsort(order)]

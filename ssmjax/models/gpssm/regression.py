@@ -13,56 +13,37 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
-from numpyro.distributions import constraints
 
-from ssmjax.core.linalg import ldl, solve, square_root
-from ssmjax.core.parameters import Parameterized, parameter
+from ssmjax.core.linalg import square_root
 from ssmjax.models.gpssm.basis import Basis, Coordinates, evaluate
+from ssmjax.models.gpssm.covariances import (
+    CovariancePrior,
+    NoiseCovariance,
+    covariance_noise_shape,
+    draw_covariance,
+    log_residual_density,
+)
 from ssmjax.particles.noise import to_normal, uniforms
 
-Covariance: TypeAlias = Float[Array, "output output"]
 Hyperparameters: TypeAlias = list[dict[str, Array]]
-
-_TRIES = 8
-
-
-class CovariancePrior(Parameterized):
-    """Marks a covariance or variance as one to learn, with the prior `InverseWishart(df, scale)`.
-
-    The prior counts as `df` observations whose squares sum to `scale`. In `n` dimensions its mode is
-    `scale / (df + n + 1)`.
-
-    Args:
-        scale: a positive definite matrix, or its diagonal as a vector or one number.
-        df: the degrees of freedom, above `n - 1`. By default `n + 1`.
-    """
-
-    scale: Float[Array, "..."] = parameter(learned=False, default=0.02)
-    df: Float[Array, ""] | None = parameter(constraints.positive, learned=False, scalar=True, default=None)
-
-    def degrees(self, size: int) -> Array | int:
-        """The degrees of freedom for a covariance of this size."""
-        return size + 1 if self.df is None else self.df
-
-
-def as_matrix(covariance: Float[Array, "..."], size: int) -> Covariance:
-    """A covariance that may have been given by its diagonal, or by one number."""
-    return covariance if covariance.ndim == 2 else covariance * jnp.eye(size)
 
 
 class Statistics(NamedTuple):
-    """The sums of eq 9, over the rows that were seen."""
+    """The regression's sufficient statistics (eq 9), over the rows that were seen."""
 
     gram: Float[Array, "feature feature"]
     cross: Float[Array, "feature output"]
-    scatter: Covariance
+    scatter: NoiseCovariance
     count: Array  # type: ignore[assignment]
 
 
 def summarize(
     bases: Sequence[Basis], coordinates: Coordinates, targets: Float[Array, "time output"]
 ) -> Statistics:
-    """Rows in which a target is NaN are left out. The features of the largest basis are never built."""
+    """The sufficient statistics of the targets' regression on the bases, without the rows that hold NaN.
+
+    The features of the largest basis are never built.
+    """
     seen = ~jnp.isnan(targets).any(1)
     targets = jnp.where(seen[:, None], targets, 0)
     place = int(np.argmax([basis.num_features for basis in bases]))
@@ -82,7 +63,7 @@ def summarize(
 
 
 class Factor(NamedTuple):
-    """The regression with each weight divided by its prior `deviation`, which may underflow to zero."""
+    """The weights' factorised posterior, with each divided by its prior `deviation`, which may underflow."""
 
     deviation: Float[Array, " feature"]
     root: Float[Array, "feature feature"]
@@ -103,60 +84,17 @@ def factorize(statistics: Statistics, variances: Float[Array, " feature"]) -> Fa
     return Factor(deviation, root, solve_triangular(root, deviation[:, None] * statistics.cross, lower=True))
 
 
-def log_evidence(statistics: Statistics, factor: Factor, noise: Covariance | CovariancePrior) -> Array:
+def log_evidence(statistics: Statistics, factor: Factor, noise: NoiseCovariance | CovariancePrior) -> Array:
     """The targets' log density with A, and Q unless it is known, integrated out, up to a constant."""
     scatter = statistics.scatter - factor.projection.T @ factor.projection
     complexity = len(scatter) * jnp.log(jnp.diagonal(factor.root)).sum()
     return log_residual_density(scatter, statistics.count, noise) - complexity
 
 
-def log_residual_density(
-    scatter: Covariance, count: Array | int, noise: Covariance | CovariancePrior
-) -> Array:
-    """Of `count` residuals with the given sum of squares, up to a constant."""
-    if not isinstance(noise, CovariancePrior):
-        return -jnp.trace(solve(noise, scatter)) / 2
-    _, pivots, _ = ldl(as_matrix(noise.scale, len(scatter)) + scatter, scatter[:, :0])
-    return -(noise.degrees(len(scatter)) + count) / 2 * jnp.log(pivots).sum()
-
-
-def _chi_squared(df: Float[Array, " size"], uniform: Float[Array, "2 try size"]) -> Float[Array, " size"]:
-    """Marsaglia and Tsang's method, for `df >= 2`. Each try succeeds at least 95 times in 100.
-
-    The loop in JAX's own gamma sampler takes longer to compile than all the rest of the regression.
-    """
-    d, normal = df / 2 - 1 / 3, to_normal(uniform[0])
-    v = jnp.maximum(1 + normal / jnp.sqrt(9 * d), 0) ** 3
-    accepted = jnp.log(uniform[1]) < normal**2 / 2 + d * (1 - v + jnp.log(v))
-    return 2 * d * jnp.where(accepted & (jnp.cumsum(accepted, 0) == 1), v, ~accepted.any(0) / _TRIES).sum(0)
-
-
-def covariance_noise_shape(size: int) -> tuple[int, int]:
-    return 2 * _TRIES + size, size
-
-
-def draw_covariance(
-    noise: Covariance | CovariancePrior,
-    scatter: Covariance,
-    count: Array,
-    uniform: Float[Array, "row output"],
-) -> Covariance:
-    """Eq 10, for `count` residuals with the given sum of squares, by Bartlett's decomposition."""
-    if not isinstance(noise, CovariancePrior):
-        return noise
-    size = len(scatter)
-    squares = _chi_squared(
-        noise.degrees(size) + count - jnp.arange(size), uniform[size:].reshape(2, -1, size)
-    )
-    bartlett = jnp.tril(to_normal(uniform[:size]), -1) + jnp.diag(jnp.sqrt(squares))
-    root = solve_triangular(bartlett, square_root(as_matrix(noise.scale, size) + scatter).T, lower=True)
-    return root.T @ root
-
-
 def draw_weights(
-    factor: Factor, covariance: Covariance, uniform: Float[Array, "feature output"]
+    factor: Factor, covariance: NoiseCovariance, uniform: Float[Array, "feature output"]
 ) -> Float[Array, "output feature"]:
-    """A given Q, from its matrix-normal posterior (eq 11)."""
+    """A draw of the weights A given Q, from their matrix-normal posterior (eq 11)."""
     drawn = factor.projection + to_normal(uniform) @ square_root(covariance).T
     return solve_triangular(factor.root, drawn, lower=True, trans="T").T * factor.deviation
 
@@ -176,7 +114,7 @@ def metropolis(
     step_sizes: Float[Array, " step"],
     uniform: Float[Array, "2 step"],
 ) -> tuple[Array, Float[Array, " step"]]:
-    """Where a random step of each kind in turn ends, and each one's probability of acceptance.
+    """The position after one Metropolis step of each kind in turn, and each step's probability of acceptance.
 
     `move(position, index, amount)` gives the new position and the log determinant of its Jacobian. The
     opposite amount must undo it.
@@ -201,12 +139,12 @@ def metropolis(
 def draw_hyperparameters(
     bases: Sequence[Basis],
     statistics: Statistics,
-    noise: Covariance | CovariancePrior,
+    noise: NoiseCovariance | CovariancePrior,
     hyperparameters: Hyperparameters,
     step_sizes: Float[Array, " hyperparameter"],
     uniform: Float[Array, "2 hyperparameter"],
 ) -> tuple[Hyperparameters, Float[Array, " hyperparameter"]]:
-    """A Metropolis step in the log of each hyperparameter in turn, and its probability of acceptance."""
+    """The hyperparameters after a Metropolis step in the log of each, and the probabilities of acceptance."""
     values, unravel = ravel_pytree(hyperparameters)
     medians, _ = ravel_pytree(prior_medians(bases))
     deviations, _ = ravel_pytree(
@@ -234,26 +172,25 @@ class FunctionDraw(NamedTuple):
     """One draw of a function and its noise."""
 
     weights: Float[Array, "output feature"]
-    covariance: Covariance
+    covariance: NoiseCovariance
     hyperparameters: Hyperparameters
 
 
 def draw_regression(
     bases: Sequence[Basis],
-    noise: Covariance | CovariancePrior,
+    noise: NoiseCovariance | CovariancePrior,
     coordinates: Coordinates,
     targets: Float[Array, "time output"],
     hyperparameters: Hyperparameters,
     step_sizes: Float[Array, " hyperparameter"],
     key: PRNGKeyArray,
 ) -> tuple[FunctionDraw, Float[Array, " hyperparameter"]]:
-    """Draw the hyperparameters with A and Q integrated out, then Q, then A. Rows with NaN are left out."""
+    """A posterior draw of a function and its noise, and the hyperparameters' probabilities of acceptance.
+
+    The hyperparameters are drawn with A and Q integrated out, then Q, then A. Rows with NaN are left out.
+    """
     statistics = summarize(bases, coordinates, targets)
-    shapes = (
-        (2, len(step_sizes)),
-        covariance_noise_shape(targets.shape[1]),
-        statistics.cross.shape,
-    )
+    shapes = (2, len(step_sizes)), covariance_noise_shape(targets.shape[1]), statistics.cross.shape
     uniform = uniforms(key, *shapes)
     hyperparameters, acceptance = draw_hyperparameters(
         bases, statistics, noise, hyperparameters, step_sizes, uniform[0]

@@ -15,10 +15,11 @@ from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import as_floats, check_finite, check_whole, is_concrete
 from ssmjax.core.model import Inputs, Values
 from ssmjax.core.parameters import in_working_precision
+from ssmjax.models.gpssm.covariances import CovariancePrior
 from ssmjax.models.gpssm.dynamics import Draw, Unknowns
 from ssmjax.models.gpssm.metric import Curvature, average_curvature, measure_curvature, unit_curvature
 from ssmjax.models.gpssm.monitors import monitor, share_outside
-from ssmjax.models.gpssm.regression import CovariancePrior, prior_medians
+from ssmjax.models.gpssm.regression import prior_medians
 from ssmjax.models.gpssm.start import first_states
 from ssmjax.models.gpssm.structure import Structure, check_memory
 from ssmjax.models.gpssm.sweep import PerStep, first_step_sizes, sweep
@@ -35,7 +36,7 @@ class GibbsState(NamedTuple):
     unknowns: Unknowns
     step_sizes: PerStep
     accept_prob: Float[Array, ""]
-    """Of the Hamiltonian move, or without one, the mean of the Metropolis steps'."""
+    """The Hamiltonian move's probability of acceptance, or without one the mean of the Metropolis steps'."""
     outside: Float[Array, ""]
     """The share of times at which the state is outside the domain."""
     monitors: dict[str, Array]
@@ -190,7 +191,7 @@ def _advance(
     model = in_working_precision(model)
     key, sweep_key = jax.random.split(state.rng_key)
     # The first states stay put until the hyperparameters have adjusted to them.
-    release = jnp.minimum(state.num_warmup // 5, _MOST_HELD_SWEEPS)
+    first_free_sweep = jnp.minimum(state.num_warmup // 5, _MOST_HELD_SWEEPS)
     unknowns, acceptance = sweep(
         model,
         state.unknowns,
@@ -201,9 +202,9 @@ def _advance(
         num_particles,
         state.curvature,
         num_leapfrog_steps,
-        loosen=state.i == release,
+        inflate_noise=state.i == first_free_sweep,
     )
-    trajectory = jnp.where(state.i < release, state.unknowns.trajectory, unknowns.trajectory)
+    trajectory = jnp.where(state.i < first_free_sweep, state.unknowns.trajectory, unknowns.trajectory)
     unknowns = unknowns._replace(trajectory=trajectory)
     # The first Hamiltonian move has no metric yet, so its failure says nothing of the step size.
     acceptance = acceptance._replace(
@@ -233,7 +234,10 @@ def _advance(
 def _tune_curvature(
     model: Structure, state: GibbsState, unknowns: Unknowns, y: Array, x: Inputs
 ) -> Curvature | None:
-    """A mean that favours later sweeps. It stops before warm-up does, so that the step size can settle."""
+    """The running mean of the curvature, which favours later sweeps.
+
+    It is frozen before warm-up ends, so that the step size can settle.
+    """
     if (mean := state.curvature) is None:
         return None
 

@@ -1,4 +1,4 @@
-"""A first trajectory for the sampler, read off the data. A chain does not wander far from it."""
+"""A first trajectory for the sampler, estimated from the data. Chains tend to stay near their start."""
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ def hidden_coordinates(y: np.ndarray, x: np.ndarray | None, count: int, window: 
 
 
 def first_states(model: Structure, y: np.ndarray, x: np.ndarray | None) -> np.ndarray:
-    """States, one row per time, that agree with `y` as far as the observation is known."""
+    """A first guess at the states, one row per time, that agrees with `y` as far as g is known."""
     size, filled = model.state_size, fill_gaps(y)
     center, half_width = map(np.asarray, model.state_domain)
     matrix = jax.device_get(model.observation_matrix)
@@ -59,11 +59,8 @@ def first_states(model: Structure, y: np.ndarray, x: np.ndarray | None) -> np.nd
     deviation = half_width / 3
     if matrix is not None:
         unseen = np.linalg.svd(matrix * deviation)[2][rank:]
-        return (
-            center
-            + ((filled - matrix @ center) @ np.linalg.pinv(matrix * deviation).T + hidden @ unseen)
-            * deviation
-        )
+        seen = (filled - matrix @ center) @ np.linalg.pinv(matrix * deviation).T
+        return center + (seen + hidden @ unseen) * deviation
     guesses = center + deviation * np.hstack([_principal(_standardize(filled), rank), hidden])
     if model.observation_bases:
         return guesses
@@ -72,9 +69,8 @@ def first_states(model: Structure, y: np.ndarray, x: np.ndarray | None) -> np.nd
     tolerance = center_and_scale(filled)[1] / 10
 
     def nearest(value: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        misfit = (((means - value) / tolerance) ** 2).sum(1) + (((candidates - guess) / deviation) ** 2).sum(
-            1
-        )
+        misfit = (((means - value) / tolerance) ** 2).sum(1)
+        misfit = misfit + (((candidates - guess) / deviation) ** 2).sum(1)
         return candidates[np.nanargmin(misfit)]
 
     return np.array([nearest(*row) for row in zip(filled, guesses, strict=True)])

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ssmjax.core.checks import as_floats, check_covariance, check_finite, check_whole, is_concrete
 from ssmjax.core.model import Model
 from ssmjax.models.gpssm.basis import Basis, domain
-from ssmjax.models.gpssm.regression import CovariancePrior, as_matrix
+from ssmjax.models.gpssm.covariances import CovariancePrior, as_matrix
 
 _MOST_GIGABYTES = 8
 
@@ -37,7 +37,7 @@ def _as_array(value: Any, name: str) -> Array:
 
 
 class Structure(Model):
-    """The fields of a `GPStateSpace` that the sampler and the filter need. It knows of neither."""
+    """The fields of a `GPStateSpace` that the sampler and the filter read, without importing either."""
 
     transition: tuple[Basis, ...] = eqx.field(converter=_as_bases)
     state_size: int = eqx.field(static=True, default=1, kw_only=True)
@@ -83,7 +83,7 @@ class Structure(Model):
 
     @property
     def hidden_axes(self) -> Float[Array, "hidden state"]:
-        """Those directions, orthonormal when each coordinate is measured in half widths of the domain."""
+        """The directions of the state that `y` does not see, orthonormal in half widths of the domain."""
         axes = jnp.eye(self.state_size)
         if self.observation is not None and (matrix := self.observation_matrix) is not None:
             axes = jnp.linalg.svd(matrix * self.state_domain[1])[2]
@@ -97,7 +97,10 @@ class Structure(Model):
 
     @property
     def initial_deviation(self) -> Float[Array, " state"]:
-        """Of the state one step before the first observation, whose mean is the domain's center."""
+        """The standard deviation of the state one step before the first row.
+
+        Its mean is the domain's center.
+        """
         return self.state_domain[1] / 3
 
     @property
@@ -121,9 +124,8 @@ def _check_structure(model: Structure) -> None:
         raise ValueError(f"output_shape must be () or (n,), got {model.output_shape!r}.")
     check_whole(model.num_outputs, "The number of outputs", 1)
     size, width = model.state_size, model.state_size + model.input_size
-    used = _columns(model.transition, "transition", width) | _columns(
-        model.observation_bases, "observation", size
-    )
+    used = _columns(model.transition, "transition", width)
+    used |= _columns(model.observation_bases, "observation", size)
     if unused := sorted(set(range(width)) - used):
         raise ValueError(
             f"No basis takes column {unused[0]}, of {size} for the state and then the inputs'. Add it to one."
@@ -156,10 +158,8 @@ def _check_observation(model: Structure) -> None:
     if observation is None or isinstance(observation, tuple):
         return
     if callable(observation):
-        shape, needed = (
-            jax.eval_shape(lambda state: observation(state), jnp.zeros(size)).shape,
-            model.output_shape,
-        )
+        shape = jax.eval_shape(lambda state: observation(state), jnp.zeros(size)).shape
+        needed = model.output_shape
     else:
         shape, needed = observation.shape, (*model.output_shape, size)
         check_finite(observation, "observation")
@@ -185,7 +185,10 @@ def _check_noise(noise: Array | CovariancePrior, name: str, shapes: list[tuple[i
 
 
 def check_memory(model: Structure, length: int = 0) -> None:
-    """A sweep holds about four matrices of features by features, and two of features by times."""
+    """Refuse bases for which a sweep would need too much memory.
+
+    A sweep holds about four matrices of features by features, and two of features by times.
+    """
     for bases, copies in ((model.transition, 1), (model.observation_bases, model.num_outputs)):
         count = sum(basis.num_features for basis in bases)
         gigabytes = 8 * copies * count * (4 * count + 2 * length) // 10**9

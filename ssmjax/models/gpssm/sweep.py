@@ -9,24 +9,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssmjax.core.model import Inputs
 from ssmjax.models.gpssm.basis import Basis
-from ssmjax.models.gpssm.dynamics import (
-    Draw,
-    Unknowns,
-    coordinates,
-    observe,
-    one_step_means,
-    particle_model,
-)
+from ssmjax.models.gpssm.covariances import CovariancePrior, covariance_noise_shape, draw_covariance
+from ssmjax.models.gpssm.dynamics import Draw, Unknowns, coordinates, observe, one_step_means, particle_model
 from ssmjax.models.gpssm.hamiltonian import hamiltonian_move
 from ssmjax.models.gpssm.metric import Curvature
 from ssmjax.models.gpssm.moves import count_moves, move_trajectory
-from ssmjax.models.gpssm.regression import (
-    CovariancePrior,
-    covariance_noise_shape,
-    draw_covariance,
-    draw_regression,
-    prior_medians,
-)
+from ssmjax.models.gpssm.regression import draw_regression, prior_medians
 from ssmjax.models.gpssm.structure import Structure
 from ssmjax.particles.gibbs import draw_trajectory
 from ssmjax.particles.noise import uniforms
@@ -51,7 +39,7 @@ def draw_parameters(
     step_sizes: PerStep,
     key: PRNGKeyArray,
 ) -> tuple[Unknowns, PerStep]:
-    """Steps 4 to 6: everything but the trajectory, given the trajectory."""
+    """A draw of all else given the trajectory (steps 4 to 6), and the probabilities of acceptance."""
     before, states = current.trajectory[:-1], current.trajectory[1:]
     keys, outputs = jax.random.split(key, model.num_outputs + 1), jnp.arange(model.num_outputs)
     f, acceptance = draw_regression(
@@ -108,14 +96,14 @@ def sweep(
     num_particles: int,
     curvature: Curvature | None = None,
     num_leapfrog_steps: int = 0,
-    loosen: Bool[Array, ""] | bool = False,
+    inflate_noise: Bool[Array, ""] | bool = False,
 ) -> tuple[Unknowns, PerStep]:
     """New values of all unknowns, and each Metropolis step's probability of acceptance.
 
     With a `curvature`, the sweep begins with a Hamiltonian move.
 
     A first trajectory fits `y` too well, and a noise variance drawn from it would be too small for the
-    states to move. `loosen`, which is for warm-up only, raises it to a share of the one-step error.
+    states to move. `inflate_noise`, which is for warm-up only, raises it to a share of the one-step error.
     """
     move_key, parameter_key, trajectory_key, leapfrog_key = jax.random.split(key, 4)
     leapfrog = step_sizes.leapfrog
@@ -131,7 +119,7 @@ def sweep(
     current, acceptance = draw_parameters(model, current, y, x, step_sizes, parameter_key)
     draw = current.draw
     if isinstance(model.noise_variance, CovariancePrior):
-        floor = jnp.where(loosen, jnp.nanmean((y - one_step_means(model, current, x)) ** 2, 0) / 4, 0)
+        floor = jnp.where(inflate_noise, jnp.nanmean((y - one_step_means(model, current, x)) ** 2, 0) / 4, 0)
         noise_variance = jnp.maximum(draw.noise_variance, floor)
         draw = Draw(draw.weights, draw.process_covariance, noise_variance, draw.observation_weights)
     particles = particle_model(model, draw)

@@ -16,11 +16,11 @@ from ssmjax.models.scaled import center_and_scale
 RIDGE = 1e-8
 MOST_HARMONICS = 51
 FEWEST_VALUES = 6
-"""A column with fewer gets only a level, and a standard deviation as large as its values."""
+"""A column with fewer values gets only a level, and a standard deviation as large as its values."""
 
 
 class Baseline(Parameterized):
-    """Equation 1. Called on times, it gives times by columns."""
+    """Each column's level, trend and harmonics (equation 1). Called on times, it gives times by columns."""
 
     coefficients: Float[Array, "feature column"] = parameter()
     """The level, the slope, a sine for each wave, then a cosine for each wave."""
@@ -33,8 +33,8 @@ class Baseline(Parameterized):
         return features(jnp.asarray(t, dtype=float), self.center, self.span, self.waves) @ self.coefficients
 
 
-class Terms(NamedTuple):
-    """What one column's baseline holds. None is yet to be chosen."""
+class BaselineTerms(NamedTuple):
+    """Whether a column's baseline has a trend, and its harmonics of each period. None is yet to be chosen."""
 
     trend: bool | None
     harmonics: tuple[int | None, ...]
@@ -50,7 +50,9 @@ def features(t: Any, center: Any, span: Any, waves: Sequence[tuple[float, int]])
 
 
 def harmonic_limit(period: float, periods: Sequence[float]) -> int:
-    """The most harmonics to try: none above the Nyquist frequency, or as fast as a shorter period."""
+    """The most harmonics of `period` to try: none above the Nyquist frequency, or as fast as a shorter
+    period.
+    """
     below_shorter = [max(round(period / other) - 1, 1) for other in periods if other < period]
     return min(int(period // 2), MOST_HARMONICS, *below_shorter)
 
@@ -58,7 +60,7 @@ def harmonic_limit(period: float, periods: Sequence[float]) -> int:
 class Design:
     """The features of all the terms that are still possible, on consecutive times."""
 
-    def __init__(self, t: np.ndarray, periods: Sequence[float], terms: Sequence[Terms]) -> None:
+    def __init__(self, t: np.ndarray, periods: Sequence[float], terms: Sequence[BaselineTerms]) -> None:
         self.periods = periods
         self.limits = [harmonic_limit(period, periods) for period in periods]
         most = [
@@ -73,37 +75,38 @@ class Design:
         self.center, self.span = (t[0] + t[-1]) / 2, max(t[-1] - t[0], 1.0)
         self.matrix = features(t, self.center, self.span, self.waves)
 
-    def indices(self, terms: Terms) -> np.ndarray:
-        """The features that these terms use."""
+    def indices(self, terms: BaselineTerms) -> np.ndarray:
+        """The columns of the design matrix that these terms use."""
         counts = dict(zip(self.periods, terms.harmonics, strict=True))
         used = [k <= (counts[period] or 0) for period, k in self.waves]
         return np.flatnonzero([True, bool(terms.trend), *used, *used])
 
-    def feasible(self, terms: Terms, rows: np.ndarray) -> Terms:
+    def feasible(self, terms: BaselineTerms, rows: np.ndarray) -> BaselineTerms:
         """The terms without harmonics above the Nyquist frequency, or periods that `rows` do not span."""
         span = rows[-1] - rows[0] + 1
         harmonics = tuple(
             0 if span < period else count and min(count, int(period // 2))
             for period, count in zip(self.periods, terms.harmonics, strict=True)
         )
-        return Terms(terms.trend, harmonics)
+        return BaselineTerms(terms.trend, harmonics)
 
 
 def _solve(gram: np.ndarray, moment: np.ndarray) -> np.ndarray:
-    """Equation 2, which leaves the level unpenalised."""
+    """The ridge regression's coefficients (equation 2), with no penalty on the level."""
     return np.linalg.solve(gram + np.diag(RIDGE * (np.arange(len(gram)) > 0)), moment)
 
 
 def choose_terms(
-    design: Design, y: np.ndarray, given: Terms, train_fraction: float, stretches: int, width: int
-) -> Terms:
-    """Search one column's free terms. Its own values are split, so that it may start late or end early.
+    design: Design, y: np.ndarray, given: BaselineTerms, train_fraction: float, stretches: int, width: int
+) -> BaselineTerms:
+    """The trend and harmonics that forecast one column best, among those that `given` leaves open.
 
     Each of the `stretches` after the first `train_fraction` is scored by a fit to all the values before it.
+    The column's own values are split, so that it may start late or end early.
     """
     rows = np.flatnonzero(~np.isnan(y))
     if len(rows) < FEWEST_VALUES:
-        return Terms(False, (0,) * len(design.periods))
+        return BaselineTerms(False, (0,) * len(design.periods))
     given = design.feasible(given, rows)
     if given.trend is not None and None not in given.harmonics:
         return given
@@ -117,7 +120,7 @@ def choose_terms(
     simplest = len(design.indices(design.feasible(given, train)))
 
     def loss(trend: bool, **counts: int) -> float:
-        used = design.indices(design.feasible(Terms(trend, tuple(counts.values())), train))
+        used = design.indices(design.feasible(BaselineTerms(trend, tuple(counts.values())), train))
         if len(used) > max(len(train) / 2, simplest):
             return np.inf
         gram, moment, error = grams[:, used[:, None], used], moments[:, used], y[test] @ y[test]
@@ -131,13 +134,13 @@ def choose_terms(
     for i, (limit, count) in enumerate(zip(design.limits, given.harmonics, strict=True)):
         grid[f"harmonics_{i}"] = doubling(limit) if count is None else (count,)
     trend, *harmonics = greedy_search(loss, grid, width=width).best.values()
-    return Terms(trend, tuple(harmonics))
+    return BaselineTerms(trend, tuple(harmonics))
 
 
 def default_terms(
-    design: Design, y: np.ndarray, given: Terms, searched: Terms, train_fraction: float
-) -> Terms:
-    """Where nothing is given: no trend, four harmonics of the shortest period, and one of the longest.
+    design: Design, y: np.ndarray, given: BaselineTerms, searched: BaselineTerms, train_fraction: float
+) -> BaselineTerms:
+    """The default for what is not `given`: no trend, 4 harmonics of the shortest period, 1 of the longest.
 
     A column with too few values for that keeps its `searched` terms.
     """
@@ -151,31 +154,33 @@ def default_terms(
     )
     choices = zip(
         given.harmonics,
-        design.feasible(Terms(False, usual), train).harmonics,
+        design.feasible(BaselineTerms(False, usual), train).harmonics,
         searched.harmonics,
         strict=True,
     )
-    terms = Terms(bool(given.trend), tuple(free if fixed is None else kept for fixed, free, kept in choices))
+    terms = BaselineTerms(
+        bool(given.trend), tuple(free if fixed is None else kept for fixed, free, kept in choices)
+    )
     return terms if len(design.indices(terms)) <= len(train) / 2 else searched
 
 
-def fit_coefficients(design: Design, y: np.ndarray, terms: Sequence[Terms]) -> np.ndarray:
-    """Features by columns, from the first `len(y)` times. An empty column gets zeros."""
+def fit_coefficients(design: Design, y: np.ndarray, terms: Sequence[BaselineTerms]) -> np.ndarray:
+    """The baselines' coefficients, features by columns, fitted on `y`. An empty column gets zeros."""
     coefficients = np.zeros((design.matrix.shape[1], y.shape[1]))
     center, scale = center_and_scale(y)
     for column, each in enumerate(terms):
         rows, used = np.flatnonzero(~np.isnan(y[:, column])), design.indices(each)
         if len(rows):
-            matrix, standard = (
-                design.matrix[:, used][rows],
-                (y[rows, column] - center[column]) / scale[column],
-            )
+            matrix = design.matrix[:, used][rows]
+            standard = (y[rows, column] - center[column]) / scale[column]
             coefficients[used, column] = scale[column] * _solve(matrix.T @ matrix, standard @ matrix)
     coefficients[0] += center
     return coefficients
 
 
-def normalize(design: Design, y: np.ndarray, terms: Sequence[Terms], split: int) -> tuple[np.ndarray, ...]:
+def normalize(
+    design: Design, y: np.ndarray, terms: Sequence[BaselineTerms], split: int
+) -> tuple[np.ndarray, ...]:
     """The coefficients and scales of the first `split` rows, and the normalised residuals of every row."""
     coefficients = fit_coefficients(design, y[:split], terms)
     residuals = y - design.matrix @ coefficients

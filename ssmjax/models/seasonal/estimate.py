@@ -15,11 +15,14 @@ from ssmjax.models.seasonal.kernels import (
 )
 
 LEAST_EIGENVALUE = 1e-4
-"""A kernel is lifted to this, so that even duplicate columns can be factorised in float32."""
+"""Jitter raises a kernel's eigenvalues to this, so that duplicate columns can be factorised in float32."""
 
 
 class Estimate(NamedTuple):
-    """The fields of `LowRankKernel`. At full rank the directions are the columns and `own` is zero."""
+    """A kernel in NumPy, with the fields of `LowRankKernel`.
+
+    At full rank the directions are the columns, and `own` is zero.
+    """
 
     directions: np.ndarray
     shared: np.ndarray
@@ -28,7 +31,7 @@ class Estimate(NamedTuple):
 
     @property
     def least_regularization(self) -> float:
-        """Below this, equation 8 could be an indefinite system."""
+        """The least regularisation at which the system of equation 8 is sure to be positive definite."""
         return self.lift if self.lift > 1.001 * LEAST_EIGENVALUE else 0.0
 
     def check_definite(self, regularization: float) -> None:
@@ -45,7 +48,7 @@ class Estimate(NamedTuple):
 
 
 def lagged_covariance(residuals: np.ndarray, window: int, estimator: str) -> np.ndarray:
-    """Equation 7 at lags 0 to `window - 1`. A column that is zero or empty becomes white noise.
+    """The residuals' covariances at lags 0 to `window - 1` (equation 7). An empty column is white noise.
 
     The paper divides each sum by its number of pairs. Dividing by `sqrt(n_i n_j)` instead makes the kernel
     a Gram matrix, so it is positive semi-definite under any pattern of gaps.
@@ -63,7 +66,7 @@ def lagged_covariance(residuals: np.ndarray, window: int, estimator: str) -> np.
 
 
 def _lift(matrix: np.ndarray) -> float:
-    """What the diagonal of a matrix, or of a stack, lacks for no eigenvalue to be below the least."""
+    """The jitter to add to the diagonal of a matrix, or a stack, so that no eigenvalue is below the least."""
     try:
         np.linalg.cholesky(matrix - LEAST_EIGENVALUE * np.eye(matrix.shape[-1]))
     except np.linalg.LinAlgError:
@@ -72,7 +75,7 @@ def _lift(matrix: np.ndarray) -> float:
 
 
 def estimate(lags: np.ndarray, rank: int, estimator: str) -> Estimate:
-    """The kernel of section 3.1, or the full kernel where the rank is the number of columns."""
+    """The kernel of this rank for the lagged covariances. A rank of all the columns gives the full one."""
     rows, columns = np.arange(len(lags)), lags.shape[1]
     if rank == columns:
         return Estimate(
@@ -82,6 +85,7 @@ def estimate(lags: np.ndarray, rank: int, estimator: str) -> Estimate:
 
 
 def low_rank(lags: np.ndarray, rank: int, estimator: str) -> Estimate:
+    """The kernel of `rank` principal components plus each column's own autocovariance (section 3.1)."""
     rows = np.arange(len(lags))
     directions = scipy.linalg.eigh(lags[0])[1][:, ::-1][:, :rank].copy()
     forward = lags @ directions

@@ -21,10 +21,11 @@ FEWEST_WINDOWS = 32
 
 
 class HeldOut:
-    """Windows whose future lies at or after the row `split`. Arrays here are columns by rows by windows.
+    """The held-out windows: those whose future starts at or after the row `split`.
 
-    Every window counts if this `share` of the budget affords it, and otherwise a fixed random sample does.
-    The future of the columns `known_ahead` is given, not scored.
+    Arrays are columns by rows by windows. If the windows would cost more than this `share` of the limits
+    above, a fixed random sample of them is used. The future of the columns `known_ahead` is given, not
+    scored.
     """
 
     def __init__(
@@ -71,13 +72,14 @@ class HeldOut:
         return self._error(kernel, self._solver(kernel, regularization)(self.values))[0]
 
     def loss_and_slope(self, kernel: Estimate, regularization: float) -> tuple[float, float]:
+        """The loss, and its derivative in the regularisation."""
         solve = self._solver(kernel, regularization)
         weights = solve(self.values)
         loss, error = self._error(kernel, weights)
         return loss, -2 * np.vdot(error, self._forecast(kernel, solve(weights))) / self.scored.sum()
 
     def errors(self, kernel: Estimate, regularization: float) -> np.ndarray:
-        """Windows by future rows by columns, with NaN where the truth is missing."""
+        """The errors, as windows by future rows by columns, with NaN where the truth is missing."""
         error = self._error(kernel, self._solver(kernel, regularization)(self.values))[1]
         return np.where(self.scored, error, np.nan).T
 
@@ -86,12 +88,14 @@ class HeldOut:
         return np.vdot(error, error) / self.scored.sum(), error
 
     def _forecast(self, kernel: Estimate, weights: np.ndarray) -> np.ndarray:
-        shared = _through(kernel.directions, joint_toeplitz(kernel.shared, self.future, self.rows), weights)
+        shared = _via_factors(
+            kernel.directions, joint_toeplitz(kernel.shared, self.future, self.rows), weights
+        )
         own = column_toeplitz(kernel.own, self.future, self.rows) @ weights
         return own + shared if kernel.directions.size else own
 
     def _solver(self, kernel: Estimate, regularization: float) -> Callable[[np.ndarray], np.ndarray]:
-        """Multiplies each window by the inverse in equation 8 for its own gaps."""
+        """A function that solves equation 8's system for every window, each with its own gaps."""
         rows, (columns, rank) = len(self.rows), kernel.directions.shape
         size, ridge = rows * rank, max(regularization, kernel.lift)
         given = self.given[:, :, None] & self.given[:, None, :]
@@ -109,7 +113,7 @@ class HeldOut:
         right = left @ middle if self.gaps else left
 
         def without_gaps(values: np.ndarray) -> np.ndarray:
-            return own @ (values - _through(kernel.directions, middle, own @ values) if rank else values)
+            return own @ (values - _via_factors(kernel.directions, middle, own @ values) if rank else values)
 
         def solve(values: np.ndarray) -> np.ndarray:
             weights = without_gaps(values)
@@ -126,8 +130,8 @@ class HeldOut:
         return solve
 
 
-def _through(directions: np.ndarray, matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """`V' matrix V values`: onto the factors, through a matrix over their rows, and back."""
+def _via_factors(directions: np.ndarray, matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The product `V' matrix V values`, where V projects the columns onto the factors' `directions`."""
     rank, (_, rows, windows) = directions.shape[1], values.shape
     factors = np.tensordot(directions, values, (0, 0)).swapaxes(0, 1).reshape(rows * rank, windows)
     moved = (matrix @ factors).reshape(len(matrix) // max(rank, 1), rank, windows)

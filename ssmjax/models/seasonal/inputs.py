@@ -14,7 +14,7 @@ from ssmjax.core.linalg import solve
 from ssmjax.core.model import Inputs, Model, Paths, Times, Values
 from ssmjax.models.seasonal.model import SeasonalAutoregression
 from ssmjax.models.seasonal.state import SeasonalState, adjustment_after, joint_forecast, update
-from ssmjax.models.seasonal.windows import Observations, marginals, nan_unless_on_grid, posterior_paths
+from ssmjax.models.seasonal.windows import MaskedRows, marginals, nan_unless_on_grid, posterior_paths
 
 
 class SeasonalWithInputs(Model):
@@ -58,11 +58,13 @@ class SeasonalWithInputs(Model):
         repeated = jnp.diff(t[order], prepend=-np.inf) == 0
         return t[order], jnp.where(repeated[:, None], jnp.nan, rows[order])
 
-    def _ahead(self, state: SeasonalState, t: Times, x: Inputs) -> Observations:
+    def _ahead(self, state: SeasonalState, t: Times, x: Inputs) -> MaskedRows:
+        """The state's window, followed by the inputs at the times `t`."""
         times, values, seen = state.window(t[0] - 1)
-        return Observations.of(*self._merge(times, jnp.where(seen, values, jnp.nan), t, x))
+        return MaskedRows.of(*self._merge(times, jnp.where(seen, values, jnp.nan), t, x))
 
     def _outputs(self, result: Any) -> Any:
+        """The result without the inputs' columns."""
         return jax.tree.map(lambda leaf: leaf[..., : -self.inputs], result)
 
     def forecast(self, state: SeasonalState, t: Times, x: Inputs) -> Prediction:

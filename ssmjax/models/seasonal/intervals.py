@@ -22,11 +22,11 @@ from ssmjax.core.parameters import Parameterized, parameter
 
 FAST_MEMORY = 6
 SLOW_MEMORY = 96
-"""In steps, or four horizons if that is longer."""
+"""The slow average's memory in steps. It is four horizons if that is longer."""
 PRIOR_ERRORS = np.array([[1.0], [8.0]])
-"""The fast and the slow average count as many errors of the usual size, so that neither reaches zero."""
+"""Errors of the usual size that are added to the fast and the slow average, so that neither reaches zero."""
 LARGEST_ERROR = 10
-"""In multiples of the average. One gross outlier would otherwise widen the intervals for a long time."""
+"""The cap on one error, in multiples of the average, so that an outlier does not widen intervals for long."""
 
 
 class RecentErrors(NamedTuple):
@@ -38,6 +38,7 @@ class RecentErrors(NamedTuple):
     """The time of each column's last value."""
 
     def sizes(self) -> Float[Array, "*time 2 column"]:
+        """The two averages, which are 1 when errors are of the usual size."""
         return (self.totals + PRIOR_ERRORS) / (self.weights + PRIOR_ERRORS)
 
 
@@ -50,7 +51,7 @@ class IntervalState(NamedTuple):
 
 
 class ErrorTracker(Parameterized):
-    """Keeps the `RecentErrors` of normalised residuals."""
+    """The filter that turns normalised residuals into `RecentErrors`."""
 
     filters: Float[Array, "2 row column"] = parameter(learned=False)
     """Weights on the last rows that give the error of a forecast one step ahead, and `future` ahead."""
@@ -64,23 +65,20 @@ class ErrorTracker(Parameterized):
     def profile(
         self, t: Float[Array | np.ndarray, "*time"], lead: Any, future: int
     ) -> Float[Array, "*time column"]:
-        """How the usual errors at these times compare with their mean over the period."""
+        """The usual size of the errors at these times, relative to their mean over the period."""
         nearness = 1 - jnp.log(jnp.clip(lead, 1, future)) / np.log(max(future, 2))
-        return blend(self.usual[self.phase(t)] / self.usual.mean(0), nearness)
+        return weighted_mean(self.usual[self.phase(t)] / self.usual.mean(0), nearness)
 
     def initial_state(self) -> IntervalState:
-        never, shape, nothing = (
-            jnp.array(-jnp.inf, float),
-            self.filters.shape[1:],
-            jnp.zeros_like(self.usual[0]),
-        )
+        never, shape = jnp.array(-jnp.inf, float), self.filters.shape[1:]
+        nothing = jnp.zeros_like(self.usual[0])
         errors = RecentErrors(nothing, nothing, jnp.full(shape[1], never))
         return IntervalState(never, jnp.zeros(shape), jnp.zeros(shape, bool), errors)
 
     def update(
         self, state: IntervalState, t: Array, values: Array, seen: Array, future: int
     ) -> tuple[IntervalState, Float[Array, "2 column"]]:
-        """Take in the residuals `values` where they are `seen`. Also gives the new errors, or NaN."""
+        """The state after a row of residuals, and that row's two errors, which are NaN if not `seen`."""
         size, errors = len(state.seen), state.errors
         rows = jnp.arange(size) + jnp.minimum(t - state.time, size).astype(int)
         held = jnp.minimum(rows, size - 1)
@@ -95,14 +93,13 @@ class ErrorTracker(Parameterized):
         decay = jnp.exp(-jnp.where(seen, t - errors.latest, 0) / memories(future))
         latest = jnp.where(seen, t, errors.latest)
         errors = RecentErrors(decay * errors.totals + error, decay * errors.weights + counts, latest)
-        return IntervalState(t, residuals, earlier.at[-1].max(seen), errors), jnp.where(
-            counts, error, jnp.nan
-        )
+        state = IntervalState(t, residuals, earlier.at[-1].max(seen), errors)
+        return state, jnp.where(counts, error, jnp.nan)
 
     def track(
         self, t: Times, values: Array, seen: Array, future: int
     ) -> tuple[RecentErrors, Float[Array, "time 2 column"]]:
-        """The recent errors before each row and after the last, and each row's own."""
+        """The recent errors before each row and after the last, and each row's own errors."""
 
         def step(state: IntervalState, row: tuple) -> tuple[IntervalState, tuple]:
             updated, error = self.update(state, row[0], row[1], row[2], future)
@@ -113,16 +110,17 @@ class ErrorTracker(Parameterized):
 
 
 def memories(future: int) -> np.ndarray:
+    """The memories of the fast and the slow average, in steps."""
     return np.array([[FAST_MEMORY], [max(SLOW_MEMORY, 4 * future)]], float)
 
 
-def blend(sizes: Any, share: Any) -> Any:
-    """The weighted mean of a pair on the axis before the columns, with this `share` of the first."""
+def weighted_mean(sizes: Any, share: Any) -> Any:
+    """The weighted mean of a pair on the axis before the columns, with weight `share` on the first."""
     return share * sizes[..., 0, :] + (1 - share) * sizes[..., 1, :]
 
 
 class Intervals(Parameterized):
-    """What held-out errors say of each lead from 1 to `future`, and in a last row of all later ones.
+    """The intervals' calibration for each lead from 1 to `future`, and in a last row for all later leads.
 
     A lead counts the steps since the column's own last value.
     """
@@ -138,18 +136,19 @@ class Intervals(Parameterized):
         return self.widths.shape == (future + 1, columns) and self.tracker.filters.shape[1] == past + future
 
     def adjustment(self, errors: RecentErrors, t: Float[Array, "*time"]) -> "Adjustment":
+        """The width and the tail at the times `t`, given the recent errors."""
         future, columns = len(self.widths) - 1, np.arange(self.widths.shape[1])
         lead = t[..., None] - errors.latest
         row = jnp.clip(lead - 1, 0, future).astype(int)
         # Far ahead, today's errors say nothing.
         fading = jnp.exp(-jnp.maximum(lead - future, 0) / memories(future)[1])[..., None, :]
-        size = blend(1 + (errors.sizes() - 1) * fading, self.fast_shares[row])
+        size = weighted_mean(1 + (errors.sizes() - 1) * fading, self.fast_shares[row])
         size *= self.tracker.profile(t, lead, future)
         return Adjustment(size * self.widths[row, columns], self.tails[row, columns])
 
 
 class Adjustment(NamedTuple):
-    """What turns the kernel's normal distributions into calibrated ones. An empty one changes nothing."""
+    """A width and a tail that turn the kernel's normal distributions into calibrated ones; or none."""
 
     width: Float[Array, "*time column"] | None = None
     tail: Float[Array, "*time column"] | None = None
@@ -163,7 +162,9 @@ class Adjustment(NamedTuple):
         return JohnsonSU(Gaussian(normal.mean, width**2 * normal.variance), tail)
 
     def move(self, paths: Float[Array, "sample time column"], normal: Gaussian) -> Array:
-        """Paths whose entries follow `normal`, moved to the same quantiles of the calibrated ones."""
+        """The paths, whose entries follow `normal`, moved to the same quantiles of the calibrated
+        distributions.
+        """
         calibrated = self.apply(normal)
         if self.width is None or not isinstance(calibrated, JohnsonSU):
             return paths

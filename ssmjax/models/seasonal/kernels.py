@@ -17,7 +17,7 @@ from ssmjax.core.linalg import matvec
 from ssmjax.core.parameters import Parameterized, parameter
 
 Seen: TypeAlias = Bool[Array, "row column"]
-Rows: TypeAlias = Int[Array, " target"] | np.ndarray
+TargetRows: TypeAlias = Int[Array, " target"] | np.ndarray
 
 
 def joint_toeplitz(lags: Any, left: Any, right: Any) -> Any:
@@ -28,7 +28,7 @@ def joint_toeplitz(lags: Any, left: Any, right: Any) -> Any:
 
 
 def column_toeplitz(lags: Any, left: Any, right: Any) -> Any:
-    """The same for each column with itself: columns by `left` by `right`."""
+    """Each column's autocovariance between the rows `left` and `right`, as columns by `left` by `right`."""
     return lags.T[:, abs(right - left[:, None])]
 
 
@@ -42,12 +42,14 @@ def _whiten(matrix: Array, root: Array) -> Array:
 
 
 class FullConditional(NamedTuple):
+    """The distribution of a window's target rows given the entries that are seen, under a `FullKernel`."""
+
     root: Float[Array, "seen seen"]
     whitened: Float[Array, "seen target column"]
     prior: Float[Array, "column column"]
 
     def mean(self, values: Float[Array, "row column"]) -> Float[Array, "target column"]:
-        """Equation 8. `values` is zero where it is not seen."""
+        """The conditional mean (equation 8). `values` is zero where it is not seen."""
         return jnp.tensordot(solve_triangular(self.root, values.ravel(), lower=True), self.whitened, 1)
 
     def variance(self) -> Float[Array, "target column"]:
@@ -58,11 +60,11 @@ class FullConditional(NamedTuple):
 
 
 class FullKernel(Parameterized):
-    """Equation 6: `lags[k, i, j]` is the covariance of column i with column j, k steps later."""
+    """The kernel of equation 6: `lags[k, i, j]` is the covariance of column i with j, k steps later."""
 
     lags: Float[Array, "lag column column"] = parameter(learned=False)
     lift: Float[Array, ""] = parameter(learned=False, default=0.0)
-    """What the diagonal needs to be positive definite. It is part of the regularisation, not added to it."""
+    """The jitter that makes the kernel positive definite. It counts towards the regularisation."""
 
     def _lifted(self) -> Array:
         return self.lags.at[0].add(self.lift * jnp.eye(self.lags.shape[1]))
@@ -70,7 +72,7 @@ class FullKernel(Parameterized):
     def lagged_covariance(self, lags: np.ndarray) -> Float[Array, "lag column column"]:
         return self.lags[lags]
 
-    def condition(self, seen: Seen, targets: Rows, ridge: Array | float) -> FullConditional:
+    def condition(self, seen: Seen, targets: TargetRows, ridge: Array | float) -> FullConditional:
         lags, rows, mask = self._lifted(), np.arange(len(seen)), seen.ravel()
         covariance = joint_toeplitz(lags, rows, rows) + ridge * jnp.eye(len(mask))
         root = _cholesky(mask_covariance(covariance, mask))
@@ -82,12 +84,15 @@ class FullKernel(Parameterized):
         return _cholesky(joint_toeplitz(self._lifted(), rows, rows))
 
     def draw(self, root: Array, key: PRNGKeyArray) -> Float[Array, "row column"]:
-        """A whole window from the prior."""
+        """A draw of a whole window from the prior."""
         return (root @ jax.random.normal(key, (len(root),))).reshape(self.lags.shape[:2])
 
 
 class LowRankConditional(NamedTuple):
-    """Given the shared factors, the columns are independent. Whitened, the factors' posterior is small."""
+    """The distribution of a window's target rows given the entries that are seen, under a `LowRankKernel`.
+
+    Given the shared factors the columns are independent, so only the factors need a joint posterior.
+    """
 
     directions: Float[Array, "column rank"]
     own_precision: Float[Array, "column row row"]
@@ -96,7 +101,7 @@ class LowRankConditional(NamedTuple):
     """Each column's variance if the factors were known."""
     row_root: Float[Array, "rank row factor"]
     target_root: Float[Array, "rank target factor"]
-    """Together, a square root of the factors' posterior covariance, short of the innovation."""
+    """With `row_root`, a square root of the factors' posterior covariance, less `innovation`."""
     innovation: Float[Array, "target rank rank"]
     """The factors' covariance at the targets, given the factors at the rows seen."""
 
@@ -109,7 +114,7 @@ class LowRankConditional(NamedTuple):
         return (at_targets + matvec(self.own_gain, values.T - at_rows)).T
 
     def _loadings(self, direction: Array, gain: Array) -> Float[Array, "target factor"]:
-        """How one column's targets move with each whitened factor."""
+        """The slope of one column's targets in each whitened factor."""
         at_rows, at_targets = (
             jnp.tensordot(direction, root, 1) for root in (self.row_root, self.target_root)
         )
@@ -133,13 +138,13 @@ class LowRankConditional(NamedTuple):
 
 
 class LowRankKernel(Parameterized):
-    """Equation 9: a few shared factors along `directions`, plus each column's own autocovariance."""
+    """The kernel of equation 9: shared factors along `directions`, plus each column's autocovariance."""
 
     directions: Float[Array, "column rank"] = parameter(learned=False)
     shared: Float[Array, "lag rank rank"] = parameter(learned=False)
     own: Float[Array, "lag column"] = parameter(learned=False)
     lift: Float[Array, ""] = parameter(learned=False, default=0.0)
-    """What `own` needs to be positive definite. It is part of the regularisation, not added to it."""
+    """The jitter that makes `own` positive definite. It counts towards the regularisation."""
 
     def _lifted(self) -> Array:
         return self.own.at[0].add(self.lift)
@@ -147,8 +152,11 @@ class LowRankKernel(Parameterized):
     def lagged_covariance(self, lags: np.ndarray) -> Float[Array, "lag column column"]:
         return self.directions @ self.shared[lags] @ self.directions.T + jax.vmap(jnp.diag)(self.own[lags])
 
-    def condition(self, seen: Seen, targets: Rows, ridge: Array | float) -> LowRankConditional:
-        """Woodbury's identity in square-root form, which never inverts the factors' covariance."""
+    def condition(self, seen: Seen, targets: TargetRows, ridge: Array | float) -> LowRankConditional:
+        """The distribution of the `targets` given what is `seen`.
+
+        It uses Woodbury's identity in square-root form, which never inverts the factors' covariance.
+        """
         own, rows, directions = self._lifted(), np.arange(len(seen)), self.directions
         rank = directions.shape[1]
         size, identity = len(rows) * rank, jnp.eye(len(rows))
@@ -183,7 +191,7 @@ class LowRankKernel(Parameterized):
         return _cholesky(shared), _cholesky(own)
 
     def draw(self, root: tuple[Array, Array], key: PRNGKeyArray) -> Float[Array, "row column"]:
-        """A whole window from the prior."""
+        """A draw of a whole window from the prior."""
         (shared, own), (shared_key, own_key) = root, jax.random.split(key)
         factors = (shared @ jax.random.normal(shared_key, (len(shared),))).reshape(self.shared.shape[:2])
         noise = jax.random.normal(own_key, self.own.shape)

@@ -12,8 +12,8 @@ from ssmjax.learning.grid_search import doubling
 from ssmjax.models.seasonal.baseline import (
     FEWEST_VALUES,
     Baseline,
+    BaselineTerms,
     Design,
-    Terms,
     choose_terms,
     default_terms,
     normalize,
@@ -21,8 +21,8 @@ from ssmjax.models.seasonal.baseline import (
 from ssmjax.models.seasonal.calibrate import calibrate
 from ssmjax.models.seasonal.estimate import estimate, lagged_covariance
 from ssmjax.models.seasonal.settings import (
-    Hyperparameters,
     Options,
+    SeasonalSettings,
     check_steps,
     read_options,
     terms_per_column,
@@ -41,14 +41,16 @@ class ColumnWarning(UserWarning):
 
 
 def learn(
-    given: Hyperparameters, t: Any, y: Any, x: Any, keywords: dict[str, Any]
+    given: SeasonalSettings, t: Any, y: Any, x: Any, keywords: dict[str, Any]
 ) -> tuple[dict[str, Any], tuple[float, ...]]:
     """The fitted model's fields by name, and the search's losses."""
     t, y, shape = _on_grid(given, t, y, x)
     y = _without_gross_errors(y)
     columns, window = y.shape[1], given.past + given.future
     options = read_options(keywords, columns)
-    terms: Sequence[Terms] = terms_per_column(given.trend, given.harmonics, len(given.periods), columns)
+    terms: Sequence[BaselineTerms] = terms_per_column(
+        given.trend, given.harmonics, len(given.periods), columns
+    )
     ranks = _ranks(given, columns)
     searching = (
         len(ranks) > 1
@@ -102,7 +104,7 @@ def learn(
     return fields, losses
 
 
-def _on_grid(given: Hyperparameters, t: Any, y: Any, x: Any) -> tuple[np.ndarray, np.ndarray, tuple]:
+def _on_grid(given: SeasonalSettings, t: Any, y: Any, x: Any) -> tuple[np.ndarray, np.ndarray, tuple]:
     """Consecutive times from the first value to the last, y as a matrix on them, and the shape of a row."""
     if not is_concrete(given, t, y):
         raise ValueError("The search decides the model's shape, so call fit outside jit, grad and vmap.")
@@ -129,7 +131,10 @@ def _on_grid(given: Hyperparameters, t: Any, y: Any, x: Any) -> tuple[np.ndarray
 
 
 def _ordinary_range(values: np.ndarray) -> tuple[float, float]:
-    """The median, and the distance from it that leaves out gross errors: one, or up to 1% of the values."""
+    """The median, and the distance from it beyond which a value is a gross error.
+
+    At most 1% of the values, or one, lie beyond it. It is infinite if none stands out.
+    """
     if len(values) < 2 * FEWEST_VALUES:
         return 0, np.inf
     center = np.median(values)
@@ -141,7 +146,10 @@ def _ordinary_range(values: np.ndarray) -> tuple[float, float]:
 
 
 def _without_gross_errors(y: np.ndarray) -> np.ndarray:
-    """One would swamp its column's least squares, and the held-out loss that all the columns share."""
+    """`y` with NaN for its gross errors, after a warning.
+
+    One would dominate its column's least squares, and the held-out loss that all the columns share.
+    """
     center, reach = np.transpose([_ordinary_range(column[~np.isnan(column)]) for column in y.T])
     gross = np.abs(y - center) > reach
     if count := gross.sum():
@@ -155,22 +163,16 @@ def _without_gross_errors(y: np.ndarray) -> np.ndarray:
     return np.where(gross, np.nan, y)
 
 
-def _choose_baselines(design: Design, y: np.ndarray, given: Sequence[Terms], options: Options) -> list[Terms]:
+def _choose_baselines(
+    design: Design, y: np.ndarray, given: Sequence[BaselineTerms], options: Options
+) -> list[BaselineTerms]:
     terms, counts = [], np.isfinite(y).sum(0)
+    search = options.train_fraction, options.stretches, options.baseline_width
     with progress_display(options.progress) as display:
         task = display.add_task("")
         for column, each in enumerate(given):
             display.update(task, description=f"Baseline {column + 1} of {len(given)}")
-            terms.append(
-                choose_terms(
-                    design,
-                    y[:, column],
-                    each,
-                    options.train_fraction,
-                    options.stretches,
-                    options.baseline_width,
-                )
-            )
+            terms.append(choose_terms(design, y[:, column], each, *search))
             if FEWEST_VALUES <= counts[column] <= (size := len(design.indices(terms[-1]))):
                 raise ValueError(
                     f"Column {column} of y has {counts[column]} values, too few for a baseline of {size} "
@@ -186,7 +188,8 @@ def _choose_baselines(design: Design, y: np.ndarray, given: Sequence[Terms], opt
     return terms
 
 
-def _ranks(given: Hyperparameters, columns: int) -> list[int]:
+def _ranks(given: SeasonalSettings, columns: int) -> list[int]:
+    """The ranks to try, from the lowest."""
     window = given.past + given.future
     if given.rank is None and columns > 1:
         return [rank for rank in doubling(columns) if rank * window <= LARGEST_SEARCHED]

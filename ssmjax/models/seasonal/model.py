@@ -21,7 +21,7 @@ from ssmjax.models.seasonal.baseline import Baseline
 from ssmjax.models.seasonal.intervals import Intervals
 from ssmjax.models.seasonal.kernels import ResidualKernel
 from ssmjax.models.seasonal.learn import learn
-from ssmjax.models.seasonal.settings import Hyperparameters, as_periods, check_steps, check_terms, frozen
+from ssmjax.models.seasonal.settings import SeasonalSettings, as_periods, check_steps, check_terms, frozen
 from ssmjax.models.seasonal.state import (
     SeasonalState,
     adjustment_after,
@@ -31,7 +31,7 @@ from ssmjax.models.seasonal.state import (
     update,
     without_gaps,
 )
-from ssmjax.models.seasonal.windows import Observations, SeasonalProcess, nan_unless_on_grid
+from ssmjax.models.seasonal.windows import MaskedRows, SeasonalProcess, nan_unless_on_grid
 
 
 def _setting(converter: Callable = frozen, **field: Any) -> Any:
@@ -108,7 +108,7 @@ class SeasonalAutoregression(Model):
         Returns:
             The fitted model, and the held-out loss after each move of the search.
         """
-        given = Hyperparameters(*(getattr(self, name) for name in Hyperparameters._fields))
+        given = SeasonalSettings(*(getattr(self, name) for name in SeasonalSettings._fields))
         fields, losses = learn(given, t, y, x, options)
         if "calibration" not in fields:
             # Nothing was held out. A model that is fitted again keeps what it knows of its errors.
@@ -159,7 +159,10 @@ class SeasonalAutoregression(Model):
         return self._step(state, t, y, None)
 
     def filter(self, state: SeasonalState, t: Times, y: Values, x: Inputs) -> FilterResult:
-        """Windows without gaps share one factorisation. Under jit, the state alone needs none."""
+        """Each row's one-step prediction, and the last state.
+
+        Windows without gaps share one factorisation. Under jit, taking only the state skips them all.
+        """
         usual = without_gaps(self.process)
 
         @jax.checkpoint
@@ -171,7 +174,7 @@ class SeasonalAutoregression(Model):
         return FilterResult(predictions, state, log_densities.sum())
 
     def forecast(self, state: SeasonalState, t: Times, x: Inputs) -> Prediction:
-        """Each column's own distribution, so that the cost can stay linear in the number of columns."""
+        """Each column's marginal distribution at the times `t`, at a cost linear in the number of columns."""
         normal = marginal_forecasts(self.process, state, t)
         return self._shaped(adjustment_after(self.process, state, t).apply(normal), t)
 
@@ -184,7 +187,10 @@ class SeasonalAutoregression(Model):
     def predict(
         self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool
     ) -> Prediction:
-        """Observed values come back unchanged. The model has no separate noise, so `latent` does nothing."""
+        """Each column's distribution at `t_new`, given all of `y`.
+
+        Observed values come back unchanged. The model has no separate noise, so `latent` does nothing.
+        """
         process, observations = self.process, self._observations(t, y, t_new)
         normal = windows.marginals(process, observations, t_new)
         return self._shaped(process.adjustment(observations, t_new).apply(normal), t_new, observations)
@@ -205,10 +211,10 @@ class SeasonalAutoregression(Model):
         drawn = windows.posterior_paths(process, observations, adjustment, t_new, key, num_samples)
         return self._shaped(drawn, t_new, observations)
 
-    def _observations(self, t: Times, y: Values, t_new: Times) -> Observations:
+    def _observations(self, t: Times, y: Values, t_new: Times) -> MaskedRows:
         self.check(t_new, None, None)
-        return Observations.of(t, y)
+        return MaskedRows.of(t, y)
 
-    def _shaped(self, result: Any, t: Times, observations: Observations | None = None) -> Any:
+    def _shaped(self, result: Any, t: Times, observations: MaskedRows | None = None) -> Any:
         result = nan_unless_on_grid(result, t, observations)
         return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[:-1] + self.output_shape), result)

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssmjax.core.checks import as_floats, check_whole, is_concrete
-from ssmjax.models.seasonal.baseline import Terms
+from ssmjax.models.seasonal.baseline import BaselineTerms
 
 
-class Hyperparameters(NamedTuple):
+class SeasonalSettings(NamedTuple):
     """The arguments of `SeasonalAutoregression`. None is yet to be chosen."""
 
     past: int
@@ -68,7 +68,7 @@ def check_steps(t: Any, y: Any) -> None:
 
 
 def frozen(value: Any) -> Any:
-    """Nested sequences as nested tuples of Python scalars, which can be hashed and saved."""
+    """The value with its sequences as tuples of Python scalars, which can be hashed and saved."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     return tuple(map(frozen, value)) if isinstance(value, list | tuple | range) else value
@@ -112,10 +112,10 @@ def check_terms(trend: Any, harmonics: Any, periods: int) -> None:
         _counts(each, periods)
 
 
-def terms_per_column(trend: Any, harmonics: Any, periods: int, columns: int) -> list[Terms]:
+def terms_per_column(trend: Any, harmonics: Any, periods: int, columns: int) -> list[BaselineTerms]:
     trends = trend if isinstance(trend, tuple) else (trend,) * columns
     counts = harmonics if _one_per_column(harmonics) else (harmonics,) * columns
     for name, each in (("trend", trends), ("harmonics", counts)):
         if len(each) != columns:
             raise ValueError(f"{name} is given for {len(each)} columns, but y has {columns}.")
-    return [Terms(each, _counts(count, periods)) for each, count in zip(trends, counts, strict=True)]
+    return [BaselineTerms(each, _counts(count, periods)) for each, count in zip(trends, counts, strict=True)]

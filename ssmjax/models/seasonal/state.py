@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.model import Times
 from ssmjax.models.seasonal.intervals import Adjustment, IntervalState
-from ssmjax.models.seasonal.windows import Observations, SeasonalProcess, nan_off_grid
+from ssmjax.models.seasonal.windows import MaskedRows, SeasonalProcess, nan_off_grid
 
 
 class SeasonalState(NamedTuple):
@@ -23,9 +23,9 @@ class SeasonalState(NamedTuple):
     intervals: IntervalState | None = None
     """What a model with `intervals` keeps of its recent errors."""
 
-    def window(self, end_if_empty: Array | float = 0.0) -> Observations:
+    def window(self, end_if_empty: Array | float = 0.0) -> MaskedRows:
         end = jnp.where(self.seen.any(), self.last_seen, end_if_empty)
-        return Observations(end - np.arange(len(self.seen))[::-1], self.values, self.seen)
+        return MaskedRows(end - np.arange(len(self.seen))[::-1], self.values, self.seen)
 
 
 def empty_state(process: SeasonalProcess) -> SeasonalState:
@@ -35,8 +35,8 @@ def empty_state(process: SeasonalProcess) -> SeasonalState:
 
 
 def update(process: SeasonalProcess, state: SeasonalState, t: Array, y: Array) -> SeasonalState:
-    """A row with no values leaves the window where it is, so that it loses nothing."""
-    row, past = Observations.of(t[None], y), process.past
+    """The state after the row `y`. A row with no values leaves the window in place, so that it loses none."""
+    row, past = MaskedRows.of(t[None], y), process.past
     shift = jnp.where(row.seen.any(), jnp.minimum(t - state.last_seen, past), 0).astype(int)
 
     def advance(rows: Array, new: Array) -> Array:
@@ -52,7 +52,7 @@ def update(process: SeasonalProcess, state: SeasonalState, t: Array, y: Array) -
 
 
 def adjustment_after(process: SeasonalProcess, state: SeasonalState, t: Array) -> Adjustment:
-    """The calibration of forecasts from this state."""
+    """The calibration of forecasts from this state to the times `t`."""
     if process.intervals is None or state.intervals is None:
         return Adjustment()
     return process.intervals.adjustment(state.intervals.errors, t)
@@ -74,26 +74,28 @@ def without_gaps(process: SeasonalProcess) -> tuple[Any, Array]:
 def joint_forecast(
     process: SeasonalProcess, state: SeasonalState, t: Array, usual: tuple[Any, Array] | None = None
 ) -> MultivariateGaussian:
-    """All the columns at one time."""
+    """The joint distribution of all the columns at one time. `usual` is the result of `without_gaps`."""
     row, beyond = _targets(process, state, t)
     residuals = process.residuals(state.window())
 
-    def afresh() -> tuple[Array, Array]:
+    def factorize_again() -> tuple[Array, Array]:
         conditional = process.kernel.condition(state.seen & ~beyond, row[None], process.ridge)
         return conditional.mean(residuals * ~beyond)[0], conditional.covariance()[0]
 
     if usual is None:
-        mean, covariance = afresh()
+        mean, covariance = factorize_again()
     else:
         is_usual = state.seen.all() & (t == state.last_seen + 1)
-        mean, covariance = jax.lax.cond(is_usual, lambda: (usual[0].mean(residuals)[0], usual[1]), afresh)
+        mean, covariance = jax.lax.cond(
+            is_usual, lambda: (usual[0].mean(residuals)[0], usual[1]), factorize_again
+        )
     size = process.error_size(beyond) * jnp.where(beyond, jnp.diagonal(covariance), 1) ** -0.5
     mean = (process.baseline(t[None])[0] + process.scale * mean) * nan_off_grid(t)
     return MultivariateGaussian(mean, size[:, None] * covariance * size)
 
 
 def marginal_forecasts(process: SeasonalProcess, state: SeasonalState, t: Times) -> Gaussian:
-    """Each column's own distribution, so that the cost can stay linear in the number of columns."""
+    """Each column's marginal distribution at the times `t`, at a cost linear in the number of columns."""
     (rows, beyond), past = _targets(process, state, t), process.past
     targets, index = rows, jnp.arange(len(t))
     if len(t) > process.future:

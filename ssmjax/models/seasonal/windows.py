@@ -15,29 +15,31 @@ from ssmjax.models.seasonal.intervals import Adjustment, Intervals
 from ssmjax.models.seasonal.kernels import ResidualKernel
 
 
-class Observations(NamedTuple):
-    """What is known. Values are zero where they are not seen. Of rows at one time, the first counts."""
+class MaskedRows(NamedTuple):
+    """Rows of values with a mask. A value that is not seen is zero. Of rows at one time, the first counts."""
 
     t: Times
     values: Float[Array, "time column"]
     seen: Bool[Array, "time column"]
 
     @staticmethod
-    def of(t: Times, y: Array) -> "Observations":
+    def of(t: Times, y: Array) -> "MaskedRows":
         y = y.reshape(len(t), -1)
-        return Observations(t, jnp.where(jnp.isnan(y), 0, y), ~jnp.isnan(y))
+        return MaskedRows(t, jnp.where(jnp.isnan(y), 0, y), ~jnp.isnan(y))
 
-    def at(self, t: Times) -> "Observations":
+    def at(self, t: Times) -> "MaskedRows":
+        """The rows at the times `t`. Nothing is seen at a time that has no row."""
         index = jnp.minimum(jnp.searchsorted(self.t, t), len(self.t) - 1)
         seen = self.seen[index] & (self.t[index] == t)[:, None]
-        return Observations(t, jnp.where(seen, self.values[index], 0), seen)
+        return MaskedRows(t, jnp.where(seen, self.values[index], 0), seen)
 
     def keep(self, prediction: Gaussian) -> Gaussian:
-        """The prediction for these same times, with what is known in place of what was inferred."""
+        """The prediction for these same times, with the seen values in place of their estimates."""
         mean, variance = prediction.mean, prediction.variance
         return Gaussian(jnp.where(self.seen, self.values, mean), jnp.where(self.seen, 0, variance))
 
     def latest(self) -> Float[Array, " column"]:
+        """The time of each column's last value."""
         return jnp.where(self.seen, self.t[:, None], -jnp.inf).max(0)
 
     def present(self, future: int) -> Float[Array, ""]:
@@ -57,18 +59,21 @@ class SeasonalProcess(NamedTuple):
     baseline: Baseline
     kernel: ResidualKernel
     ridge: Float[Array, ""]
-    """The regularisation that the kernel's lift has not already supplied."""
+    """The regularisation, less the jitter that the kernel already holds."""
     scale: Float[Array, " column"]
     error_scale: Float[Array, " column"]
     baseline_scale: Float[Array, " column"]
     intervals: Intervals | None
 
-    def residuals(self, window: Observations) -> Float[Array, "time column"]:
-        """Equation 4, and zero in the gaps."""
+    def residuals(self, window: MaskedRows) -> Float[Array, "time column"]:
+        """The normalised residuals from the baseline (equation 4), with zero in the gaps."""
         return jnp.where(window.seen, (window.values - self.baseline(window.t)) / self.scale, 0)
 
     def error_size(self, uninformed: Bool[Array, "..."]) -> Float[Array, "... column"]:
-        """The size of a normalised error in the data's units."""
+        """The factor from a normalised error to the data's units.
+
+        It is the baseline's where `uninformed`.
+        """
         return jnp.where(uninformed[..., None], self.baseline_scale, self.error_scale)
 
     def variance(self, normalized: Array, uninformed: Bool[Array, "..."]) -> Array:
@@ -77,7 +82,7 @@ class SeasonalProcess(NamedTuple):
             uninformed[..., None], 1, jnp.maximum(normalized, 0)
         )
 
-    def adjustment(self, observations: Observations, t: Times) -> Adjustment:
+    def adjustment(self, observations: MaskedRows, t: Times) -> Adjustment:
         """The calibration at the times `t`, from the errors before each."""
         if self.intervals is None:
             return Adjustment()
@@ -91,8 +96,8 @@ def nan_off_grid(t: Array) -> Array:
     return jnp.where(t == jnp.round(t), 1.0, jnp.nan)
 
 
-def nan_unless_on_grid(result: Any, t: Times, observations: Observations | None) -> Any:
-    """NaN for fractional or repeated times, which traced code could not refuse."""
+def nan_unless_on_grid(result: Any, t: Times, observations: MaskedRows | None) -> Any:
+    """The result, with NaN if times are fractional or repeated, since traced code cannot refuse them."""
     factor = nan_off_grid(t)[:, None]
     if observations is not None:
         repeated = ((jnp.diff(observations.t) == 0) & observations.seen[1:].any(1)).any()
@@ -100,10 +105,10 @@ def nan_unless_on_grid(result: Any, t: Times, observations: Observations | None)
     return jax.tree.map(lambda leaf: factor * leaf, result)
 
 
-def _place(
-    process: SeasonalProcess, observations: Observations, now: Array, t: Times
+def _window_ends(
+    process: SeasonalProcess, observations: MaskedRows, now: Array, t: Times
 ) -> tuple[Times, Bool[Array, " time"]]:
-    """Where the window for each time ends, and whether that time is beyond the kernel's horizon."""
+    """The end of the window for each time, and whether that time is beyond the kernel's horizon."""
     future, window = process.future, process.past + process.future
     last = observations.latest().max()
     last, now = (jnp.where(jnp.isfinite(last), each, t.min() - future - 1) for each in (last, now))
@@ -115,8 +120,8 @@ def _place(
     return end, t > last + future
 
 
-def _visit(solve: Callable, start: Any, end: Times, needed: Array, t: Times, window: int) -> Any:
-    """Solve each needed window once, in order of time, and read each time's row from its window.
+def _solve_windows(solve: Callable, start: Any, end: Times, needed: Array, t: Times, window: int) -> Any:
+    """Each time's row from the solution for its window. Each needed window is solved once, in order.
 
     `solve(end, previous_end, previous)` returns arrays with the window's rows first, as `start` has.
     """
@@ -132,10 +137,10 @@ def _visit(solve: Callable, start: Any, end: Times, needed: Array, t: Times, win
     return jax.tree.map(lambda each: each[jnp.argsort(order)], rows)
 
 
-def marginals(process: SeasonalProcess, observations: Observations, t: Times) -> Gaussian:
+def marginals(process: SeasonalProcess, observations: MaskedRows, t: Times) -> Gaussian:
     """The distribution of every column at the times `t`."""
     rows, now = np.arange(process.past + process.future), observations.present(process.future)
-    known, (end, beyond) = observations.at(t), _place(process, observations, now, t)
+    known, (end, beyond) = observations.at(t), _window_ends(process, observations, now, t)
 
     def solve(end: Array, *_: Any) -> tuple[Array, Array]:
         window = observations.at(end - rows[::-1])
@@ -144,7 +149,7 @@ def marginals(process: SeasonalProcess, observations: Observations, t: Times) ->
         return conditional.mean(process.residuals(window)), variance
 
     start = jnp.zeros((len(rows), len(process.scale)))
-    mean, variance = _visit(solve, (start, start), end, ~beyond & ~known.seen.all(1), t, len(rows))
+    mean, variance = _solve_windows(solve, (start, start), end, ~beyond & ~known.seen.all(1), t, len(rows))
     mean = process.baseline(t) + process.scale * jnp.where(beyond[:, None], 0, mean)
     variance = jnp.where(beyond[:, None], process.baseline_scale**2, variance)
     return known.keep(Gaussian(mean, variance))
@@ -152,21 +157,21 @@ def marginals(process: SeasonalProcess, observations: Observations, t: Times) ->
 
 def paths(
     process: SeasonalProcess,
-    observations: Observations,
+    observations: MaskedRows,
     now: Array,
     t: Times,
     key: PRNGKeyArray,
     num_samples: int,
     depth: int,
 ) -> Float[Array, "sample time column"]:
-    """Draws that are joint within each window. Only a window's first `depth` rows can hold values.
+    """Sample paths that are joint within each window. Only a window's first `depth` rows can hold values.
 
     Beyond the horizon, each window continues the one before, in a stationary path about the baseline.
     """
     kernel, past, future = process.kernel, process.past, process.future
     rows = np.arange(past + future)
     root: Any = kernel.root()
-    known, (end, beyond) = observations.at(t), _place(process, observations, now, t)
+    known, (end, beyond) = observations.at(t), _window_ends(process, observations, now, t)
     first_beyond = jnp.where(beyond, end, jnp.inf).min()
 
     def solve(end: Array, previous_end: Array, previous: Array) -> Array:
@@ -192,13 +197,13 @@ def paths(
         return mean[:, None] + size * jax.vmap(deviation, (0, 1), 1)(keys, previous)
 
     start = jnp.zeros((len(rows), num_samples, len(process.scale)))
-    drawn = _visit(solve, start, end, ~known.seen.all(1), t, len(rows)).swapaxes(0, 1)
+    drawn = _solve_windows(solve, start, end, ~known.seen.all(1), t, len(rows)).swapaxes(0, 1)
     return jnp.where(known.seen, known.values, process.baseline(t) + drawn)
 
 
 def posterior_paths(
     process: SeasonalProcess,
-    observations: Observations,
+    observations: MaskedRows,
     adjustment: Adjustment,
     t: Times,
     key: PRNGKeyArray,

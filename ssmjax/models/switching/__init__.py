@@ -1,4 +1,9 @@
-"""Regression whose coefficients drift at a rate that switches (Abélès, de Vilmarest and Wintenberger)."""
+"""Regression whose coefficients drift at a rate that switches (Abélès, de Vilmarest and Wintenberger).
+
+`regimes` holds what the three forecasters share: `regression`, `randomized` and `windowed`. `variational`
+infers a whole series, by coordinate ascent (`meanfield`) or by SVI (`guide`, `factors`). `marginal` has Kim's
+likelihood, on which the NumPyro `program` is built.
+"""
 
 from ssmjax.models.switching.guide import SwitchingELBO, switching_guide, switching_joint
 from ssmjax.models.switching.history import SwitchingHistory, switching_history

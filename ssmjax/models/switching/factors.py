@@ -7,8 +7,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from ssmjax.core.linalg import matvec, safe_sqrt, square_root
-from ssmjax.models.switching.meanfield import Blend, forward, smooth_path
-from ssmjax.models.switching.regimes import Rows, log_probabilities
+from ssmjax.models.switching.meanfield import RowVariances, forward, smooth_path
+from ssmjax.models.switching.regimes import RegressionRows, log_probabilities
 
 
 class _WholeSeries(dist.Distribution):
@@ -43,7 +43,7 @@ class MarkovChain(_WholeSeries):
         return constraints.independent(constraints.integer_interval(0, len(self.transition) - 1), 1)
 
     def draw(self, key: PRNGKeyArray) -> Array:
-        """Filter forwards, and sample backwards."""
+        """A draw of the regimes, by forward filtering and backward sampling."""
         log_transition = log_probabilities(self.transition)
 
         def step(log_onward: Array, logits: Array) -> tuple[Array, Array]:
@@ -72,35 +72,37 @@ class MarkovChain(_WholeSeries):
 
 
 class RandomWalk(_WholeSeries):
-    """The path of the coefficients with the variances of `blend`, given the values that `rows` hold."""
+    """The path of the coefficients under these `variances`, given the values that `rows` hold."""
 
-    pytree_data_fields = ("rows", "blend")
+    pytree_data_fields = ("rows", "variances")
     support = constraints.real_matrix
-    reparametrized_params = ["rows", "blend"]  # noqa: RUF012
+    reparametrized_params = ["rows", "variances"]  # noqa: RUF012
 
-    def __init__(self, rows: Rows, blend: Blend) -> None:
-        self.rows, self.blend = rows, blend
+    def __init__(self, rows: RegressionRows, variances: RowVariances) -> None:
+        self.rows, self.variances = rows, variances
         super().__init__(event_shape=rows.regressors.shape)
 
     def draw(self, key: PRNGKeyArray) -> Array:
-        """A path from the prior, plus the smoothed difference (Durbin and Koopman, 2002)."""
+        """A draw of the path: one from the prior, plus the smoothed difference (Durbin and Koopman, 2002)."""
         rows, (path_key, noise_key) = self.rows, jax.random.split(key)
-        roots = jax.vmap(square_root)(jnp.concatenate([rows.prior.covariance[None], self.blend.steps(rows)]))
+        roots = jax.vmap(square_root)(
+            jnp.concatenate([rows.prior.covariance[None], self.variances.steps(rows)])
+        )
         path = matvec(roots, jax.random.normal(path_key, self.event_shape)).cumsum(0)
-        noise = safe_sqrt(self.blend.noise_variances) * jax.random.normal(noise_key, rows.y.shape)
+        noise = safe_sqrt(self.variances.noise_variances) * jax.random.normal(noise_key, rows.y.shape)
         difference = rows.y - (rows.regressors * path).sum(-1) - noise
-        return path + smooth_path(rows._replace(y=difference), self.blend).mean
+        return path + smooth_path(rows._replace(y=difference), self.variances).mean
 
     def log_density(self, value: Array) -> Array:
-        rows, blend, moves = self.rows, self.blend, self.rows.elapsed[1:] > 0
-        steps = blend.steps(rows._replace(elapsed=jnp.where(rows.elapsed > 0, rows.elapsed, 1)))
+        rows, variances, moves = self.rows, self.variances, self.rows.elapsed[1:] > 0
+        steps = variances.steps(rows._replace(elapsed=jnp.where(rows.elapsed > 0, rows.elapsed, 1)))
         walk = dist.MultivariateNormal(value[:-1], steps).log_prob(value[1:]).sum(where=moves)
         start = dist.MultivariateNormal(*rows.prior).log_prob(value[0])
-        observed = observations(rows, value, blend.noise_variances).log_prob(jnp.nan_to_num(rows.y)).sum()
-        return start + walk + observed - smooth_path(rows, blend).log_likelihood
+        observed = observations(rows, value, variances.noise_variances).log_prob(jnp.nan_to_num(rows.y)).sum()
+        return start + walk + observed - smooth_path(rows, variances).log_likelihood
 
 
-def observations(rows: Rows, coefficients: Array, noise_variances: Array) -> dist.Distribution:
-    """The distribution of `y`, in which the gaps count for nothing."""
+def observations(rows: RegressionRows, coefficients: Array, noise_variances: Array) -> dist.Distribution:
+    """The distribution of `y` given the coefficients, with the gaps masked."""
     normal = dist.Normal((rows.regressors * coefficients).sum(-1), jnp.sqrt(noise_variances))
     return normal.mask(~jnp.isnan(rows.y))

@@ -14,12 +14,12 @@ from numpyro.infer import ELBO
 from ssmjax.core.arguments import Data, check_series
 from ssmjax.models.switching.factors import MarkovChain, RandomWalk, observations
 from ssmjax.models.switching.marginal import regime_probabilities
-from ssmjax.models.switching.meanfield import Blend, regime_gains, smooth_path
-from ssmjax.models.switching.regimes import RegimeRegression, Regimes, Rows, check_definite
+from ssmjax.models.switching.meanfield import RowVariances, expected_log_ratios, smooth_path
+from ssmjax.models.switching.regimes import RegimeRegression, Regimes, RegressionRows, check_definite
 
 _SITES = ("regimes", "coefficients", "y")
 _LEAST_START = 1e-4
-"""A probability that starts nearer zero would have too little gradient to leave."""
+"""The least initial probability of a regime. Nearer zero, its gradient would be too small to move it."""
 
 
 def switching_joint(model: RegimeRegression, t: Data, y: Data, x: Data = None) -> None:
@@ -64,30 +64,31 @@ def switching_guide(model: RegimeRegression, t: Data, y: Data, x: Data = None) -
     guide(model.regimes(), model.rows(*check_series(model, t, y, x)))
 
 
-def joint(regimes: Regimes, rows: Rows) -> None:
+def joint(regimes: Regimes, rows: RegressionRows) -> None:
     untilted = jnp.zeros((len(rows.y), len(regimes.transition)))
     path = numpyro.sample("regimes", MarkovChain(rows.log_weights, regimes.transition, untilted))
-    variances = Blend.of(regimes, jax.nn.one_hot(path, len(regimes.transition), dtype=float))
+    variances = RowVariances.of(regimes, jax.nn.one_hot(path, len(regimes.transition), dtype=float))
     coefficients = numpyro.sample("coefficients", RandomWalk(rows._replace(y=rows.y * jnp.nan), variances))
     # The ELBO sums over the regimes, so it needs the variances of those that were not drawn.
     distribution = observations(rows, coefficients, variances.noise_variances)
     numpyro.sample("y", distribution, obs=jnp.nan_to_num(rows.y), infer={"regimes": regimes})
 
 
-def guide(regimes: Regimes, rows: Rows, start: Array | None = None) -> None:
+def guide(regimes: Regimes, rows: RegressionRows, start: Array | None = None) -> None:
     @functools.cache
     def initial() -> tuple[Array, Array]:
         probabilities = regime_probabilities(regimes, rows) if start is None else start
-        blend = Blend.of(regimes, probabilities)
-        tilts = regime_gains(regimes, rows, blend, smooth_path(rows, blend))
+        variances = RowVariances.of(regimes, probabilities)
+        tilts = expected_log_ratios(regimes, rows, variances, smooth_path(rows, variances))
         return tilts, jnp.log(jnp.maximum(probabilities, _LEAST_START))
 
     tilts = numpyro.param("regime_tilts", lambda _: initial()[0])
     chain = MarkovChain(rows.log_weights, regimes.transition, tilts)
-    blend = Blend.of(regimes, jax.nn.softmax(numpyro.param("blend_logits", lambda _: initial()[1])))
+    weights = jax.nn.softmax(numpyro.param("blend_logits", lambda _: initial()[1]))
+    variances = RowVariances.of(regimes, weights)
     numpyro.sample("regimes", chain)
-    numpyro.sample("coefficients", RandomWalk(rows, blend))
-    path = smooth_path(rows, blend)
+    numpyro.sample("coefficients", RandomWalk(rows, variances))
+    path = smooth_path(rows, variances)
     numpyro.deterministic("probabilities", chain.probabilities_and_divergence(chain)[0])
     numpyro.deterministic("coefficient_means", path.mean)
     numpyro.deterministic("coefficient_covariances", path.covariance)
@@ -131,6 +132,7 @@ class SwitchingELBO(ELBO):
 
 
 def _sampled_part(trace: dict) -> Array | int:
+    """The log density of the trace's sites other than those of the switching model."""
     sites = [site for name, site in trace.items() if site["type"] == "sample" and name not in _SITES]
     return sum(
         ((1 if site["scale"] is None else site["scale"]) * site["fn"].log_prob(site["value"])).sum()
@@ -139,6 +141,7 @@ def _sampled_part(trace: dict) -> Array | int:
 
 
 def _exact_part(modelled: dict, guided: dict) -> Array:
+    """The ELBO's terms for the regimes, the coefficients and `y`, in closed form."""
     walk = guided.get("coefficients", {}).get("fn")
     regimes = modelled.get("y", {}).get("infer", {}).get("regimes")
     if not isinstance(walk, RandomWalk) or regimes is None:
@@ -149,6 +152,6 @@ def _exact_part(modelled: dict, guided: dict) -> Array:
     probabilities, divergence = guided["regimes"]["fn"].probabilities_and_divergence(
         modelled["regimes"]["fn"]
     )
-    path = smooth_path(walk.rows, walk.blend)
-    gains = regime_gains(regimes, walk.rows, walk.blend, path)
-    return path.log_likelihood + (probabilities * gains).sum() - divergence
+    path = smooth_path(walk.rows, walk.variances)
+    log_ratios = expected_log_ratios(regimes, walk.rows, walk.variances, path)
+    return path.log_likelihood + (probabilities * log_ratios).sum() - divergence

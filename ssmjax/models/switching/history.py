@@ -1,4 +1,4 @@
-"""What a switching filter held at each row."""
+"""A switching filter's weights, noise and coefficients after each row."""
 
 from typing import NamedTuple
 

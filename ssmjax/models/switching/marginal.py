@@ -7,7 +7,13 @@ from jaxtyping import Array, Float
 
 from ssmjax.core.linalg import outer
 from ssmjax.kalman.step import GaussianState
-from ssmjax.models.switching.regimes import Regimes, Rows, copies, drift_and_update_each, log_probabilities
+from ssmjax.models.switching.regimes import (
+    Regimes,
+    RegressionRows,
+    copies,
+    drift_and_update_each,
+    log_probabilities,
+)
 
 
 def _merge(filters: GaussianState, weights: Float[Array, " regime"]) -> GaussianState:
@@ -18,9 +24,9 @@ def _merge(filters: GaussianState, weights: Float[Array, " regime"]) -> Gaussian
 
 
 def marginal_log_likelihood(
-    regimes: Regimes, rows: Rows, tilts: Float[Array, "time regime"] | None = None
+    regimes: Regimes, rows: RegressionRows, tilts: Float[Array, "time regime"] | None = None
 ) -> Float[Array, ""]:
-    """Keep one normal distribution of the coefficients for each regime, merging the paths that end in it.
+    """The log likelihood by Kim's filter, which keeps one normal of the coefficients for each regime.
 
     `tilts` are added to each row's log density under each regime, so the gradient in them is the
     regime's probability given the whole series.
@@ -48,7 +54,8 @@ def marginal_log_likelihood(
     return jax.lax.scan(step, (copies(rows.prior, count), rows.log_weights), columns)[1].sum()
 
 
-def regime_probabilities(regimes: Regimes, rows: Rows) -> Float[Array, "time regime"]:
+def regime_probabilities(regimes: Regimes, rows: RegressionRows) -> Float[Array, "time regime"]:
+    """Each row's regime probabilities given the whole series, by Kim's approximation."""
     tilts = jnp.zeros((len(rows.y), len(regimes.transition)))
     slopes = jax.grad(marginal_log_likelihood, 2)(regimes, rows, tilts)
     # The merging can leave a slope a little below zero.

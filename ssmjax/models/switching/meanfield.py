@@ -16,10 +16,10 @@ from ssmjax.kalman.filter import AugmentedState
 from ssmjax.kalman.smoother import smooth
 from ssmjax.kalman.system import System
 from ssmjax.models.experts import log_vecmat
-from ssmjax.models.switching.regimes import Regimes, Rows
+from ssmjax.models.switching.regimes import Regimes, RegressionRows
 
 
-class Path(NamedTuple):
+class SmoothedPath(NamedTuple):
     """The moments of the coefficients given all the rows, and the rows' log likelihood."""
 
     mean: Float[Array, "time state"]
@@ -28,40 +28,40 @@ class Path(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
-class Blend(NamedTuple):
+class RowVariances(NamedTuple):
     """The variances of each row, as harmonic means over the regimes (the paper's Proposition 4)."""
 
     precisions: Float[Array, "time-1 state state"]
     noise_variances: Float[Array, " time"]
 
     @staticmethod
-    def of(regimes: Regimes, weights: Float[Array, "time regime"]) -> "Blend":
+    def of(regimes: Regimes, weights: Float[Array, "time regime"]) -> "RowVariances":
         precisions = jnp.tensordot(weights[:-1], jnp.linalg.inv(regimes.covariances), 1)
-        return Blend(precisions, 1 / (weights @ (1 / regimes.noise_variances)))
+        return RowVariances(precisions, 1 / (weights @ (1 / regimes.noise_variances)))
 
-    def steps(self, rows: Rows) -> Float[Array, "time-1 state state"]:
+    def steps(self, rows: RegressionRows) -> Float[Array, "time-1 state state"]:
         return rows.elapsed[1:, None, None] * jnp.linalg.inv(self.precisions)
 
 
-def smooth_path(rows: Rows, blend: Blend) -> Path:
-    """The Kalman smoother of the random walk with these variances."""
-    steps = blend.steps(rows)
+def smooth_path(rows: RegressionRows, variances: RowVariances) -> SmoothedPath:
+    """The coefficients' smoothed moments, for a random walk with these variances."""
+    steps = variances.steps(rows)
     into_row = jnp.concatenate([jnp.zeros((1, *steps.shape[1:])), steps])
     identity = jnp.broadcast_to(jnp.eye(steps.shape[-1]), into_row.shape)
     systems = System(
         Blocks.whole(identity),
         Blocks.whole(into_row),
         rows.regressors[:, None],
-        blend.noise_variances[:, None, None],
+        variances.noise_variances[:, None, None],
         jnp.zeros((len(rows.y), 1)),
     )
     smoothed = smooth(AugmentedState.initial(*rows.prior), systems, rows.y[:, None])
     log_likelihood = smoothed.terms.gaussian_log_density()
-    return Path(smoothed.mean, smoothed.covariance, smoothed.cross_covariance, log_likelihood)
+    return SmoothedPath(smoothed.mean, smoothed.covariance, smoothed.cross_covariance, log_likelihood)
 
 
 def _expected_log_densities(
-    rows: Rows, path: Path, precisions: Array, noise: Array
+    rows: RegressionRows, path: SmoothedPath, precisions: Array, noise: Array
 ) -> Float[Array, "time regime"]:
     """The expected log density of each row's `y` and of its step to the next, for each choice of variances.
 
@@ -79,16 +79,18 @@ def _expected_log_densities(
     return -0.5 * observed.at[:-1].add(jnp.where(elapsed[:, None] > 0, moved, 0))
 
 
-def regime_gains(regimes: Regimes, rows: Rows, blend: Blend, path: Path) -> Float[Array, "time regime"]:
-    """The expected log density of each row under each regime, less that under the blend.
+def expected_log_ratios(
+    regimes: Regimes, rows: RegressionRows, variances: RowVariances, path: SmoothedPath
+) -> Float[Array, "time regime"]:
+    """The expected log density of each row under each regime, less that under the mean `variances`.
 
-    The path's log likelihood holds its entropy and the blended densities. So the ELBO is that likelihood,
-    plus the expected gains, less the divergence of the regimes from their prior.
+    The path's log likelihood holds its entropy and the densities under those variances. So the ELBO is that
+    likelihood, plus the expectation of these log ratios, less the divergence of the regimes from their prior.
     """
     precisions = jnp.linalg.inv(regimes.covariances)
     each = _expected_log_densities(rows, path, precisions[None], regimes.noise_variances[None])
     return each - _expected_log_densities(
-        rows, path, blend.precisions[:, None], blend.noise_variances[:, None]
+        rows, path, variances.precisions[:, None], variances.noise_variances[:, None]
     )
 
 
@@ -109,24 +111,26 @@ def forward(
 
 
 class Ascent(NamedTuple):
+    """The state of coordinate ascent: the regimes' smoothed and filtered probabilities, and the path."""
+
     probabilities: Float[Array, "time regime"]
     filtered: Float[Array, "time regime"]
-    path: Path
+    path: SmoothedPath
 
 
 def ascend(
-    regimes: Regimes, rows: Rows, probabilities: Array, num_iterations: int
+    regimes: Regimes, rows: RegressionRows, probabilities: Array, num_iterations: int
 ) -> tuple[Ascent, Float[Array, " iteration"]]:
-    """The paper's Algorithm 5 from these regime probabilities, and the ELBO after each iteration."""
+    """The result of coordinate ascent from these probabilities (Algorithm 5), and each iteration's ELBO."""
 
     def iterate(last: Ascent, _: None) -> tuple[Ascent, Array]:
-        blend = Blend.of(regimes, last.probabilities)
-        path = smooth_path(rows, blend)
+        variances = RowVariances.of(regimes, last.probabilities)
+        path = smooth_path(rows, variances)
         (gain, filtered), probabilities = jax.value_and_grad(forward, has_aux=True)(
-            regime_gains(regimes, rows, blend, path), regimes.transition, rows.log_weights
+            expected_log_ratios(regimes, rows, variances, path), regimes.transition, rows.log_weights
         )
         return Ascent(probabilities, filtered, path), gain + path.log_likelihood
 
     squares = jnp.zeros_like(outer(rows.regressors, rows.regressors))
-    path = Path(jnp.zeros_like(rows.regressors), squares, squares[1:], jnp.zeros(()))
+    path = SmoothedPath(jnp.zeros_like(rows.regressors), squares, squares[1:], jnp.zeros(()))
     return jax.lax.scan(iterate, Ascent(probabilities, probabilities, path), length=num_iterations)

@@ -28,7 +28,7 @@ class Regimes(NamedTuple):
     transition: Float[Array, "regime regime"]
 
 
-class Rows(NamedTuple):
+class RegressionRows(NamedTuple):
     """Consecutive rows of a series, and the coefficients and the regime at the first, before its value."""
 
     prior: GaussianState
@@ -52,7 +52,7 @@ def elapsed_since(time: Float[Array, "*time"], t: Float[Array, "*time"]) -> Floa
 def drift_and_update(
     coefficients: GaussianState, process_covariance: Array, regressors: Array, y: Array, noise_variance: Array
 ) -> tuple[GaussianState, Gaussian]:
-    """One Kalman step of a random walk: the coefficients after `y`, and the prediction of `y`."""
+    """The coefficients after `y`, and the prediction of `y`, by one Kalman step of a random walk."""
     coefficients = predict(coefficients, None, process_covariance)
     mean, variance = project(coefficients, regressors)
     return update(coefficients, regressors, y, noise_variance)[0], Gaussian(mean, variance + noise_variance)
@@ -63,6 +63,7 @@ drift_and_update_each = jax.vmap(drift_and_update, in_axes=(0, 0, None, None, No
 
 
 def copies(coefficients: GaussianState, count: int) -> GaussianState:
+    """A stack of `count` copies of the coefficients' distribution."""
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), coefficients)
 
 
@@ -124,9 +125,9 @@ class RegimeRegression(Hedge, Model):
         noise_variances = jnp.broadcast_to(self.noise_variance, self.num_regimes)
         return Regimes(self.process_covariances, noise_variances, self.transition_matrix(self.num_regimes))
 
-    def rows(self, t: Times, y: Values, x: Inputs) -> Rows:
+    def rows(self, t: Times, y: Values, x: Inputs) -> RegressionRows:
         log_weights = equal_log_weights(self.num_regimes)
-        return Rows(self.prior(), log_weights, jnp.diff(t, prepend=t[0]), self.regressors(t, x), y)
+        return RegressionRows(self.prior(), log_weights, jnp.diff(t, prepend=t[0]), self.regressors(t, x), y)
 
     def simulate(
         self,
@@ -156,14 +157,13 @@ def check_optimizer(optimizer: object) -> None:
 
 
 def check_definite(model: RegimeRegression, purpose: str) -> None:
-    """Refuse a regime in which some coefficient, or some mix of them, stands still."""
+    """Refuse a model in which a regime's process covariance is singular."""
     if not isinstance(model, RegimeRegression):
         raise ValueError(f"{purpose} needs a SwitchingRegression, got {type(model).__name__}.")
     for k, covariance in enumerate(np.asarray(model.process_covariances) if is_concrete(model) else ()):
         deviations = np.sqrt(np.abs(np.diagonal(covariance)))
-        if not deviations.all() or np.linalg.matrix_rank(covariance / np.outer(deviations, deviations)) < len(
-            deviations
-        ):
+        units = np.outer(deviations, deviations)
+        if not deviations.all() or np.linalg.matrix_rank(covariance / units) < len(units):
             raise ValueError(
                 f"process_covariances[{k}] is singular, and {purpose} needs it positive definite. "
                 "Add a small variance to its diagonal."

@@ -25,7 +25,7 @@ from ssmjax.models.switching.regimes import (
 )
 
 
-class Row(NamedTuple):
+class WindowRow(NamedTuple):
     elapsed: Float[Array, "*window"]
     regressors: Float[Array, "*window state"]
     y: Float[Array, "*window"]
@@ -38,13 +38,14 @@ class SwitchingState(NamedTuple):
     log_weights: Float[Array, " regime"]
     sigma: Float[Array, ""]
     optimizer_state: optax.OptState
-    rows: Row
+    rows: WindowRow
     """The last `window` rows, oldest first."""
     earlier: GaussianState
     """The coefficients before each of those rows."""
 
 
 def _push(window: PyTree, newest: PyTree) -> PyTree:
+    """The window with `newest` added at its end, and its oldest row dropped."""
     return jax.tree.map(lambda old, new: jnp.concatenate([old, new[None]])[1:], window, newest)
 
 
@@ -107,14 +108,14 @@ class SwitchingRegression(RegimeRegression):
             log_weights=equal_log_weights(self.num_regimes),
             sigma=sigma,
             optimizer_state=self._optimizer().init(sigma),
-            rows=Row(blank, jnp.zeros((self.window, len(prior.mean))), blank + jnp.nan),
+            rows=WindowRow(blank, jnp.zeros((self.window, len(prior.mean))), blank + jnp.nan),
             earlier=copies(prior, self.window),
         )
 
     def step(
         self, state: SwitchingState, t: Array, y: Array, x: Array | None
     ) -> tuple[SwitchingState, Gaussian, Array]:
-        row = Row(elapsed_since(state.time, t), self.regressors(t, x), y)
+        row = WindowRow(elapsed_since(state.time, t), self.regressors(t, x), y)
         covariance = row.elapsed * self.blend(jnp.exp(state.log_weights))
         belief, prediction = drift_and_update(state.belief, covariance, row.regressors, y, state.sigma**2)
         # A gradient is quicker if it computes the replay again than if it stores it.
@@ -125,10 +126,10 @@ class SwitchingRegression(RegimeRegression):
         state = SwitchingState(t, belief, log_weights, sigma, optimizer_state, rows, earlier)
         return state, prediction, prediction.log_prob(y)
 
-    def _replay(self, state: SwitchingState, newest: Row) -> Gaussian:
+    def _replay(self, state: SwitchingState, newest: WindowRow) -> Gaussian:
         """Each regime's prediction of the newest row, had it held over the whole window."""
 
-        def step(filters: GaussianState, row: Row) -> tuple[GaussianState, Gaussian]:
+        def step(filters: GaussianState, row: WindowRow) -> tuple[GaussianState, Gaussian]:
             covariances = row.elapsed * self.process_covariances
             return drift_and_update_each(filters, covariances, row.regressors, row.y, state.sigma**2)
 
@@ -139,7 +140,7 @@ class SwitchingRegression(RegimeRegression):
     def _learn_noise(
         self, state: SwitchingState, prediction: Gaussian, y: Array
     ) -> tuple[Array, optax.OptState]:
-        """One descent step on the filter's log loss, with the coefficients held. A gap changes nothing."""
+        """Sigma and its optimiser's state after one descent step on the log loss. A gap changes neither."""
         missing = jnp.isnan(y)
         error = jnp.where(missing, 0, y - prediction.mean)
 

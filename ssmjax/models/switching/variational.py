@@ -18,7 +18,13 @@ from ssmjax.core.verbs import run_compiled
 from ssmjax.models.switching.guide import SwitchingELBO, guide, joint
 from ssmjax.models.switching.marginal import regime_probabilities
 from ssmjax.models.switching.meanfield import ascend
-from ssmjax.models.switching.regimes import RegimeRegression, Regimes, Rows, check_definite, check_optimizer
+from ssmjax.models.switching.regimes import (
+    RegimeRegression,
+    Regimes,
+    RegressionRows,
+    check_definite,
+    check_optimizer,
+)
 
 
 class RegimePosterior(NamedTuple):
@@ -108,7 +114,11 @@ def _infer(
 
 
 def _by_svi(
-    regimes: Regimes, rows: Rows, start: Array, num_steps: int, optimizer: optax.GradientTransformation
+    regimes: Regimes,
+    rows: RegressionRows,
+    start: Array,
+    num_steps: int,
+    optimizer: optax.GradientTransformation,
 ) -> RegimePosterior:
     # The loss is exact, so the key changes nothing.
     started, key = partial(guide, start=start), jax.random.key(0)

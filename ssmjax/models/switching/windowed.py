@@ -16,10 +16,10 @@ from ssmjax.core.parameters import parameter
 from ssmjax.kalman.step import GaussianState, predict, project, update
 from ssmjax.models.experts import equal_log_weights, log_vecmat
 from ssmjax.models.switching.marginal import regime_probabilities
-from ssmjax.models.switching.meanfield import Ascent, Blend, ascend
+from ssmjax.models.switching.meanfield import Ascent, RowVariances, ascend
 from ssmjax.models.switching.regimes import (
     RegimeRegression,
-    Rows,
+    RegressionRows,
     check_definite,
     elapsed_since,
     log_probabilities,
@@ -34,7 +34,7 @@ class WindowState(NamedTuple):
     log_weights: Float[Array, " regime"]
     sigma: Float[Array, ""]
     last_seen: Float[Array, ""]
-    rows: Rows
+    rows: RegressionRows
     """The latest rows with a value, oldest first. Blank rows follow them, and change nothing."""
     length: Int[Array, ""]
 
@@ -82,7 +82,7 @@ class VariationalSwitchingRegression(RegimeRegression):
     def _empty(self, time: Array, coefficients: GaussianState, log_weights: Array) -> WindowState:
         blank = jnp.zeros(self.window)
         regressors = jnp.zeros((self.window, len(coefficients.mean)))
-        rows = Rows(coefficients, log_weights, blank, regressors, blank + jnp.nan)
+        rows = RegressionRows(coefficients, log_weights, blank, regressors, blank + jnp.nan)
         return WindowState(
             time, coefficients, log_weights, self._sigma(log_weights), time, rows, jnp.array(0)
         )
@@ -135,7 +135,7 @@ class VariationalSwitchingRegression(RegimeRegression):
         t, rows, newest, regimes = state.time, state.rows, state.length, self.regimes()
         first = newest == 0
         prior, log_weights = _choose(first, (state.belief, state.log_weights), rows[:2])
-        rows = Rows(
+        rows = RegressionRows(
             prior,
             log_weights,
             rows.elapsed.at[newest].set(t - jnp.where(first, t, state.last_seen)),
@@ -152,13 +152,13 @@ class VariationalSwitchingRegression(RegimeRegression):
         )
         return WindowState(t, coefficients, log_weights, self._sigma(log_weights), t, rows, length)
 
-    def _drop(self, rows: Rows, found: Ascent) -> Rows:
-        """Move the oldest row into the prior, with the variances that it has been given."""
+    def _drop(self, rows: RegressionRows, found: Ascent) -> RegressionRows:
+        """The window with its oldest row absorbed into the prior, under that row's inferred variances."""
         regimes = self.regimes()
-        blend = Blend.of(regimes, found.probabilities)
-        prior, _ = update(rows.prior, rows.regressors[0], rows.y[0], blend.noise_variances[0])
-        return Rows(
-            predict(prior, None, blend.steps(rows)[0]),
+        variances = RowVariances.of(regimes, found.probabilities)
+        prior, _ = update(rows.prior, rows.regressors[0], rows.y[0], variances.noise_variances[0])
+        return RegressionRows(
+            predict(prior, None, variances.steps(rows)[0]),
             log_vecmat(found.filtered[0], regimes.transition),
             jnp.pad(rows.elapsed[2:], 1),
             jnp.roll(rows.regressors, -1, 0),

@@ -1,7 +1,7 @@
-"""Following the hidden axes as they turn, so that a curvature measured in warm-up stays of use.
+"""Tracking the hidden axes as they rotate, so that the curvature measured in warm-up stays valid.
 
-A frame G says how a trajectory's axes lie against those of a reference trajectory: `states = G reference`,
-roughly, and up to a shift. Here both are in half widths of the domain.
+A matrix G maps a reference trajectory onto the current one: `states = G reference`, roughly, and up to a
+shift. Here both are in half widths of the domain.
 """
 
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ _RIDGE, _LEAST_SCALE = 1e-3, 0.1
 
 
 def regression_weights(model: Structure, reference: Trajectory) -> Float[Array, "time+1 state"]:
-    """Times a series, these give the slopes of its ridge regression on the reference."""
+    """The weights whose product with a series gives the slopes of its ridge regression on the reference."""
     centered = (reference - reference.mean(0)) / model.state_domain[1]
     return solve(centered.T @ centered + _RIDGE * len(centered) * jnp.eye(model.state_size), centered.T).T
 
@@ -27,8 +27,8 @@ def hidden_slopes(
     return matmul(model.hidden_axes / model.state_domain[1], (states - reference.T) @ weights)
 
 
-def frame(model: Structure, slopes: Float[Array, "hidden state"]) -> tuple[Array, Array]:
-    """G and its inverse in the state's own units, kept away from singular."""
+def axes_matrix(model: Structure, slopes: Float[Array, "hidden state"]) -> tuple[Array, Array]:
+    """The matrix G and its inverse, in the state's own units, with singular values kept away from zero."""
     left, scales, right = jnp.linalg.svd(jnp.eye(model.state_size) + model.hidden_axes.T @ slopes)
     scales, half_width = jnp.maximum(scales, _LEAST_SCALE), model.state_domain[1]
     units = half_width[:, None] / half_width
