@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from ssmjax.forecasting.forecaster import Forecaster
-    from ssmjax.tables.table import Table
+    from ssmjax.tables.table import RawTable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _LEVELS = [80.0, 95.0]
@@ -84,7 +84,7 @@ def _load(path: str | Path, client: Any, quiet: bool) -> "Forecaster":
     return forecaster
 
 
-def _read(path: str | Path, encoding: str | None, decimal: str | None, sheet: str | None) -> "Table":
+def _read(path: str | Path, encoding: str | None, decimal: str | None, sheet: str | None) -> "RawTable":
     from ssmjax.tables.files.read import read_table
 
     return read_table(path, encoding=encoding, decimal=decimal, sheet=sheet)

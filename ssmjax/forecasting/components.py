@@ -12,7 +12,7 @@ from ssmjax.models.combination.events import OCCASIONAL
 from ssmjax.tables.output.long_table import long_table
 from ssmjax.tables.panel.known import whole_tracks
 from ssmjax.tables.series import Track, bucket, pad
-from ssmjax.tables.table import Table
+from ssmjax.tables.table import RawTable
 from ssmjax.tables.wording import listing
 
 
@@ -31,7 +31,7 @@ def _decompose(pairs: list[tuple[FittedSeries, Track]], *, progress: bool) -> li
     )
 
 
-def fitted_tracks(table: Table, panel: FittedPanel) -> list[tuple[FittedSeries, Track]]:
+def fitted_tracks(table: RawTable, panel: FittedPanel) -> list[tuple[FittedSeries, Track]]:
     """Each of the table's series beside its model, in that model's steps. Fallbacks are left out."""
     series = {fitted.names: fitted for fitted in panel.series}
     pairs = [(series[track.names], track) for track in whole_tracks(table, panel.layout, panel.ends)]

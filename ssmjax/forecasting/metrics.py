@@ -8,7 +8,7 @@ from ssmjax.tables.cells.times import read_times
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.output.levels import levels_in, probabilities_of, quantile_columns
 from ssmjax.tables.panel.read import Panel
-from ssmjax.tables.table import Table, require_columns
+from ssmjax.tables.table import RawTable, require_columns
 
 
 def _seasonal_naive(
@@ -43,7 +43,7 @@ def _scores(
     ]
 
 
-def score_backtest(source: Table, panel: Panel, stated_seasons: tuple[float, ...] | None) -> pd.DataFrame:
+def score_backtest(source: RawTable, panel: Panel, stated_seasons: tuple[float, ...] | None) -> pd.DataFrame:
     backtest = source.frame
     require_columns(backtest, ["unique_id", "ds", "cutoff", "y", "forecast"], "The backtest")
     levels = levels_in(backtest)

@@ -17,7 +17,7 @@ from ssmjax.tables.layout import AGGREGATES, MISSING_ROWS, Layout
 from ssmjax.tables.limits import check_horizon
 from ssmjax.tables.panel.read import Panel, read_panel
 from ssmjax.tables.panel.resample import read_frequency
-from ssmjax.tables.table import Table
+from ssmjax.tables.table import RawTable
 from ssmjax.tables.wording import listing, option
 
 if TYPE_CHECKING:
@@ -136,7 +136,7 @@ class Settings:
             bounds=self.bounds or (None, None),
         )
 
-    def read(self, table: Table) -> Panel:
+    def read(self, table: RawTable) -> Panel:
         """Read the table, and refuse it if the model cannot take tables of its kind."""
         if not isinstance(self.model, str):  # A name's recipe would load JAX, so it waits for the table.
             self._check_options()

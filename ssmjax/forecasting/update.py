@@ -7,7 +7,7 @@ from ssmjax.forecasting.unseen import input_range, warn_of_unseen_inputs
 from ssmjax.recipes.base import Bounds
 from ssmjax.tables.panel.known import later_tracks
 from ssmjax.tables.series import Track
-from ssmjax.tables.table import Table
+from ssmjax.tables.table import RawTable
 
 
 def _update(pairs: list[tuple[FittedSeries, Track]], *, progress: bool) -> list[FittedSeries]:
@@ -20,7 +20,9 @@ def _update(pairs: list[tuple[FittedSeries, Track]], *, progress: bool) -> list[
     return advance(jobs, progress)
 
 
-def updated(panel: FittedPanel, table: Table, bounds: Bounds | None, distribute: Distribute) -> FittedPanel:
+def updated(
+    panel: FittedPanel, table: RawTable, bounds: Bounds | None, distribute: Distribute
+) -> FittedPanel:
     series, pairs = {fitted.names: fitted for fitted in panel.series}, []
     for track in later_tracks(table, panel.layout, panel.ends):
         if len(track.times):

@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 
 from ssmjax.core.linalg import matvec
 from ssmjax.core.parameters import Parameterized, parameter
-from ssmjax.kernels.parts import Layout, Matrices, Part, in_state_order
+from ssmjax.kernels.parts import Matrices, Part, StateLayout, in_state_order
 
 Regressors: TypeAlias = list[
     tuple[str | None, Callable[[Float[Array, " time"]], Float[Array, "time column"]]]
@@ -109,7 +109,7 @@ class Kernel(Parameterized):
             tuple(jax.tree.map(lambda *each: jnp.stack(each), *run) if run[1:] else run[0] for run in runs)
         )
 
-    def layout(self) -> Layout:
+    def layout(self) -> StateLayout:
         named: list[tuple[str, Part]] = []
 
         def collect() -> None:
@@ -124,7 +124,7 @@ class Kernel(Parameterized):
                         named.append((name, part._replace(stationary=stationary)))
 
         jax.eval_shape(collect)
-        return Layout.of(named)
+        return StateLayout.of(named)
 
 
 def _is_single(kernel: Kernel) -> bool:

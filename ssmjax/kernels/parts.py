@@ -89,7 +89,7 @@ class Matrices(NamedTuple):
         )
 
 
-class Layout(NamedTuple):
+class StateLayout(NamedTuple):
     """What each entry of a kernel's state is."""
 
     diffuse: np.ndarray
@@ -102,7 +102,7 @@ class Layout(NamedTuple):
     """The entries in the order in which the terms were written, and each system's together."""
 
     @staticmethod
-    def of(named: Sequence[tuple[str, Part]]) -> "Layout":
+    def of(named: Sequence[tuple[str, Part]]) -> "StateLayout":
         names, diffuse, stationary, places, start = [], [], [], [], 0
         for name, part in named:
             shape = part.diffuse.shape
@@ -114,4 +114,6 @@ class Layout(NamedTuple):
         owner, flat, settled, place = (
             in_state_order(each, np) for each in (names, diffuse, stationary, places)
         )
-        return Layout(flat, ~flat & ~settled, {name: owner == name for name, _ in named}, np.argsort(place))
+        return StateLayout(
+            flat, ~flat & ~settled, {name: owner == name for name, _ in named}, np.argsort(place)
+        )

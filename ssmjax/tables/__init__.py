@@ -2,7 +2,7 @@
 
 A table passes through three folders:
 
-1. `files/` reads a file or a dataframe into a `Table`, whose cells are not yet interpreted.
+1. `files/` reads a file or a dataframe into a `RawTable`, whose cells are not yet interpreted.
 2. `columns/` finds each column's role, as a `Layout`.
 3. `panel/` reads the rows, and puts each series on its calendar, as a `Track` of arrays.
 

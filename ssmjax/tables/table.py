@@ -11,7 +11,7 @@ from ssmjax.tables.wording import listing
 
 
 @dataclass(frozen=True)
-class Table:
+class RawTable:
     """A frame of uninterpreted cells, whose column names are distinct strings.
 
     If it came from a file, its index holds the line numbers.

@@ -15,7 +15,7 @@ from ssmjax.tables.cells.times import TIME_NAME
 from ssmjax.tables.columns.time_parts import named_part
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.limits import check_rows
-from ssmjax.tables.table import Table
+from ssmjax.tables.table import RawTable
 from ssmjax.tables.wording import note, option, warn
 
 HEADERS = {
@@ -135,7 +135,7 @@ def _bare_numbers(frame: pd.DataFrame, stated: Layout, years_down: bool, days_do
     return kind
 
 
-def find_across(table: Table, stated: Layout) -> str | None:
+def find_across(table: RawTable, stated: Layout) -> str | None:
     """What the header holds, as a key of `HEADERS`; or None if it holds no time and no part of one."""
     frame = table.frame
     if len(frame.columns) < 3 or any(name in frame.columns for name in ("y", *stated.targets)):
@@ -200,7 +200,7 @@ def _with_outer_labels(frame: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
     return frame
 
 
-def melt(table: Table, layout: Layout) -> Table:
+def melt(table: RawTable, layout: Layout) -> RawTable:
     """The table in long form: a row for each cell under a time, with that time, its row's labels and `y`."""
     assert layout.across is not None
     headers = _headers(table.frame, layout.across, layout)

@@ -13,7 +13,7 @@ from ssmjax.tables.columns.across import HEADERS
 from ssmjax.tables.columns.candidates import count_codes, has_at_most, only_one, row_codes, varies
 from ssmjax.tables.columns.time_parts import named_part
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.table import Table
+from ssmjax.tables.table import RawTable
 from ssmjax.tables.wording import listing, option, warn
 
 _ID_NAME = re.compile(r"(.*[_ ])?id|series", re.I)
@@ -50,7 +50,7 @@ def warn_of_times_as_names(frame: pd.DataFrame, ids: Sequence[str]) -> None:
             )
 
 
-def find_ids(table: Table, layout: Layout, free: list[str]) -> list[str]:
+def find_ids(table: RawTable, layout: Layout, free: list[str]) -> list[str]:
     """The columns that name the series; none if each target is a series."""
     frame = table.frame
     if "unique_id" in free and "unique_id" not in table.index_levels[1:]:

@@ -18,7 +18,7 @@ from ssmjax.tables.columns.time_column import with_time
 from ssmjax.tables.columns.time_parts import named_part
 from ssmjax.tables.columns.totals import with_years_carried, without_totals
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.table import Table, require_columns
+from ssmjax.tables.table import RawTable, require_columns
 from ssmjax.tables.wording import listing, option
 
 _BOOKKEEPING = re.compile(
@@ -59,7 +59,7 @@ def _find_targets(frame: pd.DataFrame, layout: Layout, free: list[str]) -> list[
     return targets
 
 
-def _under_stated_names(table: Table, layout: Layout) -> Table:
+def _under_stated_names(table: RawTable, layout: Layout) -> RawTable:
     """The table with its columns renamed to the layout's spelling, where that is another form of the name."""
     if absent := [name for name in layout.columns if name not in table.frame.columns]:
         present = {key(name): name for name in table.frame.columns} | dict(table.aliases)
@@ -68,7 +68,7 @@ def _under_stated_names(table: Table, layout: Layout) -> Table:
     return table
 
 
-def find_layout(table: Table, stated: Layout) -> tuple[Table, Layout]:
+def find_layout(table: RawTable, stated: Layout) -> tuple[RawTable, Layout]:
     """The table in long form, and the layout with all that the user left open filled in.
 
     A table that can be read in two ways is refused, with the option that chooses.
@@ -105,7 +105,7 @@ def find_layout(table: Table, stated: Layout) -> tuple[Table, Layout]:
     )
 
 
-def in_long_form(table: Table, layout: Layout) -> tuple[Table, Layout]:
+def in_long_form(table: RawTable, layout: Layout) -> tuple[RawTable, Layout]:
     """A later table reshaped as `find_layout` reshaped the first, and the layout in which to read it.
 
     It may also have the columns `unique_id` and `ds`, as a forecast has.

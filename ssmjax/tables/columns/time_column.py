@@ -15,7 +15,7 @@ from ssmjax.tables.cells.times import TIME_NAME
 from ssmjax.tables.columns.candidates import only_one, varies
 from ssmjax.tables.columns.time_parts import find_parts, stated_parts
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.table import Table
+from ssmjax.tables.table import RawTable
 from ssmjax.tables.wording import listing, option
 
 _SDMX_TIME = "TIME_PERIOD"
@@ -84,7 +84,7 @@ def _one_of_the_dates(frame: pd.DataFrame, names: list[str]) -> str:
     return named[0] if named and copies else only_one(names, "time", "time")
 
 
-def with_time(table: Table, layout: Layout) -> Layout:
+def with_time(table: RawTable, layout: Layout) -> Layout:
     """The layout with its `time`, and its `time_parts` if several columns make up the time."""
     frame, time = table.frame, layout.time
     if layout.time_parts:

@@ -10,16 +10,14 @@ from ssmjax.tables.cells import periods
 from ssmjax.tables.cells.numbers import holds_numbers, read_numbers
 from ssmjax.tables.cells.text import distinct_text, is_text, is_total
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.table import Table
+from ssmjax.tables.table import RawTable
 from ssmjax.tables.wording import listing, note
 
 _LONG = 100_000
 
 
-def with_years_carried(table: Table) -> Table:
-    """The table with a year in each cell of a first column such as "2023", "Jan", "Feb", as pivot tables
-    have.
-    """
+def with_years_carried(table: RawTable) -> RawTable:
+    """The table with a year in each cell of a pivot table's first column, such as "2023", "Jan", "Feb"."""
     frame = table.frame
     if len(frame) > _LONG or frame.iloc[:, 0].dtype.kind != "O":
         return table
@@ -36,7 +34,7 @@ def with_years_carried(table: Table) -> Table:
     return replace(table, frame=frame.assign(**{frame.columns[0]: pd.Series(cells, dtype=object).to_numpy()}))
 
 
-def _ends_in_a_sum(table: Table, layout: Layout) -> bool:
+def _ends_in_a_sum(table: RawTable, layout: Layout) -> bool:
     """Whether the last row has no time, and a value that is the sum of those above it."""
     frame = table.frame
     if not layout.time or any(
@@ -52,7 +50,7 @@ def _ends_in_a_sum(table: Table, layout: Layout) -> bool:
     return False
 
 
-def without_totals(table: Table, layout: Layout) -> Table:
+def without_totals(table: RawTable, layout: Layout) -> RawTable:
     """The table without rows that have a word such as "Total" for a time, or that repeat the header."""
     frame = table.frame
     # A long column of distinct times is slow to search, and has its total at an end.

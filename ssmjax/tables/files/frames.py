@@ -1,4 +1,4 @@
-"""A dataframe of any library as a `Table`, with its index as columns."""
+"""A dataframe of any library as a `RawTable`, with its index as columns."""
 
 import os
 import re
@@ -13,13 +13,13 @@ from ssmjax.tables.cells.text import Notation
 from ssmjax.tables.cells.times import TIME_NAME
 from ssmjax.tables.files.header import join_levels
 from ssmjax.tables.files.read import read_table
-from ssmjax.tables.table import Table
+from ssmjax.tables.table import RawTable
 
 Frame: TypeAlias = Any
 """A pandas, polars, Arrow or Dask dataframe, or another that narwhals knows."""
 
 
-def _from_other(data: Frame) -> Table:
+def _from_other(data: Frame) -> RawTable:
     """A table from a dataframe that narwhals can read, such as polars' or Arrow's."""
     import narwhals as nw
 
@@ -43,10 +43,10 @@ def _from_other(data: Frame) -> Table:
         else:
             columns[name] = frame[name].to_numpy()
     dates = tuple(name for name, dtype in frame.schema.items() if dtype == nw.Date)
-    return Table(pd.DataFrame(columns), Notation(date_columns=dates), str(frame.implementation))
+    return RawTable(pd.DataFrame(columns), Notation(date_columns=dates), str(frame.implementation))
 
 
-def _from_any(data: Frame) -> Table:
+def _from_any(data: Frame) -> RawTable:
     if isinstance(data, str | os.PathLike):
         return read_table(data)
     if type(data).__module__.startswith("dask") and hasattr(data, "compute"):
@@ -54,8 +54,8 @@ def _from_any(data: Frame) -> Table:
     if isinstance(data, pd.Series):
         data = data.to_frame("y" if data.name is None else data.name)
     if isinstance(data, pd.DataFrame):
-        return Table(data)
-    if isinstance(data, Table):
+        return RawTable(data)
+    if isinstance(data, RawTable):
         return data
     metadata = (
         getattr(getattr(data, "schema", None), "pandas_metadata", None)
@@ -63,11 +63,11 @@ def _from_any(data: Frame) -> Table:
         else None
     )
     if metadata and any(isinstance(each, str) for each in metadata["index_columns"]):
-        return Table(data.to_pandas(), library="pyarrow")
+        return RawTable(data.to_pandas(), library="pyarrow")
     return _from_other(data)
 
 
-def _with_flat_names(table: Table) -> Table:
+def _with_flat_names(table: RawTable) -> RawTable:
     """The table with one string as each column's name. The levels of a MultiIndex are joined by "/"."""
     columns = table.frame.columns
     if not isinstance(columns, pd.MultiIndex):
@@ -110,7 +110,7 @@ def _level_names(index: pd.Index) -> list:
     return [*index.names[:-2], None, None]
 
 
-def _with_index_as_columns(table: Table) -> Table:
+def _with_index_as_columns(table: RawTable) -> RawTable:
     """The table with its index as columns, if that holds dates, has a name or has several levels."""
     frame, index = table.frame, table.frame.index
     names: list[str | None] = []
@@ -133,7 +133,7 @@ def _with_index_as_columns(table: Table) -> Table:
     return replace(table, frame=frame, index_levels=tuple(levels) if index.nlevels > 1 else ())
 
 
-def as_table(data: Frame) -> Table:
+def as_table(data: Frame) -> RawTable:
     """A file or a frame as a table with text for its columns' names."""
     table = _with_flat_names(_from_any(data))
     columns = table.frame.columns

@@ -16,7 +16,7 @@ from ssmjax.tables.files.assemble import assemble, read_text
 from ssmjax.tables.files.compression import decompress, read_bounded
 from ssmjax.tables.files.delimited import find_delimiter
 from ssmjax.tables.files.workbooks import split_workbook
-from ssmjax.tables.table import Table
+from ssmjax.tables.table import RawTable
 from ssmjax.tables.wording import warn
 
 _BYTE_ORDER_MARKS = {
@@ -77,14 +77,14 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
-) -> Table:
+) -> RawTable:
     """Read CSV, TSV, Parquet or xlsx, known by content and perhaps compressed. "-" is standard input."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"The decimal mark must be '.' or ',', got {decimal!r}.")
     with contextlib.nullcontext(sys.stdin.buffer) if str(path) == "-" else Path(path).open("rb") as stream:
         content = decompress(read_bounded(stream))
     if content.startswith(b"PAR1"):
-        return Table(_read_parquet(content))
+        return RawTable(_read_parquet(content))
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("The file is an old or password-protected Excel workbook. Save it as xlsx or CSV.")
     if content.startswith(b"PK\x03\x04"):
@@ -97,4 +97,4 @@ def read_table(
             delimiter = find_delimiter(text)
         frame = read_text(text, delimiter, decimal)
     evident = evident_decimal_mark([str(cell).strip() for cell in frame.iloc[:100, :50].to_numpy().flat])
-    return Table(frame, Notation(True, decimal, evident, delimiter == ";"))
+    return RawTable(frame, Notation(True, decimal, evident, delimiter == ";"))

@@ -9,9 +9,7 @@ from ssmjax.tables.files.frames import Frame
 
 
 def _zone_in(library: str, zone: str) -> str:
-    """The time zone as the library names it. polars names only offsets of whole hours, and gets UTC for
-    others.
-    """
+    """The time zone as the library names it. polars gets UTC for an offset that is not whole hours."""
     if not zone.startswith(("UTC+", "UTC-")):
         return zone
     if library == "pyarrow":

@@ -150,9 +150,7 @@ def _track(names: Names, rows: Series, steps: np.ndarray, start: Position, layou
 
 
 def zeros_to_the_end(rows: dict[Names, Series], starts: Mapping[Names, Position]) -> dict[Names, Series]:
-    """Each series of `starts`, extended by a zero at the table's last period so that absent ones become
-    zeros.
-    """
+    """Each series of `starts`, with a zero at the table's last period, so that those before get one too."""
     last, like = max(series.t[-1] for series in rows.values()), next(iter(rows.values()))
     extended = {}
     for names, start in starts.items():

@@ -10,11 +10,11 @@ from ssmjax.tables.layout import Layout
 from ssmjax.tables.panel.grid import by_calendar, carry_inputs, join, put_on_grid, scatter, zeros_to_the_end
 from ssmjax.tables.panel.rows import read_rows
 from ssmjax.tables.series import Name, Names, Position, Series, Track, describe, observed
-from ssmjax.tables.table import Table, require_columns
+from ssmjax.tables.table import RawTable, require_columns
 from ssmjax.tables.wording import listing, option
 
 
-def _known_rows(table: Table, layout: Layout, ends: dict[Names, Position]) -> dict[Names, Series]:
+def _known_rows(table: RawTable, layout: Layout, ends: dict[Names, Position]) -> dict[Names, Series]:
     """The table's rows under the names of the fitted series. A series that was not fitted is refused."""
     table, layout = in_long_form(table, layout)
     present = tuple(name for name in layout.targets if name in table.frame.columns)
@@ -38,7 +38,7 @@ def _known_rows(table: Table, layout: Layout, ends: dict[Names, Position]) -> di
     return {known[key(name)]: series for (name,), series in rows.items()}
 
 
-def later_tracks(table: Table, layout: Layout, ends: dict[Names, Position]) -> list[Track]:
+def later_tracks(table: RawTable, layout: Layout, ends: dict[Names, Position]) -> list[Track]:
     """The table's series, each continuing from its position in `ends`. Earlier rows are refused."""
     rows = _known_rows(table, layout, ends)
     for names, series in rows.items():
@@ -53,7 +53,7 @@ def later_tracks(table: Table, layout: Layout, ends: dict[Names, Position]) -> l
     return put_on_grid(zeros_to_the_end(rows, ends) if layout.absent_is_zero else rows, ends, layout)
 
 
-def whole_tracks(table: Table, layout: Layout, ends: dict[Names, Position]) -> list[Track]:
+def whole_tracks(table: RawTable, layout: Layout, ends: dict[Names, Position]) -> list[Track]:
     """The table's series, each counted in steps from the origin that it had when fitting."""
     rows = {names: each.since(ends[names].origin) for names, each in _known_rows(table, layout, ends).items()}
     if early := [names[0] for names, series in rows.items() if not len(series.t)]:
@@ -61,7 +61,7 @@ def whole_tracks(table: Table, layout: Layout, ends: dict[Names, Position]) -> l
     return put_on_grid(rows, {names: ends[names]._replace(step=-1.0, x=None) for names in rows}, layout)
 
 
-def _future_rows(table: Table, layout: Layout, ends: dict[Names, Position]) -> dict[Names, Series]:
+def _future_rows(table: RawTable, layout: Layout, ends: dict[Names, Position]) -> dict[Names, Series]:
     """Each series' rows of future inputs.
 
     If the table lacks some id columns, a row serves every series that matches the others.
@@ -116,7 +116,7 @@ def _later_times(rows: Series, end: Position, horizon: int) -> np.ndarray:
 
 
 def future_tracks(
-    table: Table | None, layout: Layout, ends: dict[Names, Position], horizon: int
+    table: RawTable | None, layout: Layout, ends: dict[Names, Position], horizon: int
 ) -> list[tuple[Track, np.ndarray]]:
     """Each series' next times and steps, with inputs but no `y`; and for each time, the index of its step.
 

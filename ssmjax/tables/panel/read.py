@@ -15,7 +15,7 @@ from ssmjax.tables.panel.grid import join, put_on_grid, zeros_to_the_end
 from ssmjax.tables.panel.resample import read_frequency
 from ssmjax.tables.panel.rows import SeriesRows, read_rows
 from ssmjax.tables.series import Names, Position, Series, Track, observed
-from ssmjax.tables.table import Table
+from ssmjax.tables.table import RawTable
 from ssmjax.tables.wording import listing, note, option
 
 
@@ -58,7 +58,7 @@ def _from_first_value(series: Series) -> Series:
     return series.rows(slice(first, None)) if first else series
 
 
-def read_panel(table: Table, stated: Layout) -> Panel:
+def read_panel(table: RawTable, stated: Layout) -> Panel:
     """The table's series on their grids of steps. Whatever `stated` leaves open is found from the table."""
     table, layout = find_layout(table, stated)
     rows, layout, time_type = read_rows(table, layout)

@@ -20,7 +20,7 @@ from ssmjax.tables.panel.checks import without_sentinels
 from ssmjax.tables.panel.frequency import shared_calendar
 from ssmjax.tables.panel.resample import aggregate, read_frequency, warn_of_partial_periods
 from ssmjax.tables.series import Name, Names, Series
-from ssmjax.tables.table import Table, require_columns
+from ssmjax.tables.table import RawTable, require_columns
 from ssmjax.tables.wording import note, option
 
 _PERIODS = {0: "days", 1: "months", 3: "quarters", 6: "half years", 12: "years"}
@@ -84,7 +84,9 @@ class _LongRows(NamedTuple):
         return {(name,): whole.rows(slice(start, stop)) for name, start, stop in parts if stop > start}
 
 
-def _read_time_column(table: Table, codes: np.ndarray, layout: Layout, known: Calendar | None) -> TimeColumn:
+def _read_time_column(
+    table: RawTable, codes: np.ndarray, layout: Layout, known: Calendar | None
+) -> TimeColumn:
     """Each row's time, from one column, from several, or from the order of the rows."""
     if layout.time is None:
         return TimeColumn(pd.Series(codes).groupby(codes).cumcount().to_numpy(), "int")
@@ -98,7 +100,7 @@ def _read_time_column(table: Table, codes: np.ndarray, layout: Layout, known: Ca
     return stamps
 
 
-def _of_one_length(rows: _LongRows, spans: np.ndarray, table: Table, layout: Layout) -> _LongRows:
+def _of_one_length(rows: _LongRows, spans: np.ndarray, table: RawTable, layout: Layout) -> _LongRows:
     """The rows of one length of period, from a column that mixes years, quarters and months.
 
     That is the length that `freq` names, or else each series' shortest.
@@ -127,7 +129,7 @@ def _of_one_length(rows: _LongRows, spans: np.ndarray, table: Table, layout: Lay
 
 
 def _check_no_repeats(
-    rows: _LongRows, names: list[Name], time_type: Calendar, table: Table, layout: Layout
+    rows: _LongRows, names: list[Name], time_type: Calendar, table: RawTable, layout: Layout
 ) -> None:
     if not (repeated := rows.repeated).any():
         return
@@ -172,7 +174,7 @@ def _aggregated(rows: _LongRows, how: str) -> _LongRows:
     return rows.take(starts)._replace(y=aggregate(rows.y, groups, how), x=x)
 
 
-def read_rows(table: Table, layout: Layout, known: Calendar | None = None) -> SeriesRows:
+def read_rows(table: RawTable, layout: Layout, known: Calendar | None = None) -> SeriesRows:
     """The table's rows for each series, in order of time. With no target, `y` is NaN.
 
     `known` is the calendar of a table that was read before. Without it, the layout that is returned records
