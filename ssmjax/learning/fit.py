@@ -89,8 +89,8 @@ def _check_observed(y: Values) -> None:
         raise ValueError("Every value of y is NaN, so there is nothing to fit to.")
 
 
-def _size(y: Data, is_likelihood: bool) -> tuple[Array, float]:
-    """The loss's size, as `Tolerances` has it. It is zero where there is no data."""
+def _loss_scale(y: Data, is_likelihood: bool) -> tuple[Array, float]:
+    """The `absolute` and `relative` of `Tolerances` for this data. The first is zero where there is no data."""
     xp: Any = np if is_concrete(y) else jnp
     y = np.asarray(y, float) if xp is np else jax.lax.stop_gradient(y)
     count = (~xp.isnan(y)).sum().astype(y.dtype)
@@ -107,7 +107,7 @@ _first_state = eqx.filter_jit(
 
 
 def _state_size(model: Model | PerTrial) -> int:
-    """Traced under `jit`, so that the next fit finds it cached."""
+    """How many numbers the model's state holds. It is traced under `jit`, so the next fit finds it cached."""
     return sum(
         leaf.size
         for leaf in jax.tree.leaves(eqx.filter_eval_shape(_first_state, model))
@@ -149,15 +149,15 @@ def _fit_by_gradient(
     _check_observed(problem.series[1])
     problem = problem.without_aliasing() if loss is None else problem
     free, objective, series = problem
-    size = _size(series[1], loss is None)
+    scale = _loss_scale(series[1], loss is None)
     if batch_size is not None or is_noisy(model):
         if tolerance is not None:
             raise ValueError("Minibatches and particle models take all of max_steps. Leave tolerance out.")
-        result = minimize_noisy(objective, free, series, optimizer, max_steps, key, size[0] > 0)
+        result = minimize_noisy(objective, free, series, optimizer, max_steps, key, scale[0] > 0)
     else:
         work = series[1].size * _state_size(problem.as_returned(free.model))
         with spacing_of(series[0]):
-            result = minimize_free(objective, free, series, optimizer, max_steps, tolerance, size, work)
+            result = minimize_free(objective, free, series, optimizer, max_steps, tolerance, scale, work)
     if isinstance(loss, ForecastLoss) and not loss.smooth and not is_concrete(result.model):
         reason = (
             f"{type(loss).__name__} has a kink at its minimum, so the fit has no derivative. Use CRPSLoss."

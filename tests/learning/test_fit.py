@@ -41,6 +41,21 @@ def test_any_optimiser_finds_the_sample_moments(optimizer):
     assert_allclose(fitted.losses[0], -sj.log_likelihood(START, T, Y))
 
 
+def test_a_repeated_fit_gives_the_same_digits_and_compiles_nothing_more(caplog):
+    def digits():
+        fitted = sj.fit(sj.GaussianProcess(sj.Matern(1), 1.0), T, np.sin(T / 5) + Y / 9)
+        return np.hstack([*jax.tree.leaves(fitted.model), fitted.losses]).tolist()
+
+    jax.config.update("jax_disable_most_optimizations", False)  # as users have it
+    try:
+        first = digits()
+        with jax.log_compiles():
+            assert all(digits() == first for _ in range(30))
+    finally:
+        jax.config.update("jax_disable_most_optimizations", True)
+    assert "Compiling" not in caplog.text
+
+
 def test_a_prior_gives_the_conjugate_mode_and_a_fixed_parameter_stays():
     fitted = sj.fit(START, T, Y, fixed=["mean"], priors={"variance": dist.InverseGamma(3.0, 20.0)})
     assert fitted.model.mean == 0

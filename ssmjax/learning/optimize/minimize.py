@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ssmjax.core.checks import check_whole, is_concrete
-from ssmjax.core.compiling import Runs, at_top_level, bind
+from ssmjax.core.compiling import Runs, at_top_level, bind, cache
 from ssmjax.core.parameters import in_working_precision, parameters, with_parameters
 from ssmjax.learning.free.patterns import Fixed, Priors
 from ssmjax.learning.free.unconstrained import FreeParameters
@@ -21,9 +21,12 @@ from ssmjax.learning.optimize.implicit import at_minimum
 from ssmjax.learning.optimize.linesearch import Point
 from ssmjax.learning.optimize.plan import SearchPlan
 from ssmjax.learning.optimize.search import search
-from ssmjax.learning.optimize.tiers import bind_in_tiers
 from ssmjax.learning.optimize.tolerances import Tolerances
 from ssmjax.learning.result import FitResult, Status
+
+# Light compilation takes a third of the time, and its program runs four times slower. Over the hundred or so
+# runs of a fit, that pays up to this much work in each.
+_LIGHT_WORK = 2e5
 
 
 def _penalized(
@@ -33,7 +36,7 @@ def _penalized(
     return as_scalar(loss(model, *data)) - free.log_prior(model), model
 
 
-def _set_out(free: FreeParameters, measure: bool) -> tuple[dict[str, Array], SearchPlan]:
+def _start_and_plan(free: FreeParameters, measure: bool) -> tuple[dict[str, Array], SearchPlan]:
     return free.coordinates(), SearchPlan.of(free, measure)
 
 
@@ -54,11 +57,13 @@ def _minimize_on_host(
     measure: bool,
     work: float,
 ) -> tuple[PyTree, Array, Array, Array]:
-    """Only the loss is compiled, which halves the wait."""
-    coordinates, plan = jax.device_get(bind(_set_out, free, measure, runs=Runs.ONCE)())
+    """The best model, the losses, the status and the steps, by a search in NumPy: only the loss is compiled."""
+    coordinates, plan = jax.device_get(bind(_start_and_plan, free, measure, runs=Runs.ONCE)())
     free.check_start(coordinates)
     start: Any = np.concatenate([each.ravel() for each in jax.tree.leaves(coordinates)])
-    program = bind_in_tiers(_evaluate, loss, free, data, work=work)
+    # A program that is kept on disk is compiled once for all time.
+    runs = Runs.ONCE if work <= _LIGHT_WORK and not cache.get() else Runs.OFTEN
+    program = bind(_evaluate, loss, free, data, runs=runs)
 
     def evaluate(position: Any) -> Point:
         position = position.astype(start.dtype)
@@ -82,6 +87,7 @@ def _minimize_traced(
     tolerances: Tolerances,
     measure: bool,
 ) -> tuple[PyTree, Array, Array, Array]:
+    """The same by a compiled search, with the derivatives of the minimum."""
     start, plan = free.start(), SearchPlan.of(free, measure)
     # As a pytree, the objective shows all that it depends on, even what the user's loss has closed over.
     objective = eqx.filter_closure_convert(lambda position: _penalized(loss, free, data, position)[0], start)
@@ -135,23 +141,25 @@ def minimize_free(
     optimizer: Optimizer | None,
     max_steps: int,
     tolerance: float | None,
-    size: tuple[Any, Any] | None = None,
+    scale: tuple[Any, Any] | None = None,
     work: float = np.inf,
 ) -> FitResult:
-    """`size` is the `absolute` and `relative` of `Tolerances`, for a problem in the data's units.
+    """The result of minimising `loss(model, *data)`, less the log prior, over the `free` parameters.
 
-    Without it, the loss and the real parameters are taken to be of order one. `work` is `bind_in_tiers`'s.
+    `scale` is the `absolute` and `relative` of `Tolerances`, for a problem in the data's units. Without it,
+    the loss and the real parameters are taken to be of order one. `work` is about how many numbers one
+    evaluation goes through, which decides how hard the loss is compiled.
     """
     check_options(optimizer, max_steps)
     if tolerance is None:
         tolerance = np.finfo(jnp.result_type(float)).eps ** 0.7
     elif is_concrete(tolerance) and not 0 <= tolerance < np.inf:
         raise ValueError(f"tolerance must be finite and not negative, got {tolerance}.")
-    xp: Any = np if is_concrete(tolerance, size) else jnp
+    xp: Any = np if is_concrete(tolerance, scale) else jnp
     limits = Tolerances(
-        *(xp.asarray(each, jnp.result_type(float)) for each in (tolerance, *(size or (1, 1))))
+        *(xp.asarray(each, jnp.result_type(float)) for each in (tolerance, *(scale or (1, 1))))
     )
-    options = max_steps, limits, size is not None
+    options = max_steps, limits, scale is not None
     if optimizer is None and at_top_level():
         return as_result(*_minimize_on_host(loss, free, data, *options, work))
     free.check_start()
