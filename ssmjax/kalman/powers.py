@@ -39,13 +39,6 @@ class Move(NamedTuple):
 
         return jax.lax.scan(double, (Move.stay(len(self.transition)), self), jnp.arange(bits))[0][0]
 
-    def stationary_covariance(self) -> Float[Array, "state state"]:
-        """What endless steps add up to. It is NaN unless the transition forgets its start."""
-        doublings = jnp.finfo(self.transition.dtype).nmant + 6
-        end, _ = jax.lax.scan(lambda move, _: (move.then(move), None), self, length=doublings)
-        total = (end.process_covariance + end.process_covariance.T) / 2
-        return total * jnp.where(jnp.abs(end.transition).max() < 1e-3, 1, jnp.nan)
-
 
 def _by_jacobian(function: Callable[[Array, Array], PyTree]) -> Callable[[Array, Array], PyTree]:
     """The function, with derivatives of any order in its first argument found in forward mode."""

@@ -21,7 +21,14 @@ from ssmjax.core.parameters import parameter
 from ssmjax.core.steps import check_whole_steps, whole_steps
 from ssmjax.kalman.powers import Move, repeated
 from ssmjax.kernels.base import Kernel
-from ssmjax.kernels.lag_polynomials import invertible, lag_polynomial, product, product_matrix, stationary
+from ssmjax.kernels.lag_polynomials import (
+    forecast_covariance,
+    invertible,
+    lag_polynomial,
+    product,
+    product_matrix,
+    stationary,
+)
 from ssmjax.kernels.parts import Part
 
 
@@ -36,12 +43,16 @@ class _Orders(NamedTuple):
     differencing: tuple[int, ...]
     """The polynomial of all the differences."""
 
-    def differenced(self, coefficients: Float[Array, " coefficient"]) -> tuple[Array, Array]:
-        """The transition of the differenced series' forecasts, and what a unit shock adds to them."""
+    def polynomials(self, coefficients: Float[Array, " coefficient"]) -> tuple[Array, Array, int]:
+        """The whole autoregressive and moving-average polynomials, and the size of the state."""
         ar, ma, seasonal_ar, seasonal_ma = jnp.split(coefficients, np.cumsum(self[:3]))
         left = product(lag_polynomial(-ar), lag_polynomial(-seasonal_ar, self.period))
         right = product(lag_polynomial(ma), lag_polynomial(seasonal_ma, self.period))
-        size = max(len(left) + len(self.differencing) - 2, len(right))
+        return left, right, max(len(left) + len(self.differencing) - 2, len(right))
+
+    def differenced(self, coefficients: Float[Array, " coefficient"]) -> tuple[Array, Array]:
+        """The transition of the differenced series' forecasts, and what a unit shock adds to them."""
+        left, right, size = self.polynomials(coefficients)
         response = solve_unit_upper(
             jnp.pad(right, (0, size - len(right)))[None], product_matrix(left, size).T
         )
@@ -71,9 +82,8 @@ def _matrices(orders: _Orders, coefficients: Array, step: Array) -> tuple[Array,
     count = whole_steps(jax.lax.stop_gradient(step))
     valid = jnp.where(jnp.isnan(count), jnp.nan, 1)
     move = repeated(orders.one_step, coefficients, count)
-    transition, response = orders.differenced(coefficients)
-    settled = Move(transition, outer(response, response)).stationary_covariance()
-    summation = orders.summation(len(response))
+    settled = forecast_covariance(*orders.polynomials(coefficients))
+    summation = orders.summation(len(settled))
     initial = matmul(matmul(summation, settled), summation.T)
     return valid * move.transition, valid * move.process_covariance, initial
 

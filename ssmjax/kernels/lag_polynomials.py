@@ -13,6 +13,8 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
+from ssmjax.core.linalg import matmul, solve_unit_upper
+
 
 def lag_polynomial(coefficients: Float[Array, " lag"], period: int = 1) -> Float[Array, " power"]:
     """`1 + c[0] B^period + c[1] B^(2 period) + ...`, from the constant up."""
@@ -37,14 +39,59 @@ def _coefficients(partials: Float[Array, "*batch lag"]) -> Float[Array, "*batch 
     return values
 
 
+def _step_down(values: Any, reversed_values: Any, partial: Any) -> Any:
+    """The coefficients of one order less, by the Durbin-Levinson recursion run backwards.
+
+    The symmetric and antisymmetric halves are divided apart: their sum cancels near a `partial` of 1 or -1.
+    """
+    return ((values + reversed_values) / (1 - partial) + (values - reversed_values) / (1 + partial)) / 2
+
+
 def _partials(values: Any) -> Any:
     """The inverse of `_coefficients`. It keeps to NumPy if it is given that, so a check compiles nothing."""
     library, found = np if isinstance(values, np.ndarray) else jnp, []
     while values.shape[-1]:
         values, last = values[..., :-1], values[..., -1:]
-        values = (values + last * values[..., ::-1]) / (1 - last**2)
+        values = _step_down(values, values[..., ::-1], last)
         found.append(last)
     return library.concatenate([values, *found[::-1]], axis=-1)
+
+
+def _predictors(ar: Float[Array, " power"]) -> tuple[Float[Array, "order power"], Float[Array, " order"]]:
+    """An autoregression's best predictors of each order up to its own: their polynomials and error variances.
+
+    The shocks have unit variance. The variances are NaN unless the autoregression is stationary.
+    """
+    powers = jnp.arange(len(ar))
+
+    def lower(carry: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        (polynomial, variance), partial = carry, -carry[0][order]
+        polynomial = jnp.where(powers < order, _step_down(polynomial, polynomial[order - powers], partial), 0)
+        variance /= jnp.where(abs(partial) < 1, (1 - partial) * (1 + partial), jnp.nan)
+        return (polynomial, variance), (polynomial, variance)
+
+    polynomials, variances = jax.lax.scan(lower, (ar, jnp.ones((), ar.dtype)), powers[1:], reverse=True)[1]
+    return jnp.vstack([polynomials, ar]), jnp.append(variances, 1)
+
+
+def forecast_covariance(
+    ar: Float[Array, " i"], ma: Float[Array, " j"], size: int
+) -> Float[Array, "size size"]:
+    """The stationary covariance of the forecasts 0 to `size - 1` steps ahead, for `ar(B) y = ma(B) shock`.
+
+    Here `y = ma(B) u`, and the past of `u` is written in its independent prediction errors. So the result is
+    a sum of squares, which keeps its digits near a unit root, where powers of the transition lose them.
+    """
+    polynomials, variances = _predictors(ar)
+    length = size - 1 + max(len(ar) - 1, len(ma))
+    # Each row is a time, newest first, and its value is predicted from as many rows as follow it.
+    orders, lags = np.minimum(np.arange(length)[::-1], len(ar) - 1), np.arange(length) - np.c_[:length]
+    errors = jnp.pad(polynomials, ((0, 0), (0, 1)))[
+        orders[:, None], np.where((lags >= 0) & (lags < len(ar)), lags, -1)
+    ]
+    weights = solve_unit_upper(product_matrix(ma, length).T[:size], errors)[::-1, size - 1 :]
+    weights *= jnp.sqrt(variances[orders[size - 1 :]])
+    return matmul(weights, weights.T)
 
 
 class StableRoots(constraints.Constraint):

@@ -172,3 +172,26 @@ def test_a_forecaster_counts_months_as_steps_and_saves_the_model(tmp_path):
     sj.Forecaster(model, learn=False).fit(table).save(tmp_path / "arima.ssmjax")
     forecast = sj.load(tmp_path / "arima.ssmjax").predict(6)["forecast"]
     assert_allclose(forecast, peer_of(kernel, Y).filter(values_of(kernel)).forecast(6), rtol=1e-7)
+
+
+def test_a_fit_from_afar_reaches_the_maximum_beside_a_double_unit_root():
+    t = np.arange(300)
+    for y in np.random.default_rng(0).normal(size=(20, 300)).cumsum(1).cumsum(1):
+        far, near = (
+            sj.fit(sj.GaussianProcess(sj.ARIMA(1.0, ar=ar), 0.0), t, y)
+            for ar in ([0.1, 0], [1.99, -0.990025])
+        )
+        assert_allclose(far.losses[-1], near.losses[-1], atol=0.01)
+
+
+@pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-6), (False, 0.1)])
+def test_the_likelihood_beside_a_double_unit_root_is_that_of_the_closed_form(x64, tolerance):
+    first, second = np.float32([1.998, -0.998001]).astype(float)
+    y = np.random.default_rng(0).normal(size=40).cumsum().cumsum().astype(np.float32).astype(float)
+    # The first value, the second given the first, and the rest given two.
+    slope, variance = first / (1 - second), 1 / (1 - second**2)
+    errors = np.r_[y[0], y[1] - slope * y[0], y[2:] - first * y[1:-1] - second * y[:-2]]
+    variances = np.r_[variance / (1 - slope**2), variance, np.ones(38)]
+    with jax.enable_x64(x64):
+        found = sj.log_likelihood(sj.GaussianProcess(sj.ARIMA(1.0, ar=[first, second]), 0.0), T, y)
+    assert_allclose(found, -(np.log(2 * np.pi * variances) + errors**2 / variances).sum() / 2, atol=tolerance)
