@@ -1,7 +1,7 @@
 """Learning a model's parameters by gradient."""
 
-import functools
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -23,7 +23,7 @@ from ssmjax.learning.optimize.minimize import minimize_free
 from ssmjax.learning.optimize.stochastic import minimize_noisy
 from ssmjax.learning.problem import FitProblem, Loss
 from ssmjax.learning.result import FitResult
-from ssmjax.learning.standard_errors import errors_of
+from ssmjax.learning.standard_errors import StandardErrorsAt
 from ssmjax.particles.seeded import is_noisy
 
 
@@ -90,7 +90,7 @@ def _check_observed(y: Values) -> None:
 
 
 def _loss_scale(y: Data, is_likelihood: bool) -> tuple[Array, float]:
-    """The `absolute` and `relative` of `Tolerances` for this data. The first is zero where there is no data."""
+    """The `absolute` and `relative` of `Tolerances` for this data. With no data, the first is zero."""
     xp: Any = np if is_concrete(y) else jnp
     y = np.asarray(y, float) if xp is np else jax.lax.stop_gradient(y)
     count = (~xp.isnan(y)).sum().astype(y.dtype)
@@ -107,7 +107,7 @@ _first_state = eqx.filter_jit(
 
 
 def _state_size(model: Model | PerTrial) -> int:
-    """How many numbers the model's state holds. It is traced under `jit`, so the next fit finds it cached."""
+    """How many numbers the model's state holds. It is traced under `jit`, which caches it."""
     return sum(
         leaf.size
         for leaf in jax.tree.leaves(eqx.filter_eval_shape(_first_state, model))
@@ -162,11 +162,9 @@ def _fit_by_gradient(
         reason = (
             f"{type(loss).__name__} has a kink at its minimum, so the fit has no derivative. Use CRPSLoss."
         )
-        result = result._replace(model=not_differentiable(result.model, problem, reason=reason))
-    fitted = problem._replace(free=free.at(result.model))
-    result = result._replace(model=problem.as_returned(result.model))
-    has_errors = loss is None and not is_noisy(model) and is_concrete(fitted)
-    return result.with_errors(functools.partial(errors_of, fitted)) if has_errors else result
+        result = replace(result, model=not_differentiable(result.model, problem, reason=reason))
+    errors_at = StandardErrorsAt(problem) if loss is None and not is_noisy(model) else None
+    return replace(result, model=problem.as_returned(result.model), _errors_at=errors_at)
 
 
 _fit_by_gradient.__qualname__ = "fit"  # which Python names when it refuses an unknown option

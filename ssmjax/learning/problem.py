@@ -24,8 +24,11 @@ Loss: TypeAlias = Callable[..., Float[Array, ""]]
 """`loss(model, t, y, x)`, which is also given `y_variance=` if there are error bars."""
 
 
-def negative_log_likelihood(model: Model, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
-    return -nan_unless_ordered(model.log_likelihood(t, y, x), t)
+class NegativeLogLikelihood(eqx.Module):
+    """The default loss. As a module it is no leaf, so a result that holds it can leave `jit`."""
+
+    def __call__(self, model: Model, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
+        return -nan_unless_ordered(model.log_likelihood(t, y, x), t)
 
 
 class _AsAVerb(eqx.Module):
@@ -68,7 +71,7 @@ class FitProblem(NamedTuple):
             raise TypeError(
                 f"loss must be a function of (model, t, y, x), such as CRPSLoss(horizon=1); got {loss!r}."
             )
-        loss = negative_log_likelihood if loss is None else _AsAVerb(loss)
+        loss = NegativeLogLikelihood() if loss is None else _AsAVerb(loss)
         patterns = [per_trial] if isinstance(per_trial, str) else [*per_trial]
         model = in_working_precision(model)
         if not trials:

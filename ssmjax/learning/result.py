@@ -2,9 +2,12 @@
 
 import enum
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import KW_ONLY, replace
+from typing import Any, ClassVar
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -35,14 +38,11 @@ class Status(enum.IntEnum):
     """The data says nothing about the parameters: all of it is missing, or spent on a diffuse start."""
 
 
-class _Fields(NamedTuple):
-    model: Any
-    losses: Float[Array, " step"]
-    status: Status | Int[Array, ""]
+class FitResult(eqx.Module, Sequence):
+    """The outcome of `fit`. It unpacks as `model, losses, status`, and prints as a table.
 
-
-class FitResult(_Fields):
-    """The outcome of `fit`. It is a named tuple of three, `model, losses, status`, and prints as a table.
+    It is a pytree that also holds the fit's data, so it keeps its standard errors through `jit`, `vmap` and
+    pickle.
 
     Attributes:
         model: The best model that the fit met.
@@ -51,22 +51,52 @@ class FitResult(_Fields):
         status: Why the fit stopped. Under `jit` or `vmap` it is the `Status` as a number.
     """
 
-    # Outside the tuple, so that unpacking and JAX see three entries. It does not pass through jit or vmap.
-    _find_errors: Callable[[], dict[str, Array]] | None = None
-    _noisy = False
+    model: Any
+    losses: Float[Array, " step"]
+    status: Status | Int[Array, ""]
+    _: KW_ONLY
+    _steps: Int[Array, ""] | None = eqx.field(default=None, repr=False)
+    """How many of the losses come before the filling, if there is any."""
+    _errors_at: Callable[[Any], dict[str, Array]] | None = eqx.field(default=None, repr=False)
+    _noisy: bool = eqx.field(default=False, static=True, repr=False)
+
+    # What a named tuple of three offers.
+    _fields: ClassVar[tuple[str, ...]] = ("model", "losses", "status")
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.model, self.losses, self.status)[index]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, tuple | FitResult) and self[:] == other[:]
+
+    def __hash__(self) -> int:
+        return hash(self[:])
+
+    def __add__(self, other: tuple) -> tuple:
+        return self[:] + other
+
+    def __radd__(self, other: tuple) -> tuple:
+        return other + self[:]
+
+    @classmethod
+    def _make(cls, fields: Iterable) -> "FitResult":
+        return cls(*fields)
+
+    def _asdict(self) -> dict[str, Any]:
+        return dict(zip(self._fields, self, strict=True))
+
+    def _replace(self, **changes: Any) -> "FitResult":
+        """A result with these fields changed. It is no longer the fit's, so it has no standard errors."""
+        return FitResult(**self._asdict() | changes)
 
     def with_errors(self, find_errors: Callable[[], dict[str, Array]]) -> "FitResult":
-        result = FitResult(*self)
-        result._find_errors = find_errors
-        return result
+        return replace(self, _errors_at=lambda _: find_errors())
 
     def with_noisy_losses(self) -> "FitResult":
-        result = FitResult(*self)
-        result._noisy = True
-        return result
-
-    def __getstate__(self) -> None:
-        return None
+        return replace(self, _noisy=True)
 
     @property
     def converged(self) -> bool | Bool[Array, ""]:
@@ -76,28 +106,31 @@ class FitResult(_Fields):
     @property
     def standard_errors(self) -> dict[str, Array]:
         """`ssmjax.standard_errors` for the fit's own data, `fixed` and priors, computed when asked for."""
-        if self._find_errors is None:
+        if self._errors_at is None:
             raise ValueError(
-                "This result has no standard errors: they need a fit by an exact likelihood, and do not pass "
-                "through jit, vmap or pickle. Call ssmjax.standard_errors(model, t, y)."
+                "This result has no standard errors: they need a fit by an exact likelihood. "
+                "Call ssmjax.standard_errors(model, t, y)."
             )
-        return self._find_errors()
+        if np.ndim(self.status):
+            return jax.vmap(lambda one: one.standard_errors)(self)
+        return self._errors_at(self.model)
 
     def __str__(self) -> str:
-        if not isinstance(self.status, Status) or not is_concrete(tuple(self)):
+        if np.ndim(self.status) or not is_concrete(self):
             return repr(self)
+        losses = np.asarray(self.losses)[: self._steps]
         model = self.model.model if isinstance(self.model, PerTrial) else self.model
         estimates = parameters(model)
         wanted = self.converged and sum(map(np.size, estimates.values())) <= _MOST_FOR_ERRORS
         with warnings.catch_warnings(record=True) as doubts:
             warnings.simplefilter("always", UserWarning)
-            errors = self._find_errors() if self._find_errors and wanted else None
-        heading = f"{type(model).__name__}: {self.status.name}"
+            errors = self.standard_errors if self._errors_at and wanted else None
+        heading = f"{type(model).__name__}: {Status(int(self.status)).name}"
         if self._noisy:
-            late = np.asarray(self.losses)[3 * len(self.losses) // 4 :]
-            heading += f" after {len(self.losses)} steps, loss about {np.median(late):.5g}"
-        elif len(self.losses):
-            heading += f" after {len(self.losses) - 1} steps, loss {np.nanmin([*self.losses, np.inf]):.7g}"
+            late = losses[3 * len(losses) // 4 :]
+            heading += f" after {len(losses)} steps, loss about {np.median(late):.5g}"
+        elif len(losses):
+            heading += f" after {len(losses) - 1} steps, loss {np.nanmin([*losses, np.inf]):.7g}"
         notes = [str(each.message) for each in doubts if each.category is UserWarning]
         return "\n".join([heading, *_table(estimates, errors), *notes])
 

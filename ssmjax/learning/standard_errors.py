@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,7 +82,7 @@ def _find(loss: Callable[..., Array], free: FreeParameters, series: tuple) -> _E
     return _Errors(errors, moved_by(edge), ((slopes @ roots) ** 2).sum() / 2)
 
 
-def _warn_of_doubts(found: _Errors) -> None:
+def _warn_of_doubts(found: _Errors, stacklevel: int) -> None:
     at_edge = [name for name, mask in found.at_edge.items() if np.any(mask)]
     unknown = [name for name, each in found.errors.items() if np.any(np.isnan(each) & ~found.at_edge[name])]
     doubts = []
@@ -100,10 +101,11 @@ def _warn_of_doubts(found: _Errors) -> None:
             "Fit the model first, or fix a parameter that another can stand in for."
         )
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=4)
+        warnings.warn(doubt, stacklevel=stacklevel + 2)
 
 
-def errors_of(problem: FitProblem) -> dict[str, Array]:
+def errors_of(problem: FitProblem, stacklevel: int = 2) -> dict[str, Array]:
+    """The standard errors at the problem's model. `stacklevel` is for warnings, as the caller counts it."""
     if is_noisy(problem.free.model):
         raise ValueError("A particle filter's Hessian is too noisy for standard errors. Use ssmjax.infer.")
     if not at_top_level():
@@ -112,12 +114,25 @@ def errors_of(problem: FitProblem) -> dict[str, Array]:
     with jax.enable_x64(True):
         free, loss, series = in_working_precision(problem)
         found = jax.device_get(bind(_find, loss, free, series, runs=Runs.ONCE)())
-    _warn_of_doubts(found)
+    _warn_of_doubts(found, stacklevel)
     return {
         name: jnp.asarray(found.errors[name], float)
         for name in parameters(problem.free.model)
         if name in found.errors
     }
+
+
+class StandardErrorsAt(eqx.Module):
+    """The function from a fitted model to its standard errors on the data of `problem`."""
+
+    problem: FitProblem
+
+    def __init__(self, problem: FitProblem) -> None:
+        self.problem = problem._replace(free=problem.free.at(None))
+
+    def __call__(self, model: Model | PerTrial) -> dict[str, Array]:
+        free = self.problem.free.at(model.model if isinstance(model, PerTrial) else model)
+        return errors_of(self.problem._replace(free=free), stacklevel=3)
 
 
 def standard_errors(

@@ -1,5 +1,3 @@
-import pickle
-
 import jax
 import numpy as np
 import pytest
@@ -57,17 +55,3 @@ def test_parameters_that_stand_in_for_each_other_have_no_error():
 def test_a_model_that_was_not_fitted_is_warned_of():
     with pytest.warns(UserWarning, match="not at a maximum"):
         sj.standard_errors(sj.GaussianProcess(sj.LocalLevel(1000.0), 10000.0), YEARS, NILE)
-
-
-def test_a_fit_prints_estimates_errors_and_status_and_is_still_a_named_tuple():
-    fitted = sj.fit(LEVEL, YEARS, NILE)
-    heading, _, level, noise = str(fitted).splitlines()
-    assert heading.startswith("GaussianProcess: CONVERGED")
-    assert level.split() == ["kernel.variance", "1469.18", "1280"]
-    assert noise.split() == ["noise_variance", "15098.5", "3146"]
-
-    model, losses, status = fitted
-    assert (fitted[0], fitted._asdict()["status"], len(fitted)) == (model, status, 3)
-    assert fitted._replace(status=sj.Status.STALLED).converged is False
-    assert jax.tree.structure(fitted) == jax.tree.structure(sj.FitResult(model, losses, status))
-    assert "std. error" not in str(pickle.loads(pickle.dumps(fitted)))

@@ -57,7 +57,7 @@ def _minimize_on_host(
     measure: bool,
     work: float,
 ) -> tuple[PyTree, Array, Array, Array]:
-    """The best model, the losses, the status and the steps, by a search in NumPy: only the loss is compiled."""
+    """The best model, losses, status and steps, by a search in NumPy that compiles only the loss."""
     coordinates, plan = jax.device_get(bind(_start_and_plan, free, measure, runs=Runs.ONCE)())
     free.check_start(coordinates)
     start: Any = np.concatenate([each.ravel() for each in jax.tree.leaves(coordinates)])
@@ -121,8 +121,9 @@ def check_options(optimizer: Any, max_steps: int) -> None:
 
 
 def as_result(model: PyTree, losses: Array, status: Array, steps: Array) -> FitResult:
+    """The result, with its losses cut to the steps and its status by name wherever those can be read."""
     if not is_concrete(status, steps):
-        return FitResult(model, losses, status)
+        return FitResult(model, losses, status, _steps=steps)
     if is_concrete(losses):
         return FitResult(model, jax.device_put(np.asarray(losses)[: int(steps)]), Status(int(status)))
     if status != Status.CONVERGED:
