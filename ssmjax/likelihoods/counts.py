@@ -18,7 +18,8 @@ from ssmjax.likelihoods.quadrature import panels
 
 def _stirling_rest(n: Array) -> Array:
     """`log(n!) - n log(n) + n`, without the cancellation that would cost large counts their digits."""
-    small, large = jnp.minimum(n, 20), jnp.maximum(n, 20)
+    # At 20 itself, `minimum` and `maximum` would halve the derivative.
+    small, large = jnp.where(n < 20, n, 20), jnp.where(n < 20, 20, n)
     direct = gammaln(small + 1) - small * jnp.log(jnp.where(small > 0, small, 1)) + small
     square = (1 / large) ** 2
     series = (1 / 12 - (1 / 360 - (1 / 1260 - square / 1680) * square) * square) / large
