@@ -91,7 +91,7 @@ def _read(path: str | Path, encoding: str | None, decimal: str | None, sheet: st
 
 
 def _pandas(frame: Any) -> "pd.DataFrame":
-    """A saved Forecaster answers in the library that it was fitted from."""
+    """The frame in pandas. A saved Forecaster answers in the library that it was fitted from."""
     from ssmjax.tables.files.frames import as_table
 
     return as_table(frame).frame

@@ -33,7 +33,7 @@ def reporting(quiet: bool) -> Iterator[None]:
     said: set[str] = set()
 
     def is_new(message: object) -> bool:
-        """A table that is read twice, as for a backtest and its scores, would say everything twice."""
+        """Whether this is the message's first time. A backtest and its scores both read the table."""
         new = str(message) not in said
         said.add(str(message))
         return new

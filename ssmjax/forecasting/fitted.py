@@ -55,7 +55,7 @@ class FittedSeries(NamedTuple):
         return KnownInputs(self.model, self.calendar_inputs(self.end.dates(np.arange(self.end.step + ahead))))
 
     def as_fallback(self, reason: str) -> "FittedSeries":
-        """With the naive model, which has seen nothing yet, in place of its own."""
+        """This series with the naive model, which has seen no rows yet, in place of its own."""
         return self._replace(
             model=naive_for(self.model, self.recent.y),
             state=None,
@@ -71,7 +71,7 @@ class FittedPanel(NamedTuple):
 
     layout: Layout
     calendar: Calendar
-    """That of most series. Each series' own is in its `end`."""
+    """The calendar of most series. Each series' own is in its `end`."""
     library: str
     series: list[FittedSeries]
 

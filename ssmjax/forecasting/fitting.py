@@ -56,7 +56,7 @@ class Refusal(str):
 
 
 def _context_of(track: Track, context: Context) -> Context:
-    """The user's wishes, with what the series' own calendar adds."""
+    """The context of one series: the table's, with the seasons and dates of its own calendar."""
     calendar = track.end.calendar
     return replace(
         context,

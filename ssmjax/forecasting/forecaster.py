@@ -38,8 +38,7 @@ class Forecaster:
 
     Args:
         model: "auto", "gp", "student-t", "online-gp", "seasonal", "switching", "switching-vb" or "gpssm";
-            or an
-            `ssmjax.Model`, which sees the data in its own units, with time counted in steps.
+            or an `ssmjax.Model`, which sees the data in its own units, with time counted in steps.
         target: The column or columns to forecast. Like `time` and `id`, it is found if there is one reading.
         inputs: Columns that help to explain the target, and whose future values you know: covariates, or
             exogenous variables. They may be numbers, categories or text.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ssmjax.forecasting import messages
 from ssmjax.forecasting.fitted import Distribute, FittedPanel
-from ssmjax.forecasting.runner import Job, Outcome, Program, fallback_reason, run
+from ssmjax.forecasting.runner import Job, Output, Program, fallback_reason, run
 from ssmjax.forecasting.runtime import programs
 from ssmjax.forecasting.runtime.batching import FEW_SERIES
 from ssmjax.forecasting.unseen import warn_of_unseen_inputs
@@ -22,11 +22,11 @@ from ssmjax.tables.panel.known import future_tracks
 from ssmjax.tables.series import bucket
 
 
-def _light(outcomes: list[Outcome]) -> list[tuple]:
-    """The values, and the fallback if it gave them. A cluster need not send the models back."""
+def _without_models(outputs: list[Output]) -> list[tuple]:
+    """Each output's values, and its fallback if one was used. A cluster then sends no model back."""
     return [
         (values, None if replaced is None else fitted._replace(message=fallback_reason(replaced, "steps")))
-        for fitted, values, replaced in outcomes
+        for fitted, values, replaced in outputs
     ]
 
 
@@ -42,7 +42,7 @@ def _quantiles(jobs: list[Job], probabilities: np.ndarray, mean: bool, *, progre
         scratch_bytes=1024 * len(probabilities) * steps,
         label="Forecasting" if progress else None,
     )
-    return _light(run(program, jobs))
+    return _without_models(run(program, jobs))
 
 
 def _paths(jobs: list[Job], key: np.ndarray, num_samples: int, *, progress: bool) -> list[tuple]:
@@ -55,7 +55,7 @@ def _paths(jobs: list[Job], key: np.ndarray, num_samples: int, *, progress: bool
         label="Sampling" if progress else None,
         repeats=num_samples,
     )
-    return _light(run(program, jobs))
+    return _without_models(run(program, jobs))
 
 
 def _look_ahead(

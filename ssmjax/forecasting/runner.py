@@ -37,7 +37,9 @@ class Program(NamedTuple):
     """Whether its array has a row for each of the series', so that those of any padding are dropped."""
 
 
-class Outcome(NamedTuple):
+class Output(NamedTuple):
+    """What a program gave for one series."""
+
     fitted: FittedSeries
     """The series as it was given, or with the fallback if its own model failed."""
     values: np.ndarray
@@ -46,13 +48,17 @@ class Outcome(NamedTuple):
 
 
 def checked_rows(fitted: FittedSeries, series: Series) -> Series:
-    """The model's rows, unless it refuses them. They are NumPy's: each operation on JAX's would compile."""
+    """The rows as the model takes them, once it has checked them.
+
+    They stay NumPy arrays, since each operation on a JAX array would compile a program.
+    """
     rows: Any = fitted.model_rows(series)
     fitted.model.check(*rows)
     return rows
 
 
 def _attempt(program: Program, jobs: Sequence[Job]) -> list[np.ndarray]:
+    """The program's values for each job, finite or not."""
     items = [
         (fitted.model, fitted.state, checked_rows(fitted, series), *program.arrays(fitted))
         for fitted, series in jobs
@@ -72,7 +78,7 @@ def _attempt(program: Program, jobs: Sequence[Job]) -> list[np.ndarray]:
 
 
 def _states(jobs: Sequence[Job], rows: Sequence[Series]) -> list[State]:
-    """Each one's state, or else its model's first, so that first and later rows share a program."""
+    """Each series' state, or its model's initial state if it has seen no rows."""
     pairs = zip(jobs, rows, strict=True)
     new = [(fitted.model, own.rows(slice(1))) for (fitted, _), own in pairs if fitted.state is None]
     first = iter(map_series(programs.initial_state, new, lengths=[0] * len(new)))
@@ -80,7 +86,10 @@ def _states(jobs: Sequence[Job], rows: Sequence[Series]) -> list[State]:
 
 
 def _filter(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
-    """The rows go in chunks of one length, so that one program serves all. It stops short of padding."""
+    """Each series with its state after its rows.
+
+    The rows go in padded chunks of one length, so that one program serves series of any length.
+    """
     rows, lengths = [checked_rows(*job) for job in jobs], [len(series.t) for _, series in jobs]
     models, states = [fitted.model for fitted, _ in jobs], _states(jobs, rows)
     label = "Filtering" if progress else None
@@ -98,22 +107,22 @@ def _filter(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
     return [fitted._replace(state=state) for (fitted, _), state in zip(jobs, states, strict=True)]
 
 
-def run(program: Program, jobs: Sequence[Job], reason: str = NOT_FINITE) -> list[Outcome]:
+def run(program: Program, jobs: Sequence[Job], reason: str = NOT_FINITE) -> list[Output]:
     """The program's values for each job, with the naive model's at each step where they are not finite.
 
     The last axis, of quantiles or samples, is replaced whole, so that it describes one distribution.
     """
-    outcomes = [Outcome(job[0], values) for job, values in zip(jobs, _attempt(program, jobs), strict=True)]
-    failed = [i for i, outcome in enumerate(outcomes) if not np.isfinite(outcome.values).all()]
+    outputs = [Output(job[0], values) for job, values in zip(jobs, _attempt(program, jobs), strict=True)]
+    failed = [i for i, output in enumerate(outputs) if not np.isfinite(output.values).all()]
     naive = _filter([(jobs[i][0].as_fallback(reason), jobs[i][0].recent) for i in failed], False)
     again = [(fitted, jobs[i][1]) for i, fitted in zip(failed, naive, strict=True)]
     for i, fitted, values in zip(failed, naive, _attempt(program._replace(label=None), again), strict=True):
-        replaced = ~np.isfinite(outcomes[i].values).all(-1)
-        values = np.where(replaced[..., None], values, outcomes[i].values)
+        replaced = ~np.isfinite(outputs[i].values).all(-1)
+        values = np.where(replaced[..., None], values, outputs[i].values)
         if not np.isfinite(values).all():
             raise ValueError(f"The values of {describe(fitted.names)} are too large. Rescale them.")
-        outcomes[i] = Outcome(fitted, values, replaced)
-    return outcomes
+        outputs[i] = Output(fitted, values, replaced)
+    return outputs
 
 
 def fallback_reason(replaced: np.ndarray, unit: str) -> str:
@@ -124,7 +133,7 @@ def fallback_reason(replaced: np.ndarray, unit: str) -> str:
 
 
 def _with_remark(fitted: FittedSeries) -> FittedSeries:
-    """With a remark on the model's present state, in place of any earlier one."""
+    """The series with a remark on its present state in its description, in place of any earlier one."""
     said = remark(fitted.model, fitted.state)
     return fitted._replace(description=f"{fitted.description.split('; ')[0]}; {said}") if said else fitted
 
@@ -144,7 +153,7 @@ def advance(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
         if fitted.status != "fallback" and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(fitted.state))
     ]
     probes = [(results[i], _next_row(results[i])) for i in suspects]
-    outcomes = run(Program(programs.nan_if_broken), probes, "the model's state is not finite")
-    for i, outcome in zip(suspects, outcomes, strict=True):
-        results[i] = outcome.fitted
+    outputs = run(Program(programs.nan_if_broken), probes, "the model's state is not finite")
+    for i, output in zip(suspects, outputs, strict=True):
+        results[i] = output.fitted
     return list(map(_with_remark, results))

@@ -102,14 +102,14 @@ class Settings:
 
     @property
     def recipe(self) -> Recipe:
-        """Only fitting needs this, so a loaded Forecaster does not depend on what its model's name means."""
+        """The recipe that chooses each series' model. Forecasting from a fitted series never needs it."""
         from ssmjax.forecasting.fitting import recipe_for
 
         return find_recipe(self.model) if isinstance(self.model, str) else recipe_for(self.model, self.learn)
 
     @property
     def layout(self) -> Layout:
-        """As far as it is stated."""
+        """The part of the table's layout that the user stated."""
         return Layout(
             time=next(iter(self.time), None),
             time_parts=tuple(("", name) for name in self.time) if len(self.time) > 1 else (),

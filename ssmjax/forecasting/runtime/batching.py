@@ -16,10 +16,10 @@ from ssmjax.tables.series import Series, pad
 
 _MOST_SERIES = 16
 FEW_SERIES = 64
-"""Where a batch would only save the cost of the calls, this many are not worth a program of their own."""
+"""Up to this many series of a model that `runs_alone` run one by one, to save compiling a batch."""
 _MOST_BYTES = 2**25
 _LITTLE_WORK = 25 * 10**6
-"""Steps times the numbers in a model and its state. Up to this, optimising takes longer than it saves."""
+"""The most work that is compiled without optimising, in steps times the numbers in a model and its state."""
 _ARRAY = (np.ndarray, np.generic, jax.Array, float)
 
 
@@ -84,7 +84,10 @@ def _run_stacked(function: Callable, items: tuple, settings: tuple, mesh: Mesh |
 
 
 def _batch_size(count: int, series_bytes: int, runs_alone: bool) -> tuple[int, Mesh | None]:
-    """Each device gets one series or a full batch, since every other size would be another program."""
+    """How many series go in a batch, and the devices to spread it over.
+
+    Each device gets one series or a full batch, since every other size would be another program.
+    """
     devices = jax.local_devices()[:count]
     most = 1 << (min(_MOST_SERIES, max(1, _MOST_BYTES // series_bytes)).bit_length() - 1)
     each = 1 if count <= len(devices) * (FEW_SERIES if runs_alone else most // 2) else most

@@ -14,7 +14,7 @@ Series: TypeAlias = Any
 
 
 def initial_state(model: Model, series: Series) -> State:
-    """In the types that a loop over the series would give it: a plain 0 may stand for a float."""
+    """The model's initial state, in the types that a loop would give it: a plain 0 may stand for a float."""
     state = model.initial_state()
     if not any(jax.typeof(leaf).weak_type for leaf in jax.tree.leaves(state)):
         return state
@@ -41,7 +41,7 @@ def _after_all(model: Model, state: State, series: Series) -> State:
 
 
 def nan_if_broken(model: Model, state: State, series: Series) -> Array:
-    """An infinite forecast may only be waiting for more data, but one that is NaN will stay so."""
+    """NaN where the forecast is NaN, and zero elsewhere. An infinite one may only be waiting for data."""
     return jnp.where(jnp.isnan(model.forecast(state, series.t, series.x).mean), jnp.nan, 0)
 
 
@@ -58,7 +58,7 @@ def quantiles_and_mean(model: Model, state: State, series: Series, probabilities
 
 
 def paths(model: Model, state: State, series: Series, key: Array, name: Array, num_samples: int) -> Paths:
-    """Like `quantiles`, with the samples on the last axis. Each `name` has its own stream of the key."""
+    """Joint paths, with the samples on the last axis. Each `name` has its own stream of the key."""
     key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), name)
     return jnp.moveaxis(model.sample(state, series.t, series.x, key, num_samples), 0, -1)
 
