@@ -4,14 +4,18 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest --quiet --numprocesses=auto --maxprocesses=8 --dist=loadgroup
 
-.PHONY: demo test lint examples docs bench
+.PHONY: demo test slow lint examples docs bench
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-plot
 	$(BIN)/ssmjax demo
 
 test: $(VENV)/has-test
-	$(PYTEST) -m "not example"
+	$(PYTEST) -m "not example and not slow"
+
+# The tests that run long chains of a sampler, or many commands.
+slow: $(VENV)/has-test
+	$(PYTEST) -m "slow and not example"
 
 # The docs, the notebooks and the quick mode of the benchmarks.
 examples: $(VENV)/has-test

@@ -33,6 +33,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)  # xdist reads the groups in a hook of the same name.
+def pytest_collection_modifyitems(items):
+    """Send the tests of a file to one worker, so that the programs they share are compiled once."""
+    for item in items:
+        if not any(map(item.get_closest_marker, ("xdist_group", "example"))):
+            item.add_marker(pytest.mark.xdist_group(item.nodeid.partition("::")[0]))
+
+
 @pytest.fixture
 def float32():
     with jax.enable_x64(False):

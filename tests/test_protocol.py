@@ -65,7 +65,7 @@ def test_filtering_in_two_parts_equals_stepping(name):
 def test_a_prediction_does_not_see_its_own_value_or_later_ones(name):
     model, ((t, y, x), _) = built(name).model, halves(built(name))
     changed, state = y.copy(), jax.jit(type(model).initial_state)(model)
-    changed[10:] += 0.5
+    changed[10:] += 1
     before, after = (moments(sj.filter(model, t, each, x, state=state).predictions) for each in (y, changed))
     np.testing.assert_array_equal(before[:, :11], after[:, :11])
 
@@ -78,15 +78,17 @@ def test_forecasts_and_paths_agree_with_the_filter(name):
     onward = sj.filter(model, t, y * np.nan, x, state=state)
     spread = np.sqrt(forecast.variance)
     assert onward.log_likelihood == pytest.approx(0, abs=1e-9)
-    assert_allclose((onward.predictions.mean[0] - forecast.mean[0]) / spread[0], 0, atol=0.1)
+    assert_allclose(
+        (onward.predictions.mean[0] - forecast.mean[0]) / spread[0], 0, atol=built(name).forecast_error
+    )
 
     paths = sj.sample(model, t, x, key=jax.random.key(0), num_samples=500, state=state)
     assert paths.shape == (500, *y.shape)
-    assert_allclose(
-        (paths[:, None] <= forecast.quantile([0.1, 0.5, 0.9])).mean((0, *range(2, y.ndim + 2))),
-        [0.1, 0.5, 0.9],
-        atol=0.07,
-    )
+    levels = [0.1, 0.5, 0.9]
+    quantiles = forecast.quantile(levels)
+    # The cdf of a count jumps past the level at its quantile.
+    expected = forecast.cdf(quantiles).reshape(3, -1).mean(1) if forecast.discrete else levels
+    assert_allclose((paths[:, None] <= quantiles).mean((0, *range(2, y.ndim + 2))), expected, atol=0.07)
 
 
 @every_model
@@ -96,9 +98,7 @@ def test_gradients_in_both_modes_under_vmap_equal_finite_differences(name):
     rng = np.random.default_rng(0)
     start = sj.parameters(case.model)
     # Scaling each leaf whole keeps a covariance positive definite.
-    slopes = {
-        key: rng.normal() * np.asarray(value) * (not key.endswith("discount")) for key, value in start.items()
-    }
+    slopes = {key: rng.normal() * np.asarray(value) for key, value in start.items()}
 
     def likelihood(distance):
         moved = with_parameters(case.model, {key: start[key] + distance * slopes[key] for key in start})

@@ -19,6 +19,8 @@ class Case(NamedTuple):
     x: np.ndarray | None = None
     differentiable: bool = True
     """Whether the log likelihood is smooth, so that finite differences check its gradient."""
+    forecast_error: float = 1e-8
+    """How many standard deviations the first step's forecast may lie from the filter's prediction."""
 
 
 def all_cases():

@@ -29,6 +29,11 @@ def averaged_heavy_tails():
     return Case(Averaged(process, {"kernel.variance": np.array([0.5, 1.0, 2.0])}), T, Y)
 
 
+def counts():
+    model = sj.GaussianProcess(sj.Matern(0, 1.0, 3.0), likelihood=sj.NegativeBinomial(0.1))
+    return Case(model, T, np.round(3 * np.exp(Y)))
+
+
 def auto():
     return Case(find_recipe("auto").fit(Series(T, 5 + Y, None), Context(regular=False)).model, T, 5 + Y)
 
@@ -40,6 +45,7 @@ CASES = {
     ),
     "scaled student-t": scaled_student_t,
     "averaged heavy tails": averaged_heavy_tails,
+    "counts": counts,
     "online-gp": lambda: Case(sj.OnlineGP(sj.GaussianProcess(sj.Matern(0, 1.0, 3.0), 0.1)), T, Y),
     "auto": auto,
 }

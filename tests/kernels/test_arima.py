@@ -124,6 +124,7 @@ def test_the_constraint_agrees_with_the_roots(ar):
     assert stationary(np.array(ar)) == (radius < 1) or abs(radius - 1) < 1e-4
 
 
+@pytest.mark.slow
 def test_fit_and_infer_stay_stationary_on_an_explosive_series():
     model, y = sj.GaussianProcess(sj.ARIMA(1.0, ar=[0.0]), 0.0), 1.1**T
     priors = {"ar": dist.Normal(1.5, 0.3)}

@@ -14,6 +14,7 @@ T = np.arange(40.0)
 COUNTS = np.random.default_rng(0).poisson(6.0, 40)
 
 
+@pytest.mark.slow
 def test_nuts_finds_the_posterior_of_a_constant_rate():
     model = sj.GaussianProcess(sj.Matern(0, 1e-10), likelihood=sj.Poisson(), trend=sj.Polynomial([1.0]))
     priors = {"trend.coefficients": dist.Normal(0.0, 100.0).expand([1])}

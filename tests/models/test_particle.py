@@ -116,6 +116,7 @@ def test_fit_recovers_stochastic_volatility_as_well_as_a_grid_filter_can():
 
 
 @pytest.mark.parametrize("through", ["infer", "own program"])
+@pytest.mark.slow
 def test_pmmh_gives_the_exact_posterior_with_few_particles(through):
     """Eight particles are so noisy that a chain on any one seed's likelihood would be far off."""
     t, y, means = T[:12], Y[:12], np.linspace(-3, 4, 141)

@@ -16,7 +16,8 @@ def sine_map(state):
     return 1000 + 250 * np.sin(1.3 * (state - 1000) / 100)
 
 
-def test_defaults_come_close_to_the_true_map_and_cover(monkeypatch):
+@pytest.mark.slow
+def test_a_short_chain_comes_close_to_the_true_map_and_covers(monkeypatch):
     monkeypatch.setattr("ssmjax.recipes.gpssm._ONE_STATE", Schedule(num_warmup=100, num_samples=200))
     random, t = np.random.default_rng(0), np.arange(1000.0)
     states = 1000 + 20 * random.normal(size=len(t))

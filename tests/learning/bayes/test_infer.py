@@ -81,6 +81,7 @@ def test_a_prior_that_would_break_a_covariance_or_a_probability_is_refused():
 
 
 @pytest.mark.parametrize("method", ["nuts", "svi"])
+@pytest.mark.slow
 def test_ragged_trials_with_their_own_means_give_the_conjugate_posterior(method):
     y = np.where(np.arange(20) < [[20], [5], [1]], Y + np.array([[0], [2], [-3]]), np.nan)
     options = {"trials": True, "per_trial": "mean", "method": method, "num_samples": 1000}

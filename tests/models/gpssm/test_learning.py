@@ -31,11 +31,13 @@ def test_the_true_function_lies_in_a_band_that_widens_away_from_the_data():
     assert result.model.draws.process_covariance.mean() == pytest.approx(0.16, rel=0.25)
 
 
+@pytest.mark.slow
 def test_states_outside_the_domain_give_a_warning():
     with pytest.warns(UserWarning, match="outside the domain .* Raise half_width"):
         fit(half_width=1.0)
 
 
+@pytest.mark.slow
 def test_chains_that_do_not_mix_give_a_warning():
     # From a start with almost no process noise, the states cannot move to the data quickly.
     with pytest.warns(UserWarning, match="have not mixed: R-hat is"):
@@ -58,6 +60,7 @@ def test_bad_options_are_refused(options, message):
         fit(**options)
 
 
+@pytest.mark.slow
 def test_numpyro_gives_chains_thinning_and_arviz():
     arviz = pytest.importorskip("arviz")
     model = GPStateSpace(
@@ -96,6 +99,7 @@ def test_a_hidden_coordinate_remembers_a_delayed_input():
     assert abs(np.corrcoef(hidden[:, 0], x[:, 0])[0, 1]) > 0.99
 
 
+@pytest.mark.slow
 def test_a_hidden_state_mixes_in_float32_and_learns_an_oscillator():
     random, y = np.random.default_rng(0), np.zeros(80)
     for i in range(2, len(y)):

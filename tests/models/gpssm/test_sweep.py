@@ -148,6 +148,7 @@ def controlled():
     return score
 
 
+@pytest.mark.slow
 def test_the_sweep_leaves_the_joint_distribution_alone(controlled):
     assert controlled() < LARGEST_Z
 
@@ -157,10 +158,12 @@ def test_the_sweep_leaves_the_joint_distribution_alone(controlled):
     [1, 2, 3],
     ids=["eq 10 counts states", "eq 11 swaps precision and covariance", "theta ignores the data"],
 )
+@pytest.mark.slow
 def test_a_broken_conditional_is_caught(controlled, number):
     assert controlled(number) > 1.25 * LARGEST_Z
 
 
+@pytest.mark.slow
 def test_the_sweep_is_exact_with_two_states_and_a_learned_observation():
     model = GPStateSpace(
         basis((2, 2)),
@@ -209,6 +212,7 @@ def alone(move, fault, observation=(1, 0)):
     return score
 
 
+@pytest.mark.slow
 def test_the_hamiltonian_move_is_exact_and_a_broken_one_is_caught():
     curvature = some_curvature(TWO_STATES, draw_prior(TWO_STATES, INPUTS), INPUTS)
 
@@ -230,6 +234,7 @@ def test_the_hamiltonian_move_is_exact_and_a_broken_one_is_caught():
 
 
 @pytest.mark.parametrize("observation", [None, (1, -0.5)])
+@pytest.mark.slow
 def test_the_changes_of_axes_are_exact_and_need_their_jacobian(observation):
     model = dataclasses.replace(TWO_STATES, observation=observation)
 
