@@ -79,8 +79,6 @@ def random_example(series: Group, chosen: np.ndarray, rng: np.random.Generator, 
     )
     scale = naive_error(y if len(y) >= 2 * period else whole, period)
     history = np.pad(y, (0, longest - len(y)), constant_values=np.nan)
-    # Rounding to whole numbers has no gradient.
-    preprocessing = preprocessing._replace(support=preprocessing.support._replace(resolution=np.zeros(())))
     return Example(preprocessing, history, len(y), whole[-horizon:], scale)
 
 

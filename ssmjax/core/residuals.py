@@ -37,8 +37,7 @@ def _standardize(prediction: Prediction, y: Values, key: PRNGKeyArray) -> Values
     usable = ~jnp.isnan(y) & ~jnp.isnan(prediction.mean) & is_proper(prediction, y.shape)
     prediction, y = made_finite(prediction, ~usable), jnp.where(usable, y, 1)
     below = prediction.cdf(y)
-    if prediction.discrete:
-        below -= jax.random.uniform(key, y.shape, y.dtype) * (below - prediction.cdf(y - 1))
+    below -= jax.random.uniform(key, y.shape, y.dtype) * (below - prediction.cdf_left(y))
     least = jnp.finfo(y.dtype).eps
     return jnp.where(usable, ndtri(jnp.clip(below, least, 1 - least)), jnp.nan)
 
@@ -57,12 +56,12 @@ def residuals(
 
     For a normal prediction the residual is $(y_i - \mu_i) / \sigma_i$, and a vector of them is whitened by
     the Cholesky factor. For any other it is the quantile residual $\Phi^{-1}(F_i(y_i))$, which stops at about
-    8 in float64 and 5 in float32. For counts, $F_i(y_i)$ is drawn from within the jump at $y_i$ (Dunn and
-    Smyth 1996).
+    8 in float64 and 5 in float32. Where $F_i$ jumps at $y_i$, as for a count or on a bound, its value is
+    drawn from within the jump (Dunn and Smyth 1996).
 
     Args:
         model: Any model. It, the data and `state` are as in `filter`.
-        key: The randomness for counts. Without one, every call makes the same draws.
+        key: The randomness for jumps. Without one, every call makes the same draws.
 
     Returns:
         An array like `y`. It is NaN where a value is missing, or was spent on a diffuse start.

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import ssmjax as sj
 from ssmjax.core.distributions.quantile_average import QuantileAverage, Support
 from ssmjax.core.distributions.student import from_normal_score
 from ssmjax.core.distributions.transforms import Transforms
@@ -44,6 +45,21 @@ def test_the_probabilities_of_counts_add_up_to_their_cdf_quantiles_and_mean(at_l
     cdf, log_mass, quantiles, mean, _ = evaluate(counts, y)
     assert_allclose(np.exp(log_mass).cumsum(), cdf, atol=1e-6)
     assert cdf[-1] == 1
+    left = jax.jit(jax.vmap(counts.cdf_left))(np.stack([y, y + 0.25], 1))
+    assert_allclose(left.T, [cdf - np.exp(log_mass), cdf], atol=1e-6)
     assert cdf[0] == pytest.approx(at_lower) if at_lower else cdf[0] > 0.05
     assert_allclose(quantiles, np.searchsorted(cdf, [0.1, 0.5, 0.9]))
     assert_allclose(mean, np.exp(log_mass) @ y, rtol=0.01)
+
+
+def test_the_cdf_of_continuous_values_jumps_only_at_the_bounds():
+    bounded, y = prediction([1, 0], [1, 0], [1, 1], at_lower=0.4, support=(0.0, 2.0, 0.0)), np.arange(-1.0, 4)
+    jumps = jax.jit(jax.vmap(lambda y: bounded.cdf(y) - bounded.cdf_left(y)))(y)
+    tail = 0.6 * stats.norm.cdf(-1)
+    assert_allclose(jumps, [0, 0.4 + tail, 0, tail, 0], atol=1e-6)
+
+
+def test_the_pinball_loss_of_counts_has_the_gradient_of_the_unrounded_values():
+    counts = prediction([1, 0], [5.2, 0], [1, 1], support=(0.0, np.inf, 1.0))
+    loss, gradient = jax.jit(jax.value_and_grad(sj.PinballLoss(probabilities=0.5).score))(counts, 9.0)
+    assert_allclose([loss, gradient.location[0]], [1.9, -0.5], rtol=1e-6)

@@ -1,12 +1,17 @@
 import jax
 import numpy as np
 from numpy.testing import assert_allclose
+from numpyro import distributions
 from scipy import stats
 from statsmodels.datasets import nile
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import ssmjax as sj
+from ssmjax.core.distributions.adapter import as_prediction
+from ssmjax.recipes import find_recipe
+from ssmjax.recipes.base import Context
+from ssmjax.tables.series import Series
 
 
 def test_they_equal_statsmodels_but_for_gaps_and_the_diffuse_start():
@@ -49,3 +54,16 @@ def test_small_counts_give_normal_residuals_if_the_model_is_right():
     assert np.isnan(right[0])
     assert stats.kstest(right[1:], "norm").pvalue > 0.01
     assert stats.kstest(wrong[1:], "norm").pvalue < 0.01
+
+
+def test_the_default_model_gives_normal_residuals_and_a_loss_on_sparse_counts():
+    t, y = np.arange(600.0), 1.0 * np.random.default_rng(0).poisson(0.5, 600)
+    model = find_recipe("auto").fit(Series(t, y, None), Context()).model
+    assert stats.kstest(sj.residuals(model, t, y)[20:], "norm").pvalue > 0.01
+    # The median is zero, so the loss is half the mean.
+    assert_allclose(sj.PinballLoss(probabilities=0.5, skip=100)(model, t, y), y[100:].mean() / 2, rtol=0.1)
+
+
+def test_the_left_limit_of_shifted_and_scaled_counts():
+    counts, k = as_prediction(distributions.Poisson(2.0)).affine(0.3, 0.1), np.arange(6)
+    assert_allclose(counts.cdf_left(0.3 + 0.1 * k), stats.poisson.cdf(k - 1, 2.0), atol=1e-9)

@@ -92,6 +92,11 @@ class NumPyroPrediction(Prediction):
                 "quantiles. Take those of ssmjax.sample's paths."
             ) from None
 
+    def cdf_left(self, y: Array) -> Array:
+        # Half a step below a count, so that rounding cannot put it on either side of another.
+        below = jnp.ceil((y - self.shift) / self.scale - 1e-6) - 0.5
+        return self.cdf(self.shift + self.scale * below if self.is_count else y)
+
     def sample(self, key: PRNGKeyArray) -> Array:
         keys = jax.random.split(key, self.shift.shape)
         return self.shift + self.scale * self._each(lambda each, key: each.sample(key), keys)

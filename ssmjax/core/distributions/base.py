@@ -28,7 +28,7 @@ class Prediction(eqx.Module):
 
     @property
     def discrete(self) -> bool:
-        """Whether the values, and so the quantiles, are whole numbers."""
+        """Whether every value is a whole number, whatever the parameters. For any jump, see `cdf_left`."""
         return False
 
     def quantile(self, probability: ArrayLike) -> Float[Array, "..."]:
@@ -49,6 +49,10 @@ class Prediction(eqx.Module):
     def cdf(self, y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The probability that each entry is at most `y`."""
 
+    def cdf_left(self, y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The probability that each entry is below `y`. It is less than `cdf` where `y` has a probability."""
+        return self.cdf(jnp.ceil(y) - 1 if self.discrete else y)
+
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray) -> Float[Array, "*shape"]:
         """One draw, independent across times. For joint paths, use `ssmjax.sample`."""
@@ -68,6 +72,20 @@ class Prediction(eqx.Module):
     def _rough_quantile(self, probability: Float[Array, ""]) -> Float[Array, "*shape"]:
         """A cheap start for the search of a mixture's quantile."""
         return self._quantile(probability)
+
+    def _continuous_quantile(self, probability: Float[Array, ""]) -> Float[Array, "*shape"]:
+        """The quantile with each count's probability spread over half a unit on either side."""
+        if not self.discrete:
+            return self._quantile(probability)
+        count = jax.lax.stop_gradient(self)._quantile(probability)
+        below, upto = self.cdf_left(count), self.cdf(count)
+        return count - 0.5 + jnp.clip((probability - below) / jnp.maximum(upto - below, 1e-12), 0, 1)
+
+
+@jax.jit
+def continuous_quantiles(prediction: Prediction, probabilities: Float[Array, " probability"]) -> Array:
+    """Quantiles that have a gradient even for counts, whose own they miss by at most half a unit."""
+    return jax.vmap(prediction._continuous_quantile)(probabilities.astype(prediction.mean.dtype))
 
 
 @jax.jit

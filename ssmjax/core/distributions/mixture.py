@@ -39,6 +39,9 @@ class Mixture(Prediction):
     def cdf(self, y: Array) -> Array:
         return self._average(self.components.cdf(jnp.asarray(y)[..., None]))
 
+    def cdf_left(self, y: Array) -> Array:
+        return self._average(self.components.cdf_left(jnp.asarray(y)[..., None]))
+
     def sample(self, key: PRNGKeyArray) -> Array:
         member_key, draw_key = jax.random.split(key)
         member = jax.random.categorical(member_key, self.log_weights)

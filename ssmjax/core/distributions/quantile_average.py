@@ -60,11 +60,13 @@ class QuantileAverage(Prediction):
         """The least value unless `at_lower` comes true. If that can, it alone puts a count on the bound."""
         return self.support.lower + self.support.resolution * (self.at_lower > 0)
 
-    def _value(self, score: Array) -> Array:
+    def _value(self, score: Array, rounded: bool = True) -> Array:
         """The value at a normal score, given that `at_lower` has not come true."""
         (_, upper, resolution), value = self.support, self._unbounded(score)
         steps = jnp.round((value - self._base) / jnp.where(resolution > 0, resolution, 1))
-        return jnp.clip(jnp.where(resolution > 0, self._base + resolution * steps, value), self._least, upper)
+        return jnp.clip(
+            jnp.where(rounded & (resolution > 0), self._base + resolution * steps, value), self._least, upper
+        )
 
     def _at_nodes(self) -> tuple[Array, Array]:
         shape = (-1,) + (1,) * self.df.ndim
@@ -97,6 +99,13 @@ class QuantileAverage(Prediction):
         rest = jnp.where(y < self._least, 0, ndtr(self._score(self._edges(y)[1])[0]))
         return jnp.where(y < lower, 0, jnp.where(y >= upper, 1, self.at_lower + (1 - self.at_lower) * rest))
 
+    def cdf_left(self, y: Array) -> Array:
+        (lower, upper, resolution), y = self.support, jnp.asarray(y, self.df.dtype)
+        steps = jnp.ceil((y - self._base) / jnp.where(resolution > 0, resolution, 1) - 1e-6)
+        edge = jnp.where(resolution > 0, self._base + resolution * (steps - 0.5), y)
+        rest = jnp.where(y <= self._least, 0, ndtr(self._score(edge)[0]))
+        return jnp.where(y <= lower, 0, jnp.where(y > upper, 1, self.at_lower + (1 - self.at_lower) * rest))
+
     def _log_density(self, y: Array) -> Array:
         """The log of a probability at a bound or for a count, and of a density elsewhere."""
         lower, upper, resolution = self.support
@@ -109,14 +118,17 @@ class QuantileAverage(Prediction):
         found = jnp.where((resolution > 0) | (y <= lower) | (y >= upper), log_mass, log_density)
         return jnp.where((y < lower) | (y > upper), -jnp.inf, found)
 
-    def at_probability(self, probability: Float[Array, "*sample_and_shape"]) -> Array:
+    def at_probability(self, probability: Float[Array, "*sample_and_shape"], rounded: bool = True) -> Array:
         """The quantile of each entry at a probability of its own."""
         rest = (probability - self.at_lower) / jnp.maximum(1 - self.at_lower, 1e-12)
         tiny = jnp.finfo(rest.dtype).eps
-        return jnp.where(rest > 0, self._value(ndtri(jnp.clip(rest, tiny, 1 - tiny))), self._base)
+        return jnp.where(rest > 0, self._value(ndtri(jnp.clip(rest, tiny, 1 - tiny)), rounded), self._base)
 
     def _quantile(self, probability: Array) -> Array:
         return self.at_probability(probability)
+
+    def _continuous_quantile(self, probability: Array) -> Array:
+        return self.at_probability(probability, rounded=False)
 
     def sample(self, key: PRNGKeyArray) -> Array:
         return self.at_probability(jax.random.uniform(key, self.df.shape, self.df.dtype, minval=1e-12))

@@ -35,6 +35,9 @@ class Stacked(Prediction):
     def cdf(self, y: Array) -> Array:
         return self._each(lambda member, k: member.cdf(self._column(y, k)))
 
+    def cdf_left(self, y: Array) -> Array:
+        return self._each(lambda member, k: member.cdf_left(self._column(y, k)))
+
     def sample(self, key: PRNGKeyArray) -> Array:
         return self._each(lambda member, k: member.sample(jax.random.fold_in(key, k)))
 

@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 
 from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import check_whole
-from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.base import Prediction, continuous_quantiles
 from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.distributions.improper import is_proper, made_finite
 from ssmjax.core.model import Inputs, Model, State, Times, Values
@@ -122,7 +122,7 @@ class PinballLoss(ForecastLoss):
 
     def score(self, prediction: Prediction, y: ArrayLike) -> Array:
         probabilities = jnp.ravel(self.probabilities)
-        errors = jnp.moveaxis(y - _continuous_quantiles(prediction, probabilities), 0, -1)
+        errors = jnp.moveaxis(y - continuous_quantiles(prediction, probabilities), 0, -1)
         return jnp.maximum(probabilities * errors, (probabilities - 1) * errors).mean(-1)
 
 
@@ -146,17 +146,6 @@ class CRPSLoss(ForecastLoss):
         return (_crps_of_counts if prediction.discrete else _crps_by_quadrature)(
             prediction, jnp.asarray(y, float)
         )
-
-
-def _continuous_quantiles(prediction: Prediction, probabilities: Float[Array, " probability"]) -> Array:
-    if not prediction.discrete:
-        return prediction.quantile(probabilities)
-
-    def spread(count: Array, probability: Array) -> Array:
-        below, upto = jax.vmap(prediction.cdf)(jnp.stack([count - 1, count]))
-        return count - 0.5 + jnp.clip((probability - below) / jnp.maximum(upto - below, 1e-12), 0, 1)
-
-    return jax.vmap(spread)(jax.lax.stop_gradient(prediction).quantile(probabilities), probabilities)
 
 
 def _crps_of_counts(prediction: Prediction, y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
