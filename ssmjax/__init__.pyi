@@ -23,6 +23,9 @@ from .core.verbs import smooth as smooth
 from .forecasting.forecaster import Forecaster as Forecaster
 from .forecasting.forecaster import load as load
 from .kalman.linearize import Unscented as Unscented
+from .kalman.solvers.parallel import Parallel as Parallel
+from .kalman.solvers.sequential import Sequential as Sequential
+from .kalman.solvers.settled import SettledGain as SettledGain
 from .kernels.arima import ARIMA as ARIMA
 from .kernels.base import Kernel as Kernel
 from .kernels.matern import Matern as Matern

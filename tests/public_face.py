@@ -15,7 +15,15 @@ import ssmjax.cli
 import ssmjax.plot
 
 _PLAIN = (bool, int, float, str, tuple, type(None))
-_ENGINE = {"angular_frequencies", "as_process", "is_exact", "layout", "matrices", "single", "squared_spread"}
+_ENGINE = {
+    "angular_frequencies",
+    "ignores_padding",
+    "is_exact",
+    "layout",
+    "matrices",
+    "single",
+    "squared_spread",
+}
 """The only members left out: those that serve the Kalman engine alone, and that no release documented."""
 
 

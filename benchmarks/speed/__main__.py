@@ -12,6 +12,7 @@ from benchmarks.timing import describe_machine, use_one_core
 TABLES = {
     "peers": peers.beside_peers,
     "celerite2": peers.beside_celerite2,
+    "first": peers.first_gradients,
     "settled": paths.settled_gain,
     "precisions": paths.precisions,
     "batches": paths.batches,

@@ -19,6 +19,7 @@ from benchmarks.speed.problems import (
     likelihood,
     ratios,
     series,
+    solver_for,
     title,
 )
 from benchmarks.timing import duel, measure, peak_gigabytes, print_header, print_row, race
@@ -29,11 +30,11 @@ def precisions(effort: Effort) -> None:
     columns = list(product((False, True), (True, False)))
     names = (f"float{64 if x64 else 32}{', parallel' * parallel}" for parallel, x64 in columns)
     print_header("Kernel, times", *names)
-    for count, regular in effort.rows([(1, True), (1, False), (6, True), (6, False)]):
+    for count, regular in effort.rows([(1, True), (1, False), (2, False), (6, False)]):
         cells = []
         for parallel, x64 in columns:
             with jax.enable_x64(x64):
-                function = partial(likelihood, parallel=parallel)
+                function = partial(likelihood, solver=sj.Parallel() if parallel else solver_for(regular))
                 calls = both(function, cosines(count), *series(effort.length, regular))
                 timings = race(calls[: 1 if effort.quick else 2], 1 if parallel else effort.rounds)
             if not np.isfinite(timings[0].result):
@@ -43,7 +44,7 @@ def precisions(effort: Effort) -> None:
 
 
 def settled_gain(effort: Effort) -> None:
-    """Nanoseconds per point on regular times. Error bars of zero keep a model on the ordinary filter."""
+    """Nanoseconds per point on regular times. With error bars of zero, the verbs choose Sequential."""
     t, y = series(effort.length, regular=True)
     gapped = y.at[np.random.default_rng(0).choice(effort.length, 5)].set(np.nan)
     kernel = damped_cosines(cosines(6))
@@ -51,7 +52,7 @@ def settled_gain(effort: Effort) -> None:
     structure = sj.LocalLevel(0.01) + sj.LocalTrend(1e-4) + sj.LocalSeason(12.0, 5, 0.01)
 
     def scoring(model: sj.Model, y: jax.Array, **options: float) -> list[Callable]:
-        return both(partial(sj.log_likelihood, **options), model, t, y)
+        return both(lambda model, y: sj.log_likelihood(model, t, y, **options), model, y)
 
     def filtering(**options: float) -> list[Callable]:
         return [partial(sj.filter, stationary, t, y, **options)]
@@ -66,7 +67,7 @@ def settled_gain(effort: Effort) -> None:
         ("the same, Student-t, no gap", partial(scoring, sj.StudentTProcess(kernel, NOISE_VARIANCE), y)),
         ("the same, level, trend and season", partial(scoring, sj.GaussianProcess(structure, 1.0), y)),
     ]
-    print_header("12 or 13 states", "As it runs", "Ordinary filter", "Speed-up")
+    print_header("12 or 13 states", "SettledGain", "Sequential", "Speed-up")
     for name, calls in effort.rows(rows):
         fast, ordinary = duel(calls(), calls(y_variance=0.0), 1)
         results = (jax.tree.leaves(each[0].result)[:2] for each in (fast, ordinary))
@@ -87,7 +88,9 @@ def batches(effort: Effort) -> None:
 
 def _gradient_alone(length: int, regular: bool) -> tuple[str, ...]:
     jax.config.update("jax_enable_x64", True)
-    timing = measure(both(likelihood, cosines(6), *series(length, regular))[1], 2)
+    timing = measure(
+        both(partial(likelihood, solver=solver_for(regular)), cosines(6), *series(length, regular))[1], 2
+    )
     return f"{timing.best / length * 1e9:,.0f}", f"{timing.first:.1f}", f"{peak_gigabytes():.2f}"
 
 

@@ -1,6 +1,9 @@
 """The log likelihood beside celerite2, tinygp, dynamax and statsmodels, which must agree on its value."""
 
+import importlib
+import multiprocessing
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import jax
@@ -16,6 +19,7 @@ from benchmarks.speed.problems import (
     likelihood,
     ratios,
     series,
+    solver_for,
     title,
 )
 from benchmarks.timing import Timing, duel, measure, print_header, print_row, race
@@ -99,7 +103,7 @@ def beside_peers(effort: Effort, others: bool = True) -> None:
 
             on_cpu = jax.device_put((t, y), jax.devices("cpu")[0])
             theirs.append(both(partial(celerite, celerite2.jax), values, *on_cpu)[1])
-        timings, mine = {}, both(likelihood, values, t, y)[: len(theirs)]
+        timings, mine = {}, both(partial(likelihood, solver=solver_for(regular)), values, t, y)[: len(theirs)]
         timings["ssmjax"], timings["celerite2"] = duel(mine, theirs, effort.rounds)
         if others and not effort.quick:
             timings["tinygp"] = race(both(tiny, values, t, y), 2)
@@ -116,3 +120,30 @@ def beside_peers(effort: Effort, others: bool = True) -> None:
 def beside_celerite2(effort: Effort) -> None:
     """The same as `peers`, without the slower libraries."""
     beside_peers(effort, others=False)
+
+
+def _first_gradient(solver: str | None, length: int) -> float:
+    jax.config.update("jax_enable_x64", True)
+    function = tiny if solver is None else partial(likelihood, solver=getattr(sj, solver)())
+    arguments = cosines(2), *series(length, regular=solver == "SettledGain")
+    # Imports are not timed.
+    importlib.import_module("tinygp" if solver is None else "ssmjax.models.process.gaussian")
+    return measure(both(function, *arguments)[1], 0).first
+
+
+def first_gradients(effort: Effort) -> None:
+    """Seconds for the first jit(value_and_grad) with 4 states, each in a new process."""
+
+    def seconds(solver: str | None, length: int) -> float:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(_first_gradient, solver, length).result()
+
+    print_header("Solver", "Points", "Seconds", "tinygp's", "Ratio")
+    jobs = [
+        ("Sequential", 200),
+        *((name, effort.length) for name in ("Sequential", "SettledGain", "Parallel")),
+    ]
+    peer = {length: seconds(None, length) for length in {length for _, length in effort.rows(jobs)}}
+    for solver, length in effort.rows(jobs):
+        ours = seconds(solver, length)
+        print_row(solver, f"{length:,}", f"{ours:.1f}", f"{peer[length]:.1f}", f"{ours / peer[length]:.1f}")

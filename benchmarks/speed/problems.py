@@ -43,9 +43,14 @@ def damped_cosines(values: np.ndarray) -> sj.Kernel:
     )
 
 
-def likelihood(values: np.ndarray, t: np.ndarray, y: np.ndarray, parallel: bool = False) -> jax.Array:
-    model = sj.GaussianProcess(damped_cosines(values), NOISE_VARIANCE, parallel=parallel)
+def likelihood(values: np.ndarray, t: np.ndarray, y: np.ndarray, solver: object = None) -> jax.Array:
+    model = sj.GaussianProcess(damped_cosines(values), NOISE_VARIANCE, solver=solver)
     return sj.log_likelihood(model, t, y)
+
+
+def solver_for(regular: bool) -> object:
+    """The solver that concrete times would get. Here they are traced, so it must be asked for."""
+    return sj.SettledGain() if regular else sj.Sequential()
 
 
 def title(count: int, regular: bool) -> str:

@@ -1,17 +1,14 @@
-"""Choosing a fast path inside traced code."""
+"""Choices in traced code that stay cheap under `vmap`, and right under `grad`."""
 
-from collections.abc import Callable
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, PyTree
 
 
 @custom_vmap
 def for_whole_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """One answer under vmap too, where a batched condition would run both of its branches."""
+    """The flag, or under vmap, whether all are true. A batched condition would run both of its branches."""
     return flag
 
 
@@ -31,29 +28,10 @@ def unless_differentiated(value: Array) -> Bool[Array, ""]:
     return _one(value) > 0
 
 
-@eqx.filter_custom_jvp
-def either(
-    arguments: tuple, flag: Bool[Array, ""], if_true: Callable, if_false: Callable
-) -> Float[Array, ""]:
-    """`lax.cond` between two scalar functions of the `arguments`, which must close over no traced value.
+def select(chosen: Bool[Array, "*batch"], new: PyTree, old: PyTree) -> PyTree:
+    """The leaves of `new` where `chosen` is true along their leading axes, and those of `old` elsewhere."""
 
-    Plain autodiff would pass both branches' stored values out of the condition and back in. Here each
-    branch finds its whole gradient inside, and forward mode is a dot product with it.
-    """
-    return jax.lax.cond(flag, lambda: if_true(*arguments), lambda: if_false(*arguments))
+    def where(one: Array, other: Array) -> Array:
+        return jnp.where(jnp.expand_dims(chosen, range(chosen.ndim, other.ndim)), one, other)
 
-
-@either.def_jvp
-def _either_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (arguments, flag, *functions), directions = primals, tangents[0]
-    moves = jax.tree.map(
-        lambda direction: direction is not None, directions, is_leaf=lambda leaf: leaf is None
-    )
-    moving, still = eqx.partition(arguments, moves, is_leaf=lambda leaf: leaf is None)
-
-    def with_gradient(function: Callable) -> Callable:
-        return lambda: jax.value_and_grad(lambda moving: function(*eqx.combine(moving, still)))(moving)
-
-    value, gradient = jax.lax.cond(flag, *map(with_gradient, functions))
-    products = zip(jax.tree.leaves(gradient), jax.tree.leaves(directions), strict=True)
-    return value, sum(((slope * direction).sum() for slope, direction in products), jnp.zeros_like(value))
+    return jax.tree.map(where, new, old)

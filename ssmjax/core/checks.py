@@ -69,7 +69,7 @@ def check_covariance(matrix: Any, name: str) -> None:
 
 
 def check_times(t: Any, name: str = "t", *, ordered: bool = True) -> Float[Array, " time"]:
-    """Times as a JAX vector: finite, in order unless any order will do, and not blurred by float32."""
+    """Times as a JAX vector: finite, in order unless any order will do, and still distinct in float32."""
     t = as_floats(t, name)
     if t.ndim != 1 or t.size == 0:
         raise ValueError(f"{name} must be a vector of at least one time, got shape {t.shape}.")
@@ -85,14 +85,14 @@ def check_times(t: Any, name: str = "t", *, ordered: bool = True) -> Float[Array
         )
     if not jax.config.jax_enable_x64 and (steps > 0).any():  # type: ignore[attr-defined]
         # Where float32 skips whole numbers, the times may have been rounded before they came here.
-        grain = np.spacing(np.abs(t).max().astype(np.float32))
-        blur = grain / 2 if grain > 1 else np.abs(t.astype(np.float32) - t).max()
-        if blur > 0.01 * np.median(steps[steps > 0]):
+        resolution = np.spacing(np.abs(t).max().astype(np.float32))
+        error = resolution / 2 if resolution > 1 else np.abs(t.astype(np.float32) - t).max()
+        if error > 0.01 * np.median(steps[steps > 0]):
             raise ValueError(
-                f"float32 cannot tell the times in {name} apart: it moves them by up to {blur:.3g}. "
+                f"float32 cannot tell the times in {name} apart: it moves them by up to {error:.3g}. "
                 'Subtract the first time, or call jax.config.update("jax_enable_x64", True).'
             )
-    return jnp.asarray(t, dtype=float)
+    return _as_jax(t)
 
 
 def check_values(y: Any, length: int, shape: tuple[int, ...]) -> Float[Array, " time *output"]:
@@ -103,7 +103,7 @@ def check_values(y: Any, length: int, shape: tuple[int, ...]) -> Float[Array, " 
             f"y has shape {y.shape}, but t has {length} times and this model needs shape {(length, *shape)}."
         )
     check_finite(y, "y", allow_nan=True)
-    return jnp.asarray(y, dtype=float)
+    return _as_jax(y)
 
 
 def check_inputs(x: Any, length: int, size: int, name: str = "x") -> Float[Array, "time input"] | None:
@@ -123,4 +123,30 @@ def check_inputs(x: Any, length: int, size: int, name: str = "x") -> Float[Array
     if x.shape != (length, size):
         raise ValueError(f"{name} has shape {x.shape}, but needs {(length, size)}: times by inputs.")
     check_finite(x, name)
-    return jnp.asarray(x, dtype=float)
+    return _as_jax(x)
+
+
+def check_error_bars(
+    y_variance: Any, shape: tuple[int, ...], y: Array | None
+) -> Float[Array, " time *output"]:
+    """One variance for each value, as a JAX array. Where `y` is missing, the variance may be too."""
+    variance = as_floats(y_variance, "y_variance")
+    if variance.shape not in ((), shape):
+        raise ValueError(
+            f"y_variance has shape {variance.shape}, but needs {shape}, one for each value, or one for all."
+        )
+    xp: Any = np if is_concrete(variance, y) else jnp
+    variance, missing = xp.broadcast_to(variance, shape), False if y is None else xp.isnan(y)
+    variance = xp.where(missing & ~xp.isfinite(variance), 0, variance)
+    for index in np.argwhere((variance < 0) | ~np.isfinite(variance)).tolist() if xp is np else ():
+        raise ValueError(
+            f"y_variance{index} is {variance[tuple(index)]}. It is a squared error bar, so it must "
+            "be finite and not negative. To leave a value out, make it NaN in y."
+        )
+    return _as_jax(xp.where(variance < 0, np.nan, variance))
+
+
+def _as_jax(values: Any) -> Array:
+    """A float array of JAX's that stays concrete inside jit, so that it can still be read."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(values.astype(jnp.result_type(float))) if is_concrete(values) else values

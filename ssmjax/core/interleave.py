@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ssmjax.core.error_bars import split_error_bars, with_error_bars
-from ssmjax.core.model import Inputs, Times, Values
+from ssmjax.core.model import Times
+from ssmjax.core.observations import Observations
 
 
 def _places(t: Times, t_new: Times) -> Int[Array, " time+new"]:
@@ -18,16 +18,18 @@ def _places(t: Times, t_new: Times) -> Int[Array, " time+new"]:
     return jnp.concatenate([jnp.arange(len(t)) + passed, new])
 
 
-def interleave(
-    t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs
-) -> tuple[Times, Values, Inputs, Array, Array]:
+def interleave(data: Observations, new: Observations) -> tuple[Observations, Array, Array]:
     """One series in time order, which is missing at the new times; and where the old and new rows went."""
-    (x, variance), places = split_error_bars(x), _places(t, t_new)
+    places, old = _places(data.t, new.t), len(data.t)
     order = jnp.zeros(len(places), int).at[places].set(jnp.arange(len(places)))
 
     def extended(rows: Array, filling: float) -> Array:
-        return jnp.pad(rows.reshape(len(t), -1), ((0, len(t_new)), (0, 0)), constant_values=filling)[order]
+        return jnp.pad(rows.reshape(old, -1), ((0, len(new.t)), (0, 0)), constant_values=filling)
 
-    x = None if x is None or x_new is None else jnp.concatenate([x, x_new])[order]
-    x = with_error_bars(x, None if variance is None else extended(variance, 0))
-    return jnp.concatenate([t, t_new])[order], extended(y, jnp.nan), x, places[: len(t)], places[len(t) :]
+    both = Observations(
+        jnp.concatenate([data.t, new.t]),
+        extended(data.y, jnp.nan),
+        None if data.x is None else jnp.concatenate([data.x, new.x]),
+        None if data.y_variance is None else extended(data.y_variance, 0),
+    )
+    return both.rows(order) if len(new.t) else both, places[:old], places[old:]

@@ -4,9 +4,24 @@ A call to BLAS or LAPACK stops XLA from compiling a loop as one kernel, which co
 arithmetic on small matrices. These functions only broadcast, multiply and sum.
 """
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+
+def broadcasting(function: Callable) -> Callable:
+    """The function with rank promotion allowed, as a derivative rule needs: it runs outside its verb."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*arguments)
+
+    return wrapped
 
 
 def matmul(left: Float[Array, "*batch i j"], right: Float[Array, "*batch j k"]) -> Float[Array, "*batch i k"]:
@@ -38,6 +53,7 @@ def divide(top: Float[Array, "*shape"], bottom: Float[Array, "*shape"]) -> Float
 
 
 @divide.defjvp
+@broadcasting
 def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     ratio = divide(*primals)
     return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]
@@ -100,3 +116,26 @@ def solve(covariance: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[
     """`covariance^-1 right` for a positive definite matrix."""
     _, pivots, inverse = ldl(covariance, jnp.eye(len(covariance), dtype=covariance.dtype))
     return matmul(inverse.T, matmul(inverse, right) / pivots[:, None])
+
+
+@jax.custom_jvp
+def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of any square matrix, by Gauss-Jordan elimination with row pivoting."""
+    index = jnp.arange(len(matrix))
+
+    def step(rows: Array, j: Array) -> tuple[Array, None]:
+        column = rows[:, j]
+        sizes = jnp.where(index >= j, jnp.abs(column), -1)
+        best = index == jnp.where(sizes == sizes.max(), index, len(index)).min()
+        pivot = jnp.where(best[:, None], rows, 0).sum(0)
+        pivot, rows = pivot / pivot[j], jnp.where(best[:, None], rows[j], rows)
+        return jnp.where((index == j)[:, None], pivot, rows - outer(rows[:, j], pivot)), None
+
+    return jax.lax.scan(step, jnp.hstack([matrix, jnp.eye(len(matrix))]), index)[0][:, len(matrix) :]
+
+
+@inverse.defjvp
+@broadcasting
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = inverse(*primals)
+    return value, -matmul(matmul(value, tangents[0]), value)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.mixture import equal_mixture
 from ssmjax.core.distributions.states import States
 from ssmjax.core.parameters import Parameterized
 
@@ -17,6 +18,8 @@ Times: TypeAlias = Float[Array, " time"]
 Values: TypeAlias = Float[Array, " time *output"]
 Inputs: TypeAlias = Float[Array, "time input"] | None
 Paths: TypeAlias = Float[Array, "sample time *output"]
+
+_SIMULATED_PATHS = 1024
 
 
 class FilterResult(NamedTuple):
@@ -47,6 +50,9 @@ class Model(Parameterized):
     """Whether `learn` settles `output_shape`, so that `fit` passes it the data unchecked."""
     runs_alone: ClassVar[bool] = False
     """Whether one series already fills the processor's vectors, so that a table's series run in turn."""
+    forecasts_by_simulation: ClassVar[bool] = False
+    """Whether `forecast` averages over simulated paths. Set it if `step` on a missing value does not widen
+    the later predictions, as in exponential smoothing."""
 
     @property
     def learns_by_gradient(self) -> bool:
@@ -65,7 +71,7 @@ class Model(Parameterized):
 
     @property
     def takes_error_bars(self) -> bool:
-        """Whether the verbs accept `y_variance`. It reaches the methods inside `x`, as `(x, y_variance)`."""
+        """Whether the verbs accept `y_variance`. A method with no such argument gets `x=(x, y_variance)`."""
         return False
 
     @abc.abstractmethod
@@ -118,18 +124,13 @@ class Model(Parameterized):
         return self.filter(self.initial_state(), t, y, x).log_likelihood
 
     def forecast(self, state: State, t: Times, x: Inputs) -> Prediction:
+        if self.forecasts_by_simulation:
+            return equal_mixture(_simulate(self, state, t, x, jax.random.key(0), _SIMULATED_PATHS)[1])
         return self.filter(state, t, jnp.full((len(t), *self.output_shape), jnp.nan), x).predictions
 
     def sample(self, state: State, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
         """Joint paths by the chain rule: draw from each prediction, then update on the draw."""
-
-        def step(state: State, row: tuple) -> tuple[State, Array]:
-            t, x, key = row
-            y = self.step(state, t, jnp.full(self.output_shape, jnp.nan), x)[1].sample(key)
-            return self.step(state, t, y, x)[0], y
-
-        keys = jax.random.split(key, (num_samples, len(t)))
-        return jax.vmap(lambda keys: jax.lax.scan(step, state, (t, x, keys))[1])(keys)
+        return _simulate(self, state, t, x, key, num_samples)[0]
 
     def predict(
         self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool
@@ -167,3 +168,18 @@ class Model(Parameterized):
             f"{type(self).__name__} only looks forward in time, so it has no `{verb}`. "
             f"Run ssmjax.filter, and give its state to ssmjax.{instead}."
         )
+
+
+def _simulate(
+    model: Model, state: State, t: Times, x: Inputs, key: PRNGKeyArray, count: int
+) -> tuple[Paths, Prediction]:
+    """Paths by the chain rule, and the one-step predictions that their values were drawn from."""
+
+    def step(state: State, row: tuple) -> tuple[State, tuple]:
+        t, x, key = row
+        prediction = model.step(state, t, jnp.full(model.output_shape, jnp.nan), x)[1]
+        y = prediction.sample(key)
+        return model.step(state, t, y, x)[0], (y, prediction)
+
+    keys = jax.random.split(key, (count, len(t)))
+    return jax.vmap(lambda keys: jax.lax.scan(step, state, (t, x, keys))[1])(keys)

@@ -38,12 +38,14 @@ def parameter(
     role: Role | None = None,
     learned: bool = True,
     scalar: bool = False,
+    ndim: int | None = None,
     **field: Any,
 ) -> Any:
     """Declare a field of a model as a float array in a NumPyro `constraint`.
 
     The constructor refuses a value outside the constraint, and `fit` keeps to it. With `learned=False`
     the value is a setting that `fit` leaves alone; with `scalar=True` it must be a single number.
+    `ndim` is an array's number of axes. Either one lets a batch of models be told from a single model.
     Other arguments, such as `default`, go to `dataclasses.field`.
 
     The `role` tells `fit` how to reach the data's units. It rescales every `"variance"` (or covariance)
@@ -53,6 +55,7 @@ def parameter(
     if role not in (None, *get_args(Role)):
         raise ValueError(f"role must be one of {', '.join(map(repr, get_args(Role)))}; got {role!r}.")
     metadata = {"constraint": constraint, "role": role, "learned": learned, "scalar": scalar}
+    metadata["ndim"] = 0 if scalar else ndim
     return eqx.field(converter=_to_leaf, metadata=metadata, **field)
 
 
@@ -94,7 +97,7 @@ class Parameterized(_Module):
             if field.metadata["scalar"] and value.ndim:
                 raise ValueError(
                     f"{field.name} must be a single number, got shape {value.shape}. "
-                    "For a batch of models, build them inside jax.vmap."
+                    "SeriesDistribution takes a batch of models: build them inside jax.vmap."
                 )
             _check_parameter(value, field.name, field.metadata["constraint"])
 
@@ -107,6 +110,8 @@ class Leaf(NamedTuple):
     constraint: constraints.Constraint
     learned: bool
     role: Role
+    ndim: int | None
+    """How many axes it has in a single model, if that is declared."""
 
 
 def _is_float(value: Any) -> bool:
@@ -116,25 +121,34 @@ def _is_float(value: Any) -> bool:
 def named_leaves(tree: PyTree) -> Iterator[Leaf]:
     """Every leaf, in the order of `jax.tree.leaves`. An undeclared float is a free parameter."""
     for path, value in jax.tree.leaves_with_path(tree):
-        node, constraint, learned, role = tree, constraints.real, _is_float(value), None
+        node, constraint, learned, role, ndim = tree, constraints.real, _is_float(value), None, None
         for key in path:
             if isinstance(key, jax.tree_util.GetAttrKey):
                 if dataclasses.is_dataclass(node):
                     metadata = node.__dataclass_fields__[key.name].metadata
                     constraint = metadata.get("constraint", constraint)
                     role = metadata.get("role", role)
+                    ndim = metadata.get("ndim")
                     learned = learned and metadata.get("learned", True)
                 node = getattr(node, key.name)
             else:
                 node = node[key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key]
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         by_name: Role = "variance" if "variance" in name.rpartition(".")[2] else "other"
-        yield Leaf(name, value, constraint, learned, role or by_name)
+        yield Leaf(name, value, constraint, learned, role or by_name, ndim)
 
 
 def parameters(model: PyTree) -> dict[str, Array]:
     """The parameters that `fit` learns, by the names that its `fixed` and `priors` take."""
     return {leaf.name: leaf.value for leaf in named_leaves(model) if leaf.learned}
+
+
+def batch_shape(model: PyTree) -> tuple[int, ...]:
+    """The leading axes that `jax.vmap` has given to every array of a batch of models. One model has none."""
+    arrays = [leaf for leaf in named_leaves(model) if eqx.is_array(leaf.value)]
+    shapes = {leaf.value.shape[: leaf.value.ndim - leaf.ndim] for leaf in arrays if leaf.ndim is not None}
+    shape = min(shapes, key=len, default=())
+    return shape if all(leaf.value.shape[: len(shape)] == shape for leaf in arrays) else ()
 
 
 def with_parameters(model: PyTree, values: dict[str, Array]) -> PyTree:

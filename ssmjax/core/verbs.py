@@ -3,39 +3,57 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ssmjax.core import compiling
+from ssmjax.core.agreement import warn_if_paths_disagree
 from ssmjax.core.arguments import (
     Data,
     check_follows,
     check_future,
     check_new_times,
-    check_series,
+    check_observations,
     nan_unless_ordered,
 )
 from ssmjax.core.checks import check_whole
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.states import States
-from ssmjax.core.error_bars import split_error_bars
 from ssmjax.core.model import FilterResult, Model, Paths, State, Times
+from ssmjax.core.observations import Observations
+from ssmjax.core.padding import padded, unpadded
 from ssmjax.core.parameters import in_working_precision
-from ssmjax.core.spacing import spacing_of
+from ssmjax.core.solving import solver_for, with_solver
 
 
-@eqx.filter_jit
-def run_compiled(model: Model, method: str | Callable, t: Times, *arguments: Any) -> Any:
-    """Compile and call a model's method (or a function of the model) whose first argument is `t`."""
-    model = in_working_precision(model)
-    function = getattr(type(model), method) if isinstance(method, str) else method
-    return nan_unless_ordered(function(model, t, *arguments), t)
+def _call(model: Model, function: Callable, t: Times, *arguments: Any) -> Any:
+    return nan_unless_ordered(function(in_working_precision(model), t, *arguments), t)
 
 
-@eqx.filter_jit
-def _run_from_state(model: Model, method: str, state: State, t: Times, *arguments: Any) -> Any:
-    model = in_working_precision(model)
-    state = model.initial_state() if state is None else in_working_precision(state)
-    return nan_unless_ordered(getattr(model, method)(state, t, *arguments), t, state)
+def run_compiled(model: Model, function: Callable, t: Times, *arguments: Any) -> Any:
+    """The result of `function(model, t, *arguments)`, compiled."""
+    return compiling.run(_call, model, function, t, *arguments)
+
+
+def _call_method(
+    model: Model, solver: Any, name: str, states: tuple, data: Observations, after: tuple
+) -> Any:
+    model = with_solver(in_working_precision(model), solver)
+    states = tuple(model.initial_state() if each is None else in_working_precision(each) for each in states)
+    return nan_unless_ordered(data.passed_to(getattr(model, name), *states, after=after), data.t, *states)
+
+
+def _run(model: Model, name: str, data: Observations, *after: Any, states: tuple = ()) -> tuple[Any, int]:
+    """The result of the model's method on the data, with its solver chosen; and the data's padded length."""
+    solver, data = solver_for(model, data), padded(model, data)
+    return compiling.run(_call_method, model, solver, name, states, data, after), len(data.t)
+
+
+def _run_at(
+    model: Model, name: str, data: Observations, new: Observations, *after: Any, axis: int = 0
+) -> Any:
+    """The same for a method whose result has the `new` times on this axis."""
+    longer = padded(model, new)
+    return unpadded(_run(model, name, data, longer.t, longer.x, *after)[0], len(new.t), len(longer.t), axis)
 
 
 def log_likelihood(
@@ -58,9 +76,7 @@ def log_likelihood(
         gradient = jax.grad(sj.log_likelihood)(model, t, y)  # a tree shaped like the model
         ```
     """
-    series = check_series(model, t, y, x, y_variance)
-    with spacing_of(t):
-        return run_compiled(model, "log_likelihood", *series)
+    return _run(model, "log_likelihood", check_observations(model, t, y, x, y_variance))[0]
 
 
 def filter(
@@ -81,10 +97,10 @@ def filter(
         later = sj.filter(model, t[100:], y[100:], state=run.state)
         ```
     """
-    series = check_series(model, t, y, x, y_variance)
-    check_follows(model, state, series[0])
-    with spacing_of(t):
-        return _run_from_state(model, "filter", state, *series)
+    data = check_observations(model, t, y, x, y_variance)
+    check_follows(model, state, data.t)
+    result, length = _run(model, "filter", data, states=(state,))
+    return result._replace(predictions=unpadded(result.predictions, len(data.t), length))
 
 
 def forecast(model: Model, state: State, t: Data, x: Data = None, *, y_variance: Data = None) -> Prediction:
@@ -105,7 +121,10 @@ def forecast(model: Model, state: State, t: Data, x: Data = None, *, y_variance:
         low, high = sj.forecast(model, sj.filter(model, t, y).state, t_new).quantile([0.1, 0.9])
         ```
     """
-    return _run_from_state(model, "forecast", state, *check_future(model, state, t, x, y_variance))
+    new = check_future(model, state, t, x, y_variance)
+    warn_if_paths_disagree(model, state, new)
+    prediction, length = _run(model, "forecast", new, states=(state,))
+    return unpadded(prediction, len(new.t), length)
 
 
 def sample(
@@ -131,8 +150,9 @@ def sample(
         start which the data has not identified is infinite.
     """
     check_whole(num_samples, "num_samples", 1)
-    future = check_future(model, state, t, x, y_variance)
-    return _run_from_state(model, "sample", state, *future, key, int(num_samples))
+    new = check_future(model, state, t, x, y_variance)
+    paths, length = _run(model, "sample", new, key, int(num_samples), states=(state,))
+    return unpadded(paths, len(new.t), length, axis=1)
 
 
 def predict(
@@ -157,10 +177,8 @@ def predict(
     Returns:
         The distribution at each new time by itself. A new observation has the model's noise and no error bar.
     """
-    series = check_series(model, t, y, x, y_variance)
-    new = check_new_times(model, series[0], t_new, x_new, x)
-    with spacing_of(t):
-        return run_compiled(model, "predict", *series, *new, latent)
+    data = check_observations(model, t, y, x, y_variance)
+    return _run_at(model, "predict", data, check_new_times(model, data.t, t_new, x_new, x), latent)
 
 
 def sample_posterior(
@@ -187,9 +205,9 @@ def sample_posterior(
         An array of samples by new times, and by outputs if there are several.
     """
     check_whole(num_samples, "num_samples", 1)
-    series = check_series(model, t, y, x, y_variance)
-    new = check_new_times(model, series[0], t_new, x_new, x)
-    return run_compiled(model, "sample_posterior", *series, *new, latent, key, int(num_samples))
+    data = check_observations(model, t, y, x, y_variance)
+    new = check_new_times(model, data.t, t_new, x_new, x)
+    return _run_at(model, "sample_posterior", data, new, latent, key, int(num_samples), axis=1)
 
 
 def components(
@@ -216,10 +234,13 @@ def components(
         adjusted = y - sj.components(model, t, y)["local_season"].mean
         ```
     """
-    series = check_series(model, t, y, x, y_variance)
-    if t_new is None:
-        return run_compiled(model, "components", *series, series[0], split_error_bars(series[2])[0])
-    return run_compiled(model, "components", *series, *check_new_times(model, series[0], t_new, x_new, x))
+    data = check_observations(model, t, y, x, y_variance)
+    new = (
+        Observations(data.t, None, data.x)
+        if t_new is None
+        else check_new_times(model, data.t, t_new, x_new, x)
+    )
+    return _run_at(model, "components", data, new)
 
 
 def smooth(model: Model, t: Data, y: Data, x: Data = None, *, y_variance: Data = None) -> States:
@@ -238,4 +259,6 @@ def smooth(model: Model, t: Data, y: Data, x: Data = None, *, y_variance: Data =
         slope = states["local_trend"].mean[:, 1]
         ```
     """
-    return run_compiled(model, "smooth_states", *check_series(model, t, y, x, y_variance))
+    data = check_observations(model, t, y, x, y_variance)
+    states, length = _run(model, "smooth_states", data)
+    return unpadded(states, len(data.t), length)

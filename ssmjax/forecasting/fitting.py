@@ -23,10 +23,13 @@ def _fit_given(model: Model, learn: bool, series: Series, context: Context) -> C
     if not learn:
         return Choice(model, f"{type(model).__name__}, as given")
     from ssmjax.learning.fit import fit
+    from ssmjax.learning.result import Status
 
     if model.learns_by_gradient and (context.ragged or len(series.t) < LONG):
         series = pad(series, bucket(len(series.t)))
     result = fit(model, *series)
+    if result.status == Status.TOO_FEW_VALUES:
+        raise ValueError("its diffuse start leaves fewer values than the model has parameters")
     warning = None if result.converged else "the fit did not converge"
     return Choice(result.model, f"{type(model).__name__}, fitted", warning)
 

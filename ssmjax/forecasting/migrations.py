@@ -157,6 +157,12 @@ def _auto_numbers_3(saved_name: str) -> Change:
     return RecomputedFields(saved_name, completed)
 
 
+def _solver_3(old: Fields) -> Fields:
+    from ssmjax.kalman.solvers.choice import stated_solver
+
+    return old | {"solver": stated_solver(None, old.get("parallel", False))}
+
+
 CHANGES: dict[int, Collection[Change]] = {
     2: [
         RewrittenHeader(_header_2),
@@ -172,6 +178,13 @@ CHANGES: dict[int, Collection[Change]] = {
         RenamedField("KalmanState", "evidence", "terms"),
     ],
     3: [
+        *(
+            RecomputedFields(name, _solver_3)
+            for name in ("GaussianProcess", "StudentTProcess", "LinearGaussian")
+        ),
+        RecomputedFields(
+            "PMarkovFilter", lambda old: {name: old[name] for name in old.keys() - {"parallel"}}
+        ),
         *map(_auto_numbers_3, ("Combination", "Weighting", "Record", "Profiles")),
         RenamedField("Combination", "record", "lead_errors"),
         RenamedField("Combination", "frame", "preprocessing"),

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from ssmjax.core.agreement import warn_if_paths_disagree
+from ssmjax.core.observations import Observations
 from ssmjax.forecasting import messages
 from ssmjax.forecasting.fitted import Distribute, FittedPanel
 from ssmjax.forecasting.runner import Job, Output, Program, fallback_reason, run
@@ -69,6 +71,10 @@ def _look_ahead(
     )
     jobs = [(fitted, track.series) for fitted, (track, _) in zip(panel.series, ahead, strict=True)]
     warn_of_unseen_inputs(((fitted.names, fitted.input_range, rows.x) for fitted, rows in jobs), panel.layout)
+    with jax.enable_x64(True):
+        warn_if_paths_disagree(
+            jobs[0][0].model, jobs[0][0].state, Observations(jobs[0][1].t, None, jobs[0][1].x)
+        )
     results = work(jobs)
     messages.warn_of([fallback for _, fallback in results if fallback], stacklevel=5)
     return [

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 
 from ssmjax.core.model import State
+from ssmjax.core.observations import Observations
+from ssmjax.core.solving import solver_for, with_solver
 from ssmjax.forecasting.fitted import FittedSeries
 from ssmjax.forecasting.runtime import programs
 from ssmjax.forecasting.runtime.batching import map_series
@@ -94,7 +96,8 @@ def _filter(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
     models, states = [fitted.model for fitted, _ in jobs], _states(jobs, rows)
     label = "Filtering" if progress else None
     if len(set(lengths)) == 1 and lengths[0] >= LONG and not any(model.runs_alone for model in models):
-        whole = list(zip(models, states, rows, strict=True))
+        solvers = (solver_for(model, Observations(*own)) for model, own in zip(models, rows, strict=True))
+        whole = list(zip(map(with_solver, models, solvers), states, rows, strict=True))
         states = map_series(programs.update, whole, None, lengths=lengths, progress=label)
     else:
         for start in range(0, max(lengths, default=0), LONG):

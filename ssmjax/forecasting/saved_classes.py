@@ -35,6 +35,9 @@ SAVED_CLASSES = {
     "OnlineGP": "models.process.online:OnlineGP",
     "PMarkovFilter": "models.process.p_markov:PMarkovFilter",
     "StudentTProcess": "models.process.student:StudentTProcess",
+    "Parallel": "kalman.solvers.parallel:Parallel",
+    "Sequential": "kalman.solvers.sequential:Sequential",
+    "SettledGain": "kalman.solvers.settled:SettledGain",
     # OnlineGP's own update rules
     "OnlineRule": "learning.online:OnlineRule",
     "GaussNewton": "learning.online:GaussNewton",
@@ -98,8 +101,8 @@ SAVED_CLASSES = {
     "Belief": "kalman.step:GaussianState",
     "Start": "kalman.diffuse:DiffuseState",
     "Tolerance": "kalman.diffuse:Tolerance",
-    "RobustState": "models.process.latent:RobustState",
-    "Opening": "models.process.latent:Opening",
+    "RobustState": "models.process.opening:RobustState",
+    "Opening": "models.process.opening:Opening",
     "Compound": "likelihoods.compound:Compound",
     "Evidence": "kalman.terms:LikelihoodTerms",
 }

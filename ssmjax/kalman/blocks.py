@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ssmjax.core.linalg import broadcasting
+
 
 class Blocks(NamedTuple):
     """A block-diagonal matrix, stored as groups of `count` square blocks of one `size`.
@@ -78,6 +80,7 @@ def _sandwich_of_pairs(blocks: Blocks, symmetric: Array) -> Array:
 
 
 @_sandwich_of_pairs.defjvp
+@broadcasting
 def _sandwich_jvp(primals: tuple[Blocks, Array], tangents: tuple[Blocks, Array]) -> tuple[Array, Array]:
     # By symmetry, F's two appearances share one product.
     (left, value), blocks = _times_pairs(*primals), primals[0]

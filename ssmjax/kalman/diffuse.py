@@ -39,17 +39,23 @@ class Tolerance(NamedTuple):
     """The largest variance of a row so far. A combination of rows with more has magnified their errors."""
     count: Float[Array, ""]  # type: ignore[assignment]
 
-    def after(self, regressors: Array, variance: Array, seen: Array, blur: Array | None) -> "Tolerance":
-        """`blur` is what each column is off by whatever its size, as a wave is by its phase."""
+    def after(self, regressors: Array, variance: Array, seen: Array, rounding: Array | None) -> "Tolerance":
+        """The tolerance after more rows. A column, such as a wave, may be off by `rounding` at any size."""
         count = self.count + seen.sum()
         peak = jnp.maximum(self.peak, self.flat * jnp.abs(regressors).max(-1))
         error = jnp.finfo(peak.dtype).eps * (_ROUNDING + 8 * jnp.sqrt(count)) * peak
-        if blur is not None:
-            error += jnp.pad(blur, (0, len(peak)))[: len(peak)] * self.flat
+        if rounding is not None:
+            error += jnp.pad(rounding, (0, len(peak)))[: len(peak)] * self.flat
         largest = jnp.maximum(self.variance, jnp.where(seen, variance, 0).max())
         return stop_gradient(Tolerance(self.flat, peak, jnp.maximum(self.error, error), largest, count))
 
+    def joined(self, other: "Tolerance") -> "Tolerance":
+        """The tolerance after the rows of both."""
+        largest = jax.tree.map(jnp.maximum, self, other)
+        return stop_gradient(largest._replace(count=self.count + other.count))
+
     def exceeded_by(self, values: Array, variance: Array, error: Array) -> Bool[Array, "..."]:
+        """Whether the values of rows with this variance are more than rounding error."""
         magnified = (variance > self.variance) & (self.variance > 0)
         return jnp.abs(values) > error * jnp.sqrt(jnp.where(magnified, variance / self.variance, 1))
 
@@ -69,12 +75,18 @@ class DiffuseState(NamedTuple):
 
     @staticmethod
     def initial(num_flat: int, variances: Float[Array, " proper"]) -> "DiffuseState":
-        """Some entries with a flat prior, and then some with these variances."""
+        """The prior: `num_flat` flat entries, and then some with these variances."""
         size, zero = num_flat + len(variances), jnp.zeros(())
         flat, zeros = jnp.asarray(np.arange(size) < num_flat, dtype=float), jnp.zeros(size)
         tolerance = Tolerance(flat, zeros, zeros, zero, zero)
         return DiffuseState(
             jnp.eye(size), zeros, jnp.pad(variances, (num_flat, 0)), 1 - flat, zero, tolerance
+        )
+
+    def without_information(self) -> "DiffuseState":
+        """The same regression with no rows, and with every prior flat."""
+        return DiffuseState.initial(self.mean.size, self.mean[:0])._replace(
+            tolerance=self.tolerance._replace(count=jnp.zeros(()))
         )
 
 
@@ -122,7 +134,7 @@ def _eliminate(rows: _Rows, j: Array, known: tuple, tolerance: Tolerance) -> tup
 
 
 def _log_volume(factor: Float[Array, "start start"], identified: Bool[Array, " start"]) -> Float[Array, ""]:
-    """It turns the determinant of the identified columns into the pseudo-determinant of all."""
+    """The log of what turns the determinant of the identified columns into the pseudo-determinant of all."""
 
     def project_out(rows: Array, j: Array) -> tuple[Array, Array]:
         size = jnp.where(identified[j], stop_gradient(jnp.abs(rows[j]).max()), 1)
@@ -137,14 +149,24 @@ def _log_volume(factor: Float[Array, "start start"], identified: Bool[Array, " s
 
 
 def update(
-    start: DiffuseState, innovations: Innovation, seen: Bool[Array, " row"], blur: Array | None = None
+    start: DiffuseState, innovations: Innovation, seen: Bool[Array, " row"], rounding: Array | None = None
 ) -> tuple[DiffuseState, LikelihoodTerms]:
-    """Take in any number of scalar innovations of the ordinary filter at once."""
-    size, errors, variance = start.mean.size, innovations.error, innovations.variance
-    if size == 0:
+    """The regression after any number of the ordinary filter's scalar innovations, and their terms."""
+    errors, variance = innovations.error, innovations.variance
+    if start.mean.size == 0:
         return start, LikelihoodTerms.of(errors[:, 0], variance, seen).total()
-    tolerance = start.tolerance.after(errors[:, 1:].T, variance, seen, blur)
-    rows = _Rows(jnp.vstack([-errors[:, 1:].T, errors[:, 0]]), variance, seen)
+    tolerance = start.tolerance.after(errors[:, 1:].T, variance, seen, rounding)
+    return _add_rows(start, _Rows(jnp.vstack([-errors[:, 1:].T, errors[:, 0]]), variance, seen), tolerance)
+
+
+def join(early: DiffuseState, late: DiffuseState) -> DiffuseState:
+    """What two regressions on different rows say together. `late` must have started with no information."""
+    rows = _Rows(jnp.vstack([late.factor.T, late.mean]), late.variance, late.identified > 0)
+    return _add_rows(early, rows, early.tolerance.joined(late.tolerance))[0]
+
+
+def _add_rows(start: DiffuseState, rows: _Rows, tolerance: Tolerance) -> tuple[DiffuseState, LikelihoodTerms]:
+    size = start.mean.size
     known = (
         jnp.column_stack([start.factor, start.mean]),
         start.variance,
@@ -185,7 +207,7 @@ def _undetermined(start: DiffuseState, weights: Float[Array, "*row start"]) -> B
 
 def estimate(start: DiffuseState, shocks: Float[Array, " start"] | float = 0.0) -> Float[Array, " start"]:
     """The mean of `start`, or a draw given `shocks` with its variances. An entry still flat is zero."""
-    return jax.scipy.linalg.solve_triangular(start.factor, start.mean + shocks, unit_diagonal=True)
+    return solve_unit_upper((start.mean + shocks)[None, ::-1], start.factor.T[::-1, ::-1])[0, ::-1]
 
 
 class Loadings(NamedTuple):
@@ -196,16 +218,11 @@ class Loadings(NamedTuple):
 
     @staticmethod
     def of(start: DiffuseState, mean: Float[Array, "*time row columns"]) -> "Loadings":
-        """Of a mean with columns: one step's inside a scan, or a whole series'."""
+        """The loadings of a mean with columns: one step's, or a whole series'."""
         weights = mean[..., 1:]
         if start.mean.size == 0:
             return Loadings(weights, jnp.zeros(mean.shape[:-1], bool))
-        if mean.ndim == 2:
-            weights = solve_unit_upper(weights, start.factor)
-        else:
-            rows = weights.reshape(-1, start.mean.size)
-            solved = jax.lax.linalg.triangular_solve(start.factor, rows, unit_diagonal=True)
-            weights = solved.reshape(weights.shape)
+        weights = solve_unit_upper(weights.reshape(-1, start.mean.size), start.factor).reshape(weights.shape)
         return Loadings(weights, _undetermined(stop_gradient(start), stop_gradient(weights)))
 
 

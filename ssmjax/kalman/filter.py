@@ -1,19 +1,17 @@
-"""The Kalman filter over a series."""
+"""The Kalman filter's state and its step, with a diffuse start. A solver runs them over a series."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ssmjax.core.linalg import ldl, matmul
 from ssmjax.kalman import diffuse
-from ssmjax.kalman.chunks import LONGEST_WHOLE, fold_chunks
 from ssmjax.kalman.diffuse import DiffuseState
-from ssmjax.kalman.parallel import states_before
 from ssmjax.kalman.step import GaussianState, Innovation
-from ssmjax.kalman.system import ScalarObservations, System
+from ssmjax.kalman.system import System
 from ssmjax.kalman.terms import LikelihoodTerms
 
 
@@ -29,7 +27,7 @@ class AugmentedState(NamedTuple):
         covariance: Float[Array, "state state"],
         is_diffuse: np.ndarray | None = None,
     ) -> "AugmentedState":
-        """Before any data. The entries marked in `is_diffuse` have a flat prior."""
+        """The state before any data. The entries marked in `is_diffuse` have a flat prior."""
         basis = np.eye(len(mean))[:, [] if is_diffuse is None else is_diffuse]
         columns = jnp.hstack([mean[:, None], jnp.asarray(basis, dtype=mean.dtype)])
         return AugmentedState(
@@ -52,7 +50,7 @@ class AugmentedState(NamedTuple):
         return AugmentedState(GaussianState(jnp.hstack([mean, columns]), covariance), start)
 
     def with_excess_as_information(self, entries: np.ndarray, typical: Float[Array, ""]) -> "AugmentedState":
-        """In information form, as far as the entries' variance exceeds a `typical` one of the process."""
+        """The state with as much of the entries' variance in information form as exceeds a `typical` one."""
         largest = jax.lax.stop_gradient(jnp.diagonal(self.conditional.covariance)[entries].max())
         return self.in_information_form(entries, jnp.where(largest > typical, typical / largest, 1))
 
@@ -74,7 +72,7 @@ class Moments(NamedTuple):
 
 
 def without_negative_variances(covariance: Float[Array, "*time row row"]) -> Float[Array, "*time row row"]:
-    """Rounding can leave a variance just below zero."""
+    """The covariance, with zero for any variance that rounding has left just below it."""
     return jnp.where(jnp.eye(covariance.shape[-1], dtype=bool) & (covariance < 0), 0, covariance)
 
 
@@ -96,80 +94,47 @@ def update(
 ) -> tuple[AugmentedState, LikelihoodTerms]:
     """The second half of a step: condition on the entries of `y` that are not NaN."""
     conditional, innovations = system.decorrelate(y).update(state.conditional)
-    start, terms = diffuse.update(state.start, innovations, ~jnp.isnan(y), system.blur)
+    start, terms = diffuse.update(state.start, innovations, ~jnp.isnan(y), system.rounding)
     return AugmentedState(conditional, start), terms
 
 
 class Filtered(NamedTuple):
-    """A forward pass. From `predictions` on, all has a time axis. XLA skips the parts that nobody reads."""
+    """What the filter found at each step, given the diffuse start. XLA skips the parts that nobody reads."""
 
-    state: AugmentedState
-    terms: LikelihoodTerms
-    predictions: Moments
-    step_terms: LikelihoodTerms
-    projections: Projection
-    observations: ScalarObservations
+    predicted: Projection
+    """The state before the update, seen through the observation."""
+    updated: Projection
+    """The state after it, seen through the rows that were asked for."""
     innovations: Innovation
 
 
-def _update_start(
-    start: DiffuseState, y: Float[Array, "time output"], innovations: Innovation, blur: Array | None
-) -> tuple[DiffuseState, LikelihoodTerms]:
-    """Many rows at once: quicker than one by one, and with no collinear stage for a gradient to cross."""
-
-    def update_chunk(carry: tuple, y: Array, rows: tuple) -> tuple:
-        (errors, variances, blur), seen = rows, ~jnp.isnan(y).ravel()
-        errors = jnp.where(seen[:, None], errors.reshape(len(seen), -1), 0)
-        innovations = Innovation(errors, variances.ravel(), errors[:, :0])
-        start, terms = diffuse.update(carry[0], innovations, seen, None if blur is None else blur.max(0))
-        return start, carry[1].plus(terms)
-
-    carry, rows = (start, LikelihoodTerms.none()), (innovations.error, innovations.variance, blur)
-    if start.mean.size == 0:
-        return update_chunk(carry, y, rows)
-    return fold_chunks(update_chunk, carry, y, rows, LONGEST_WHOLE)
+def filter_step(state: GaussianState, row: tuple) -> tuple[GaussianState, Filtered]:
+    """One step of the filter. `row` is its system, its scalar observations, and the rows to keep."""
+    system, observations, rows = row
+    predicted = system.predict(state)
+    state, innovations = observations.update(predicted)
+    return state, Filtered(
+        Projection.of(predicted, system.observation), Projection.of(state, rows), innovations
+    )
 
 
-def filter(
-    state: AugmentedState,
-    systems: System,
-    y: Float[Array, "time output"],
-    *,
-    rows: Float[Array, "time row state"] | None = None,
-    parallel: bool = False,
-    predictions: bool = True,
-) -> Filtered:
-    """Filter `y`. Each filtered state is kept as seen through `rows`, by default the observation's.
+def regression_step(start: DiffuseState, row: tuple) -> tuple[DiffuseState, tuple[Moments, LikelihoodTerms]]:
+    """One step of the regression on the diffuse start, with that row's prediction and terms.
 
-    Without `predictions`, they and the `step_terms` are None, and cost no time to trace.
+    `row` is its system, what the filter found there, and which outputs were seen.
     """
+    system, filtered, seen = row
+    after, terms = diffuse.update(start, filtered.innovations, seen, system.rounding)
+    return after, (_observation_moments(start, filtered.predicted, system), terms)
 
-    def step(state: GaussianState, given: tuple) -> tuple[GaussianState, tuple]:
-        system, observations, rows = given
-        predicted = system.predict(state)
-        state, innovations = observations.update(predicted)
-        return state, (Projection.of(predicted, system.observation), Projection.of(state, rows), innovations)
 
-    observations = jax.vmap(System.decorrelate)(systems, y)
-    given = (systems, observations, systems.observation if rows is None else rows)
-    if parallel:
-        states, outputs = jax.vmap(step)(states_before(state.conditional, systems, observations), given)
-        last = jax.tree.map(lambda leaf: leaf[-1], states)
-    else:
-        last, outputs = jax.lax.scan(step, state.conditional, given)
-    predicted, projections, innovations = outputs
+def regress(
+    start: DiffuseState, innovations: Innovation, seen: Bool[Array, "time output"], rounding: Array | None
+) -> tuple[DiffuseState, LikelihoodTerms]:
+    """The regression after many rows, and their terms.
 
-    def step_start(start: DiffuseState, given: tuple) -> tuple[DiffuseState, tuple]:
-        system, projection, innovations, y = given
-        after, terms = diffuse.update(start, innovations, ~jnp.isnan(y), system.blur)
-        return after, (_observation_moments(start, projection, system), terms)
-
-    each = (systems, predicted, innovations, y)
-    if not predictions:
-        stepwise = None, None
-    elif state.start.mean.size:
-        stepwise = jax.lax.scan(step_start, state.start, each)[1]
-    else:
-        stepwise = jax.vmap(lambda given: step_start(state.start, given)[1])(each)
-    start, terms = _update_start(state.start, y, innovations, systems.blur)
-    return Filtered(AugmentedState(last, start), terms, *stepwise, projections, observations, innovations)  # type: ignore[arg-type]
+    Taking them at once is quicker than one by one, and has no collinear stage for a gradient to cross.
+    """
+    errors = jnp.where(seen.reshape(-1, 1), innovations.error.reshape(seen.size, -1), 0)
+    rows = Innovation(errors, innovations.variance.ravel(), errors[:, :0])
+    return diffuse.update(start, rows, seen.ravel(), None if rounding is None else rounding.max(0))

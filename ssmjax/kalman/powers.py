@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ssmjax.core.branching import for_whole_batch
-from ssmjax.core.linalg import matmul
+from ssmjax.core.linalg import broadcasting, matmul
 
 
 class Move(NamedTuple):
@@ -40,6 +40,35 @@ class Move(NamedTuple):
         return jax.lax.scan(double, (Move.stay(len(self.transition)), self), jnp.arange(bits))[0][0]
 
 
+def spanned(steps: Move, first: Float[Array, " row"], count: Float[Array, " row"], bits: int) -> Move:
+    """For each row, `count` of the `steps` from the one at `first` on, as one move. The last step repeats.
+
+    Each round doubles the length of the steps, and there is one for each binary digit of the largest count.
+    """
+    first, count, last = first.astype(jnp.int32), count.astype(jnp.int32), len(steps.transition) - 1
+
+    def double(carry: tuple, bit: Array) -> tuple:
+        (totals, powers, at), left = carry, count >> bit
+
+        def power_from(index: Array) -> Move:
+            return jax.tree.map(lambda leaf: leaf[jnp.clip(index, 0, last)], powers)
+
+        later = power_from(jnp.arange(last + 1) + jnp.minimum(1 << bit, last))
+        return (
+            jax.vmap(Move.then)(totals, power_from(at), left % 2 == 1),
+            jax.vmap(Move.then, (0, 0, None))(powers, later, left.max() > 1),
+            at + ((left % 2) << bit),
+        )
+
+    def unless_done(carry: tuple, bit: Array) -> tuple[tuple, None]:
+        return jax.lax.cond(
+            for_whole_batch(count.max() >> bit <= 0), lambda: carry, lambda: double(carry, bit)
+        ), None
+
+    stay = jax.vmap(lambda _: Move.stay(steps.transition.shape[-1]))(count)
+    return jax.lax.scan(unless_done, (stay, steps, first), jnp.arange(bits, dtype=jnp.int32))[0][0]
+
+
 def _by_jacobian(function: Callable[[Array, Array], PyTree]) -> Callable[[Array, Array], PyTree]:
     """The function, with derivatives of any order in its first argument found in forward mode."""
 
@@ -48,6 +77,7 @@ def _by_jacobian(function: Callable[[Array, Array], PyTree]) -> Callable[[Array,
         return function(vector, fixed)
 
     @wrapped.defjvp
+    @broadcasting
     def _jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
         twice = jax.jacfwd(lambda *given: (function(*given),) * 2, has_aux=True)
         jacobian, value = _by_jacobian(twice)(*primals)

@@ -1,4 +1,4 @@
-"""The smoother, in the Bryson-Frazier form: it inverts nothing, so singular covariances are welcome."""
+"""The smoother's step, in the Bryson-Frazier form: it inverts nothing, so covariances may be singular."""
 
 from typing import NamedTuple
 
@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from ssmjax.core.linalg import matmul, matvec, outer, reciprocal, vecmat
 from ssmjax.kalman import diffuse
 from ssmjax.kalman.blocks import Blocks
-from ssmjax.kalman.filter import AugmentedState, Moments, Projection, filter, without_negative_variances
+from ssmjax.kalman.filter import Moments, Projection, without_negative_variances
 from ssmjax.kalman.step import Innovation
-from ssmjax.kalman.system import ScalarObservations, System, scan_short
+from ssmjax.kalman.system import ScalarObservations, scan_short
 from ssmjax.kalman.terms import LikelihoodTerms
 
 
@@ -20,8 +20,8 @@ class Smoothed(NamedTuple):
 
     mean: Float[Array, "time row"]
     covariance: Float[Array, "time row row"]
-    cross_covariance: Float[Array, "time-1 row row"]
-    """The covariance of each time's value (down) with the next one's (across)."""
+    cross_covariance: Float[Array, "time-1 row row"] | None
+    """The covariance of each time's value (down) with the next one's (across). The signal's is None."""
     terms: LikelihoodTerms
 
 
@@ -32,9 +32,11 @@ class Adjoint(NamedTuple):
     information: Float[Array, "state state"]
 
 
-def _step_back(
+def step_back(
     adjoint: Adjoint, transition: Blocks, observations: ScalarObservations, innovations: Innovation
 ) -> Adjoint:
+    """The adjoint one step earlier. Any columns of the score beyond the errors' get no data."""
+
     def undo_update(adjoint: Adjoint, row: tuple[ScalarObservations, Innovation]) -> tuple[Adjoint, None]:
         (observation, y, _), (error, variance, gain) = row
         precision = reciprocal(variance, ~jnp.isnan(y))
@@ -42,6 +44,7 @@ def _step_back(
         def through(matrix: Array) -> Array:
             return matrix - outer(observation, vecmat(gain, matrix))
 
+        error = jnp.pad(error, (0, adjoint.score.shape[1] - len(error)))
         score = through(adjoint.score) + outer(observation, precision * error)
         information = through(through(adjoint.information).T) + outer(precision * observation, observation)
         return Adjoint(score, information), None
@@ -51,47 +54,14 @@ def _step_back(
     return Adjoint(back.times(adjoint.score), back.sandwich(adjoint.information))
 
 
-def _pull_back(
-    matrix: Array, transition: Blocks, observations: ScalarObservations, innovations: Innovation
-) -> Array:
-    """The linear part of `_step_back`'s map on the score."""
-    silent = innovations._replace(error=jnp.zeros((len(observations.y), matrix.shape[1])))
-    return _step_back(Adjoint(matrix, jnp.zeros((len(matrix),) * 2)), transition, observations, silent).score
+def smoother_step(adjoint: Adjoint, row: tuple) -> tuple[Adjoint, tuple[Array, Array]]:
+    """The earlier adjoint; then the smoothed mean, and what turns the filtered `cross` into covariances.
 
-
-def _adjoints_in_parallel(last: Adjoint, steps: tuple) -> Adjoint:
-    def join(late: tuple[Array, Adjoint], early: tuple[Array, Adjoint]) -> tuple[Array, Adjoint]:
-        pull, own = early
-        score, information = pull @ late[1].score, pull @ late[1].information @ pull.mT
-        return pull @ late[0], Adjoint(score + own.score, information + own.information)
-
-    identity = jnp.eye(len(last.information))
-    spans = jax.vmap(lambda step: (_pull_back(identity, *step), _step_back(last, *step)))(steps)
-    with jax.default_matmul_precision("highest"):
-        _, adjoints = jax.lax.associative_scan(join, spans, reverse=True)
-    return jax.tree.map(lambda rest, last: jnp.concatenate([rest[1:], last[None]]), adjoints, last)
-
-
-def backward(
-    last: Adjoint, steps: tuple, filtered: Projection, rows: Float[Array, "time row state"], parallel: bool
-) -> tuple[Adjoint, Float[Array, "time row columns"], Float[Array, "time state row"]]:
-    """The first adjoint, the smoothed means, and what turns `filtered.cross` into covariances."""
-
-    def correct(adjoint: Adjoint, filtered: Projection, rows: Array) -> tuple[Array, Array]:
-        mean = filtered.mean + matmul(filtered.cross, adjoint.score)
-        return mean, rows.T - matmul(adjoint.information, filtered.cross.T)
-
-    if parallel:
-        adjoints = _adjoints_in_parallel(last, steps)
-        adjoint, step = jax.tree.map(lambda leaf: leaf[0], (adjoints, steps))
-        return _step_back(adjoint, *step), *jax.vmap(correct)(adjoints, filtered, rows)
-    first, outputs = jax.lax.scan(
-        lambda adjoint, given: (_step_back(adjoint, *given[0]), correct(adjoint, *given[1:])),
-        last,
-        (steps, filtered, rows),
-        reverse=True,
-    )
-    return first, *outputs
+    `row` is the arguments of `step_back`, the filtered state seen through some rows, and those rows.
+    """
+    step, filtered, rows = row
+    mean = filtered.mean + matmul(filtered.cross, adjoint.score[:, : filtered.mean.shape[1]])
+    return step_back(adjoint, *step), (mean, rows.T - matmul(adjoint.information, filtered.cross.T))
 
 
 def marginals(
@@ -106,25 +76,17 @@ def marginals(
     return Moments(mean, covariance)
 
 
-def smooth(
-    state: AugmentedState,
-    systems: System,
-    y: Float[Array, "time output"],
-    *,
-    rows: Float[Array, "time row state"] | None = None,
-    parallel: bool = False,
-) -> Smoothed:
-    """Smooth `rows @ state`, by default the whole state. Memory grows with rows times state."""
-    size = len(state.conditional.covariance)
-    rows = jnp.broadcast_to(jnp.eye(size), (len(y), size, size)) if rows is None else rows
-    forward = filter(state, systems, y, rows=rows, parallel=parallel, predictions=False)
-    steps = (systems.transition, forward.observations, forward.innovations)
-    last = Adjoint(*map(jnp.zeros_like, state.conditional))
-    _, means, remainders = backward(last, steps, forward.projections, rows, parallel)
+def cross_covariances(
+    start: diffuse.DiffuseState, steps: tuple, filtered: Projection, means: Array, remainders: Array
+) -> Float[Array, "time-1 row row"]:
+    """The covariance of each smoothed value with the next, from the arguments and results of the steps."""
 
-    start, cross = forward.state.start, forward.projections.cross
-    with_next = matmul(cross[:-1], jax.vmap(_pull_back)(remainders, *steps)[1:])
-    if start.mean.size:
-        weights = diffuse.Loadings.of(start, means).weights
-        with_next += diffuse.carried_covariance(start, weights[:-1], weights[1:])
-    return Smoothed(*marginals(start, means, matmul(cross, remainders)), with_next, forward.terms)
+    def pull_back(matrix: Array, transition: Blocks, seen: ScalarObservations, new: Innovation) -> Array:
+        adjoint = Adjoint(matrix, jnp.zeros((len(matrix),) * 2))
+        return step_back(adjoint, transition, seen, new._replace(error=new.error[:, :0])).score
+
+    found = matmul(filtered.cross[:-1], jax.vmap(pull_back)(remainders, *steps)[1:])
+    if not start.mean.size:
+        return found
+    weights = diffuse.Loadings.of(start, means).weights
+    return found + diffuse.carried_covariance(start, weights[:-1], weights[1:])

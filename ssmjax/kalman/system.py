@@ -25,7 +25,7 @@ def scan_short(
 
 
 def _first_column(state: GaussianState) -> Bool[Array, " columns"]:
-    """The data belongs to the mean's first column. The others follow the same recursion with none."""
+    """The mask of the mean's column that the data belongs to. The others follow the recursion with none."""
     return jnp.arange(state.mean.shape[1]) == 0
 
 
@@ -37,7 +37,7 @@ class ScalarObservations(NamedTuple):
     noise_variance: Float[Array, " output"]
 
     def update(self, state: GaussianState) -> tuple[GaussianState, Innovation]:
-        """Update on each in turn."""
+        """The state given each of them in turn, and their innovations."""
         first = _first_column(state)
 
         def one(state: GaussianState, row: ScalarObservations) -> tuple[GaussianState, Innovation]:
@@ -59,16 +59,28 @@ class System(NamedTuple):
     noise_covariance: Float[Array, "*time output output"]
     offset: Float[Array, "*time output"]
     shift: Float[Array, "*time state"] | None = None
-    blur: Float[Array, "*time diffuse"] | None = None
+    rounding: Float[Array, "*time diffuse"] | None = None
     """How far rounding may have moved the effect of each diffuse entry, beyond a share of its own size."""
 
     def predict(self, state: GaussianState) -> GaussianState:
+        """The state one step on, before the observation."""
         mean, covariance = step.predict(state, self.transition, self.process_covariance.dense())
         if self.shift is not None:
             mean += jnp.where(_first_column(state), self.shift[:, None], 0)
         return GaussianState(mean, covariance)
 
+    def with_noise(self, variances: Float[Array, "*time output"]) -> "System":
+        """The system with further, independent noise on each output."""
+        added = variances[..., None] * jnp.eye(variances.shape[-1])
+        return self._replace(noise_covariance=self.noise_covariance + added)
+
+    def whole_state(self) -> Float[Array, "time state state"]:
+        """The rows that read every entry of the state, at each time."""
+        length, _, size = self.observation.shape
+        return jnp.broadcast_to(jnp.eye(size), (length, size, size))
+
     def decorrelate(self, y: Float[Array, " output"]) -> ScalarObservations:
+        """The observation `y` of one step, as independent scalar ones."""
         centered = y - self.offset
         if len(y) == 1:
             return ScalarObservations(self.observation, centered, self.noise_covariance[0])

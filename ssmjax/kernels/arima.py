@@ -185,4 +185,4 @@ class ARIMA(Kernel):
             *(each[..., None] for each in (transition, self.variance * gained, self.variance * initial))
         )
         diffuse = np.arange(len(transition))[:, None] < len(differencing) - 1
-        return [part._replace(diffuse=diffuse, stationary=~diffuse)]
+        return [part._replace(diffuse=diffuse, stationary=~diffuse, level=diffuse)]

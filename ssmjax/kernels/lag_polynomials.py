@@ -122,7 +122,10 @@ stationary, invertible = StableRoots(-1), StableRoots(1)
 
 
 class _FromPartials(Transform):
-    """From the inverse hyperbolic tangents of the partial autocorrelations."""
+    """From numbers `x` that give the partial autocorrelations `x / sqrt(1 + x^2)` (Monahan 1984).
+
+    A hyperbolic tangent would round to one within a few long steps of an optimiser, and leave it no slope.
+    """
 
     domain = constraints.real_vector
 
@@ -134,17 +137,18 @@ class _FromPartials(Transform):
         return StableRoots(self.lag_sign)
 
     def __call__(self, x: Any) -> Array:
-        return -self.lag_sign * _coefficients(jnp.tanh(x))
+        return -self.lag_sign * _coefficients(x * jax.lax.rsqrt(1 + x**2))
 
     def _inverse(self, y: Any) -> Array:
-        return jnp.arctanh(_partials(-self.lag_sign * y))
+        partials = _partials(-self.lag_sign * y)
+        return partials * jax.lax.rsqrt((1 - partials) * (1 + partials))
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
         # Order k scales the earlier coefficients by 1 - r in floor(k / 2) directions, and by 1 + r in the
-        # rest (Jones 1987). The tangent adds one of each.
-        orders = np.arange(1, jnp.shape(x)[-1] + 1)
+        # rest (Jones 1987). The map to r adds one and a half of each.
+        orders, x = np.arange(1, jnp.shape(x)[-1] + 1), jnp.arcsinh(x)
         log_less, log_more = (np.log(2) - jax.nn.softplus(2 * each) for each in (x, -x))
-        return ((orders // 2 + 1) * log_less + ((orders + 1) // 2) * log_more).sum(-1)
+        return ((orders // 2 + 1.5) * log_less + ((orders - 1) // 2 + 1.5) * log_more).sum(-1)
 
     def tree_flatten(self) -> tuple:
         return (), ((), {"lag_sign": self.lag_sign})

@@ -26,7 +26,9 @@ class Part(NamedTuple):
     stationary: np.ndarray | None = None
     """In a kernel that wanders, the entries that have the same distribution at all times."""
     angular_frequency: Float[Array, "size count"] | None = None
-    """How fast each entry rotates, which says how far the rounding of the times blurs its phase."""
+    """How fast each entry rotates, which says how far the rounding of the times moves its phase."""
+    level: np.ndarray | None = None
+    """The diffuse entries that add a constant to the kernel when that is added to each of them."""
 
     @staticmethod
     def of(transition: Array, process_covariance: Array, initial_covariance: Array) -> "Part":
@@ -96,6 +98,8 @@ class StateLayout(NamedTuple):
     """The mask of the entries that start from a flat prior."""
     anchored: np.ndarray
     """The mask of the entries that wander from a given distribution at the first time."""
+    level: np.ndarray
+    """The first part's `level` that there is, or no entry."""
     components: dict[str, np.ndarray]
     """The mask of each component, by name."""
     written_order: np.ndarray
@@ -103,17 +107,20 @@ class StateLayout(NamedTuple):
 
     @staticmethod
     def of(named: Sequence[tuple[str, Part]]) -> "StateLayout":
-        names, diffuse, stationary, places, start = [], [], [], [], 0
+        levels: list[Any]
+        names, diffuse, stationary, places, levels, start = [], [], [], [], [], 0
         for name, part in named:
             shape = part.diffuse.shape
             names.append(np.full(shape, name))
             diffuse.append(part.diffuse)
             stationary.append(np.zeros(shape, bool) if part.stationary is None else part.stationary)
             places.append(start + np.arange(part.diffuse.size).reshape(shape, order="F"))
+            is_first = part.level is not None and not any(map(np.any, levels))
+            levels.append(part.level if is_first else np.zeros(shape, bool))
             start += part.diffuse.size
-        owner, flat, settled, place = (
-            in_state_order(each, np) for each in (names, diffuse, stationary, places)
+        owner, flat, settled, level, place = (
+            in_state_order(each, np) for each in (names, diffuse, stationary, levels, places)
         )
         return StateLayout(
-            flat, ~flat & ~settled, {name: owner == name for name, _ in named}, np.argsort(place)
+            flat, ~flat & ~settled, level, {name: owner == name for name, _ in named}, np.argsort(place)
         )

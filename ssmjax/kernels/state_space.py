@@ -47,7 +47,7 @@ class StateSpaceKernel(Kernel):
         name = type(self).__name__
         if self.input_size or np.any(np.asarray(self.diffuse())):
             raise ValueError(f"{name} has a diffuse start or inputs, so give it `stationary = False`.")
-        if has_own_process_covariance(self) and self._wanders():
+        if type(self).process_covariance is not StateSpaceKernel.process_covariance and self._wanders():
             raise ValueError(
                 f"{name}.process_covariance does not keep the state at its initial_covariance. "
                 "If the kernel is meant to wander, give it `stationary = False`."
@@ -127,12 +127,3 @@ class StateSpaceKernel(Kernel):
             batched(self.stationary_entries, axes=1, library=np),
         )
         return [part]
-
-
-def has_own_process_covariance(kernel: Kernel) -> bool:
-    """Whether a user wrote any of it, in which case a filter must not derive it from the other matrices."""
-    return any(
-        isinstance(each, StateSpaceKernel)
-        and type(each).process_covariance is not StateSpaceKernel.process_covariance
-        for each in jax.tree.leaves(kernel, lambda node: isinstance(node, StateSpaceKernel))
-    )

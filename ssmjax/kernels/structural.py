@@ -53,7 +53,8 @@ class LocalLevel(Kernel):
     )
 
     def parts(self, step: Array, x: Array | None) -> list[Part]:
-        return [_random_walks(jnp.ones(1), _or_zero(self.variance) * step, self.initial_variance)]
+        part = _random_walks(jnp.ones(1), _or_zero(self.variance) * step, self.initial_variance)
+        return [part._replace(level=part.diffuse)]
 
     def diffuse_regressors(self) -> Regressors:
         return [(None, lambda t: jnp.ones_like(t)[:, None])] if self.initial_variance is None else []

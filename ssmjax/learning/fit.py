@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from ssmjax.core import verbs
 from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import is_concrete
+from ssmjax.core.compiling import at_top_level
+from ssmjax.core.distributions.improper import is_proper
 from ssmjax.core.model import Model, Values
-from ssmjax.core.spacing import spacing_of
 from ssmjax.learning.free.patterns import Fixed, Priors
 from ssmjax.learning.objectives.losses import ForecastLoss
 from ssmjax.learning.objectives.trials import PerTrial
@@ -22,7 +24,7 @@ from ssmjax.learning.optimize.implicit import not_differentiable
 from ssmjax.learning.optimize.minimize import minimize_free
 from ssmjax.learning.optimize.stochastic import minimize_noisy
 from ssmjax.learning.problem import FitProblem, Loss
-from ssmjax.learning.result import FitResult
+from ssmjax.learning.result import FitResult, Status
 from ssmjax.learning.standard_errors import StandardErrorsAt
 from ssmjax.particles.seeded import is_noisy
 
@@ -106,6 +108,18 @@ _first_state = eqx.filter_jit(
 )
 
 
+def _has_too_few_values(problem: FitProblem, size: int) -> bool:
+    """Whether fewer values have a proper prediction than there are free parameters without a prior."""
+    free, _, series = problem
+    count = sum(np.sum(~np.asarray(held)) for name, held in free.held.items() if name not in free.priors)
+    seen = ~np.isnan(series.y)
+    # A diffuse start spends no more values than the root of the size of a Kalman filter's state.
+    if seen.sum() >= count + size**0.5:
+        return False
+    predictions = verbs.filter(free.model, *series[:3], y_variance=series.y_variance).predictions
+    return bool((seen & np.asarray(is_proper(predictions, seen.shape))).sum() < count)
+
+
 def _state_size(model: Model | PerTrial) -> int:
     """How many numbers the model's state holds. It is traced under `jit`, which caches it."""
     return sum(
@@ -146,18 +160,21 @@ def _fit_by_gradient(
         per_trial=per_trial,
         batch_size=batch_size,
     )
-    _check_observed(problem.series[1])
+    _check_observed(problem.series.y)
     problem = problem.without_aliasing() if loss is None else problem
     free, objective, series = problem
-    scale = _loss_scale(series[1], loss is None)
+    scale = _loss_scale(series.y, loss is None)
     if batch_size is not None or is_noisy(model):
         if tolerance is not None:
             raise ValueError("Minibatches and particle models take all of max_steps. Leave tolerance out.")
-        result = minimize_noisy(objective, free, series, optimizer, max_steps, key, scale[0] > 0)
+        result = minimize_noisy(objective, free, (series,), optimizer, max_steps, key, scale[0] > 0)
     else:
-        work = series[1].size * _state_size(problem.as_returned(free.model))
-        with spacing_of(series[0]):
-            result = minimize_free(objective, free, series, optimizer, max_steps, tolerance, scale, work)
+        size = _state_size(problem.as_returned(free.model))
+        work = series.y.size * size
+        result = minimize_free(objective, free, (series,), optimizer, max_steps, tolerance, scale, work)
+        is_plain = loss is None and not trials and at_top_level() and result.status != Status.NO_DATA
+        if is_plain and result.status != Status.NOT_FINITE_AT_START and _has_too_few_values(problem, size):
+            result = replace(result, status=Status.TOO_FEW_VALUES)
     if isinstance(loss, ForecastLoss) and not loss.smooth and not is_concrete(result.model):
         reason = (
             f"{type(loss).__name__} has a kink at its minimum, so the fit has no derivative. Use CRPSLoss."

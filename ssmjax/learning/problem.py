@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ssmjax.core.arguments import Data, check_series, nan_unless_ordered
+from ssmjax.core.arguments import Data, check_observations, nan_unless_ordered
 from ssmjax.core.checks import check_whole, is_concrete
 from ssmjax.core.compiling import Runs, bind
-from ssmjax.core.error_bars import split_error_bars
-from ssmjax.core.model import Inputs, Model, Times, Values
+from ssmjax.core.model import Model
+from ssmjax.core.observations import Observations
+from ssmjax.core.padding import padded
 from ssmjax.core.parameters import in_working_precision, parameters
+from ssmjax.core.solving import solver_for, with_solver
 from ssmjax.learning.free.patterns import Fixed, Priors, matching
 from ssmjax.learning.free.unconstrained import FreeParameters
 from ssmjax.learning.objectives.aliasing import AliasingPenalty, is_aliased, periods_in
@@ -24,21 +26,19 @@ Loss: TypeAlias = Callable[..., Float[Array, ""]]
 """`loss(model, t, y, x)`, which is also given `y_variance=` if there are error bars."""
 
 
-class NegativeLogLikelihood(eqx.Module):
-    """The default loss. As a module it is no leaf, so a result that holds it can leave `jit`."""
+class SeriesLoss(eqx.Module):
+    """A user's loss on one series, or with None the negative log likelihood, under a chosen solver."""
 
-    def __call__(self, model: Model, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
-        return -nan_unless_ordered(model.log_likelihood(t, y, x), t)
+    loss: Loss | None
+    solver: Any
 
-
-class _AsAVerb(eqx.Module):
-    """Gives a user's loss the error bars as the verbs take them, and not inside `x`."""
-
-    loss: Loss
-
-    def __call__(self, model: Model, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
-        inputs, variance = split_error_bars(x)
-        return self.loss(model, t, y, inputs, **({} if variance is None else {"y_variance": variance}))
+    def __call__(self, model: Model, data: Observations) -> Float[Array, ""]:
+        model = with_solver(model, self.solver)
+        if self.loss is None:
+            return -nan_unless_ordered(data.passed_to(model.log_likelihood), data.t)
+        return self.loss(
+            model, *data[:3], **({} if data.y_variance is None else {"y_variance": data.y_variance})
+        )
 
 
 def _is_positive(function: Loss, *arguments: Any) -> Bool[Array, ""]:
@@ -46,11 +46,11 @@ def _is_positive(function: Loss, *arguments: Any) -> Bool[Array, ""]:
 
 
 class FitProblem(NamedTuple):
-    """`loss(free.model, *series)` is the loss at the start."""
+    """`loss(free.model, series)` is the loss at the start."""
 
     free: FreeParameters
     loss: Callable[..., Float[Array, ""]]
-    series: tuple[Times, Values, Inputs]
+    series: Observations
 
     @staticmethod
     def of(
@@ -66,19 +66,21 @@ class FitProblem(NamedTuple):
         trials: bool = False,
         per_trial: Iterable[str] | str = (),
         batch_size: int | None = None,
+        pad: bool = True,
     ) -> "FitProblem":
         if loss is not None and (not callable(loss) or isinstance(loss, type)):
             raise TypeError(
                 f"loss must be a function of (model, t, y, x), such as CRPSLoss(horizon=1); got {loss!r}."
             )
-        loss = NegativeLogLikelihood() if loss is None else _AsAVerb(loss)
         patterns = [per_trial] if isinstance(per_trial, str) else [*per_trial]
         model = in_working_precision(model)
         if not trials:
             if patterns or batch_size is not None or isinstance(model, PerTrial):
                 raise ValueError("per_trial and batch_size are for many series. Pass trials=True with them.")
-            series = check_series(model, t, y, x, y_variance)
-            return FitProblem(FreeParameters.of(model, fixed, priors), loss, series)
+            series = check_observations(model, t, y, x, y_variance)
+            of_series = SeriesLoss(loss, solver_for(model, series))
+            series = padded(model, series) if pad and loss is None else series
+            return FitProblem(FreeParameters.of(model, fixed, priors), of_series, series)
 
         one = model[0] if isinstance(model, PerTrial) else model
         series, axes = check_trials(one, t, y, x, y_variance)
@@ -96,7 +98,9 @@ class FitProblem(NamedTuple):
             check_whole(batch_size, "batch_size", 1)
             batch_size = min(batch_size, count)
         free = FreeParameters.of(one, fixed, priors).batched(own)
-        return FitProblem(free, TrialsLoss(loss, free.per_trial, axes, batch_size), series)
+        shared = series if axes.t is None else series._replace(t=series.t[0])
+        of_series = SeriesLoss(loss, solver_for(one, shared._replace(y=series.y[0])))
+        return FitProblem(free, TrialsLoss(of_series, free.per_trial, axes, batch_size), series)
 
     def _on_each_series(self, change: Callable[[Loss], Loss]) -> Loss:
         if isinstance(self.loss, TrialsLoss):
@@ -108,7 +112,7 @@ class FitProblem(NamedTuple):
         held: dict[str, Any] = {}
         for name in self.free.held.keys() & periods_in(self.free.model):
             count = self._on_each_series(lambda _, name=name: is_aliased(name))  # type: ignore[misc]
-            aliased = bind(_is_positive, count, self.free.model, *self.series, runs=Runs.ONCE)()
+            aliased = bind(_is_positive, count, self.free.model, self.series, runs=Runs.ONCE)()
             held[name] = np.asarray(aliased) if is_concrete(aliased) else aliased
         if not held:
             return self

@@ -36,6 +36,8 @@ class Status(enum.IntEnum):
     """The loss stopped falling on a slope, as when it has no minimum. Fix a parameter, or give it a prior."""
     NO_DATA = 5
     """The data says nothing about the parameters: all of it is missing, or spent on a diffuse start."""
+    TOO_FEW_VALUES = 6
+    """The diffuse start leaves fewer values than there are free parameters. Fix some, or give them priors."""
 
 
 class FitResult(eqx.Module, Sequence):

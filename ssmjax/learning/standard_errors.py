@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ssmjax.core.arguments import Data
 from ssmjax.core.compiling import Runs, at_top_level, bind
 from ssmjax.core.model import Model
+from ssmjax.core.observations import Observations
 from ssmjax.core.parameters import in_working_precision, parameters, with_parameters
 from ssmjax.learning.free.patterns import Fixed, Priors
 from ssmjax.learning.free.unconstrained import FreeParameters
@@ -34,7 +35,7 @@ class _Errors(NamedTuple):
     """What a Newton step would gain."""
 
 
-def _find(loss: Callable[..., Array], free: FreeParameters, series: tuple) -> _Errors:
+def _find(loss: Callable[..., Array], free: FreeParameters, series: Observations) -> _Errors:
     def natural(position: Array) -> dict[str, Array]:
         values = parameters(free.model_at(position))
         return {name: values[name] for name in free.held}
@@ -47,7 +48,7 @@ def _find(loss: Callable[..., Array], free: FreeParameters, series: tuple) -> _E
         model = with_parameters(
             free.model, {name: estimates[name] + by for name, by in along(offset).items()}
         )
-        return loss(model, *series) - free.log_prior(model)
+        return loss(model, series) - free.log_prior(model)
 
     gradient, product = jax.linearize(jax.grad(objective), jnp.zeros_like(start))
     hessian = hessian_from_products(product, len(start))
@@ -56,6 +57,9 @@ def _find(loss: Callable[..., Array], free: FreeParameters, series: tuple) -> _E
     )
     # Where a Newton step would cross the bound, the maximum is on it.
     edge = bounded & (jnp.abs(gradient) < _PLATEAU) & (jnp.abs(gradient) > jnp.diagonal(hessian))
+    # A likelihood may also have its peak on the bound, as a moving average's does at a unit root.
+    unitless = bounded & ~np.concatenate([each.logarithmic.ravel() for each in free.transforms().values()])
+    edge |= unitless & (jnp.abs(start) > 3) & (jnp.abs(jnp.diagonal(hessian)) * start**2 < 1e-2)
     edge = free.moves() & (edge | ~jnp.isfinite(start))
     used = free.moves() & ~edge
     scaled, factors = equilibrated(jnp.where(used[:, None] & used, hessian, 0))

@@ -1,4 +1,10 @@
-"""Expectation propagation: each value's site is matched to what all the other values say of its signal."""
+"""Filtering and smoothing under any likelihood, whose values enter the Kalman step as Gaussian sites.
+
+The filter matches each site to the value's past, in one pass. The smoother matches it to all the other
+values, by expectation propagation.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -6,14 +12,62 @@ from jaxtyping import Array, Float, Int
 
 from ssmjax.core.branching import for_whole_batch
 from ssmjax.core.distributions.continuous import Gaussian
+from ssmjax.kalman import diffuse
+from ssmjax.kalman import filter as kalman
 from ssmjax.kalman.filter import AugmentedState
-from ssmjax.kalman.smoother import smooth
+from ssmjax.kalman.series import LinearSeries
+from ssmjax.kalman.solvers.base import Solver
 from ssmjax.kalman.system import System
 from ssmjax.likelihoods.base import Likelihood, Site
 
 _MOST_SWEEPS = 100
+_VAGUE = 0.3
+"""The variance from which a signal is vague, on the log or logit scale of a discrete likelihood."""
 _STEP = 0.7
 """All sites move at once, so each goes only part of the way."""
+
+
+class Matched(NamedTuple):
+    """One step of the filter: the Gaussian observation that it updated on, and what it had predicted."""
+
+    system: System
+    y: Float[Array, " 1"]
+    signal: Gaussian
+    site: Site
+
+
+def _without_vague_terms(state: AugmentedState, system: System, signal: Gaussian) -> Gaussian:
+    """The signal's prediction, less the parts of the diffuse start that the data hardly tells apart yet.
+
+    The first weeks of a yearly season predict wildly, and a site matched to that would stay wrong for ever.
+    Each diffuse entry after the first adds an independent term, which fades out as its variance grows.
+    """
+    start, (mean, cross) = state.start, kalman.Projection.of(state.conditional, system.observation)
+    weights, later = diffuse.Loadings.of(start, mean).weights[0], jnp.arange(start.mean.size) > 0
+    variances = weights * start.variance * weights
+    kept = jnp.where(later, _VAGUE / jnp.maximum(variances, _VAGUE), 1)
+    lost = jnp.where(jnp.isinf(signal.variance), _VAGUE, _VAGUE * (1 - kept.min()))
+    variance = (cross * system.observation).sum() + (kept * kept * variances).sum() + lost
+    return Gaussian(
+        mean[0, 0] + system.offset[0] + (kept * weights * start.mean).sum(),
+        jnp.where(start.identified[0] > 0, variance, signal.variance),
+    )
+
+
+def match_step(
+    likelihood: Likelihood, state: AugmentedState, system: System, y: Float[Array, ""]
+) -> tuple[AugmentedState, Matched]:
+    """The state after one value. The site's log density is the value's."""
+    predicted, moments = kalman.predict(state, system)
+    signal = Gaussian(moments.mean[0], moments.covariance[0, 0])
+    site = likelihood.site(signal, y)
+    if likelihood.support.is_discrete and state.start.mean.size > 1:
+        steady = likelihood.site(_without_vague_terms(predicted, system, signal), y)
+        site = steady._replace(log_density=site.log_density)
+    system, value = system.with_noise(site.variance[None]), jnp.ravel(site.y)
+    state, terms = kalman.update(predicted, system, value)
+    spent = jnp.where(jnp.isinf(signal.variance), terms.gaussian_log_density(), 0)
+    return state, Matched(system, value, signal, site._replace(log_density=site.log_density + spent))
 
 
 def with_sites(
@@ -25,6 +79,7 @@ def with_sites(
 
 
 def propagate(
+    solver: Solver,
     likelihood: Likelihood,
     initial: AugmentedState,
     systems: System,
@@ -40,9 +95,8 @@ def propagate(
 
     @jax.checkpoint
     def sweep(means: Array, variances: Array) -> tuple[Array, Array, Array]:
-        smoothed = smooth(
-            initial, *with_sites(systems, y, data, masked(means, variances)), rows=systems.observation
-        )
+        series = LinearSeries.of(*with_sites(systems, y, data, masked(means, variances)))
+        smoothed = solver.smooth(initial, series)
         mean, variance = smoothed.mean[data, 0] + systems.offset[data, 0], smoothed.covariance[data, 0, 0]
         # The cavity is the posterior without the row's own site. It is diffuse where that is all there is.
         variance = jnp.where(seen & jnp.isfinite(variance), variance, variances + noise)

@@ -16,8 +16,9 @@ from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.distributions.improper import made_finite
 from ssmjax.core.distributions.mixture import Mixture
 from ssmjax.core.distributions.stacked import Stacked
-from ssmjax.core.error_bars import split_error_bars, with_error_bars
 from ssmjax.core.model import Inputs, Model, Paths, State, Times, Values
+from ssmjax.core.observations import Observations
+from ssmjax.core.record_model import RecordModel
 from ssmjax.models.experts import Abstentions, Hedge, LogWeights, Loss, among, equal_log_weights
 
 
@@ -32,17 +33,13 @@ def _mix(experts: Stacked, log_weights: Float[Array, "*time expert"]) -> Mixture
     return Mixture(Stacked(tuple(members)), among(log_weights, usable))
 
 
-def _inputs_of(model: Model, x: Array | None) -> Array | None:
-    return x if model.input_size else with_error_bars(None, split_error_bars(x)[1])
-
-
 class AggregationState(NamedTuple):
     time: Float[Array, ""]
     log_weights: LogWeights
     members: tuple[State, ...]
 
 
-class Aggregation(Hedge, Model):
+class Aggregation(Hedge, RecordModel):
     r"""Runs any `models` side by side, and predicts their `Mixture` with Markov-Hedge's weights.
 
     After each observation, with $\eta$ the learning rate and $M$ the transition matrix,
@@ -86,9 +83,15 @@ class Aggregation(Hedge, Model):
     def takes_error_bars(self) -> bool:
         return all(model.takes_error_bars for model in self.models)
 
-    def _members(self, state: AggregationState, x: Array | None) -> list[tuple[Model, State, Array | None]]:
+    @property
+    def ignores_padding(self) -> bool:
+        return False
+
+    def _members(
+        self, state: AggregationState, data: Observations
+    ) -> list[tuple[Model, State, Observations]]:
         pairs = zip(self.models, state.members, strict=True)
-        return [(model, own, _inputs_of(model, x)) for model, own in pairs]
+        return [(model, own, data if model.input_size else data._replace(x=None)) for model, own in pairs]
 
     def check(self, t: Times, y: Values | None, x: Inputs) -> None:
         for model in self.models:
@@ -102,10 +105,9 @@ class Aggregation(Hedge, Model):
         members = tuple(model.initial_state() for model in self.models)
         return AggregationState(jnp.array(-np.inf, float), equal_log_weights(len(members)), members)
 
-    def step(
-        self, state: AggregationState, t: Array, y: Array, x: Array | None
-    ) -> tuple[AggregationState, Mixture, Array]:
-        steps = [model.step(own, t, y, inputs) for model, own, inputs in self._members(state, x)]
+    def _step(self, state: AggregationState, row: Observations) -> tuple[AggregationState, Mixture, Array]:
+        t, y = row.t, row.y
+        steps = [data.passed_to(model.step, own) for model, own, data in self._members(state, row)]
         members, predictions, own_densities = zip(*steps, strict=True)
         experts, densities = Stacked(predictions), jnp.stack(own_densities)
         usable, mixture = _is_usable(experts), _mix(experts, state.log_weights)
@@ -118,22 +120,20 @@ class Aggregation(Hedge, Model):
         after = AggregationState(t, self.reweigh(state.log_weights, losses, abstains), members)
         return after, mixture, jnp.where(jnp.isnan(y), 0, log_density)
 
-    def forecast(self, state: AggregationState, t: Times, x: Inputs) -> Mixture:
-        experts = tuple(model.forecast(own, t, inputs) for model, own, inputs in self._members(state, x))
-        _, held = self.reweigh_series(state.log_weights, jnp.zeros((len(t), len(experts))))
+    def _forecast(self, state: AggregationState, new: Observations) -> Mixture:
+        experts = tuple(data.passed_to(model.forecast, own) for model, own, data in self._members(state, new))
+        _, held = self.reweigh_series(state.log_weights, jnp.zeros((len(new.t), len(experts))))
         return _mix(Stacked(experts), held)
 
-    def sample(
-        self, state: AggregationState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int
-    ) -> Paths:
+    def _sample(self, state: AggregationState, new: Observations, key: PRNGKeyArray, count: int) -> Paths:
         """Each path follows one of a model's own paths, until the Markov chain moves it to another model."""
         chain_key, *keys = jax.random.split(key, len(self.models) + 1)
         paths = [
-            model.sample(own, t, inputs, key, num_samples)
-            for (model, own, inputs), key in zip(self._members(state, x), keys, strict=True)
+            data.passed_to(model.sample, own, after=(key, count))
+            for (model, own, data), key in zip(self._members(state, new), keys, strict=True)
         ]
-        chain_keys = jax.random.split(chain_key, num_samples)
-        chosen = jax.vmap(lambda key: self.sample_experts(state.log_weights, len(t), key))(chain_keys)
+        chain_keys = jax.random.split(chain_key, count)
+        chosen = jax.vmap(lambda key: self.sample_experts(state.log_weights, len(new.t), key))(chain_keys)
         return jnp.take_along_axis(jnp.stack(paths), chosen[None], axis=0)[0]
 
 

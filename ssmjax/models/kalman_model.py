@@ -1,28 +1,29 @@
 """The protocol, written once for every model that is a linear system."""
 
 import abc
-from operator import attrgetter
+import warnings
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssmjax.core.branching import unless_differentiated
+from ssmjax.core.checks import is_concrete
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.distributions.states import States, Terms
-from ssmjax.core.error_bars import split_error_bars
 from ssmjax.core.interleave import interleave
-from ssmjax.core.model import FilterResult, Inputs, Model, Paths, Times, Values
-from ssmjax.core.spacing import SHORTEST, may_be_regular
+from ssmjax.core.model import FilterResult, Paths, Times, Values
+from ssmjax.core.observations import Observations
+from ssmjax.core.record_model import RecordModel
 from ssmjax.kalman import filter as kalman
-from ssmjax.kalman import regular
-from ssmjax.kalman.chunks import CHUNK_LENGTH, LONGEST_WHOLE, fold_chunks
 from ssmjax.kalman.filter import AugmentedState, Moments
-from ssmjax.kalman.sampling import Path, draw, draw_given, undetermined
-from ssmjax.kalman.smoother import smooth
+from ssmjax.kalman.series import LinearSeries, Steps, previous_times
+from ssmjax.kalman.solvers.base import Path, Shocks
+from ssmjax.kalman.solvers.choice import UsesSolver
+from ssmjax.kalman.solvers.settled import SettledGain
 from ssmjax.kalman.system import System
 from ssmjax.kalman.terms import LikelihoodTerms
 
@@ -43,39 +44,78 @@ class Merged(NamedTuple):
     """Where each row of the data went."""
     new: Int[Array, " new"]
     """Where each time to predict at went."""
-    t: Times
+    names: Int[Array, " time"]
+    """A number for each row that padding does not change, and that its random draws follow from."""
+    steps: Steps | None = None
+
+    @staticmethod
+    def of(initial: AugmentedState, systems: System, y: Array, data: Array, new: Array) -> "Merged":
+        names = jnp.zeros(len(y), int).at[data].set(2 * jnp.arange(len(data)))
+        return Merged(initial, systems, y, data, new, names.at[new].set(2 * jnp.arange(len(new)) + 1))
+
+    @property
+    def series(self) -> LinearSeries:
+        return LinearSeries.of(self.systems, self.y, self.steps)
 
 
-def previous_times(time: Float[Array, ""], t: Times) -> Times:
-    """The time before each of `t`. The first observation ever is made on the initial state itself."""
-    return jnp.concatenate([jnp.where(jnp.isinf(time), t[0], time)[None], t[:-1]])
-
-
-def _as_vectors(y: Values) -> Float[Array, "time output"]:
+def as_vectors(y: Values) -> Float[Array, "time output"]:
     return y.reshape(len(y), -1)
+
+
+def normal_prediction(moments: Moments, output_shape: tuple[int, ...]) -> Prediction:
+    if output_shape:
+        return MultivariateGaussian(*moments)
+    return Gaussian(moments.mean[..., 0], moments.covariance[..., 0, 0])
 
 
 def _infinite_where(unknown: Bool[Array, "time output"], paths: Float[Array, "sample time output"]) -> Array:
     return jnp.where(unknown, jnp.where(paths < paths.mean(0), -jnp.inf, jnp.inf), paths)
 
 
-class KalmanModel(Model):
-    """A subclass gives its first state and its matrices. It may also replace the four Gaussian hooks."""
+def rounded_level(y: Values | None) -> float:
+    """The size of long float32 data whose rounding would swallow a slow filter's updates, or else zero."""
+    if y is None or y.dtype != jnp.float32 or len(y) < 1000 or not is_concrete(y):
+        return 0.0
+    values = np.asarray(y).reshape(len(y), -1)[:, 0]
+    values = values[~np.isnan(values)]
+    size, changes = np.abs(values).max(initial=0), np.diff(values).astype(float)
+    return float(size) if len(changes) and 0 < changes.std() < 1000 * np.spacing(size) else 0.0
 
-    parallel: eqx.AbstractVar[bool]
+
+def warn_of_rounded_level(size: float) -> None:
+    warnings.warn(
+        f"y varies little around {size:.6g}, so float32 rounds away the filter's small updates. Subtract its "
+        'mean, give the model a diffuse level, or call jax.config.update("jax_enable_x64", True).',
+        stacklevel=6,
+    )
+
+
+def _moved(state: AugmentedState, by: Float[Array, " state"]) -> AugmentedState:
+    mean, covariance = state.conditional
+    return state._replace(conditional=type(state.conditional)(mean.at[:, 0].add(by), covariance))
+
+
+class KalmanModel(RecordModel, UsesSolver):
+    """A subclass gives its first state and its matrices. It may also replace the four Gaussian hooks."""
 
     @abc.abstractmethod
     def _prior(self, vague: bool) -> AugmentedState:
         """The state at the first time. If it may be `vague`, its prior belongs in information form."""
 
     @abc.abstractmethod
-    def _dynamics(self, previous: Times, t: Times, x: Inputs) -> System:
-        """The steps from each of `previous` to each of `t`."""
+    def _dynamics(self, previous: Times, data: Observations) -> System:
+        """The steps from each of `previous` to each of the data's times, with offsets of zero."""
+
+    @abc.abstractmethod
+    def _offset(self, data: Observations) -> Float[Array, "time output"]:
+        """The part of each value that does not come from the state."""
+
+    def _level(self) -> Float[Array, " state"] | None:
+        """A direction with a flat prior that every step keeps, and that adds one to each output; or zeros."""
+        return None
 
     def _distribution(self, moments: Moments, past: LikelihoodTerms) -> Prediction:
-        if self.output_shape:
-            return MultivariateGaussian(*moments)
-        return Gaussian(moments.mean[..., 0], moments.covariance[..., 0, 0])
+        return normal_prediction(moments, self.output_shape)
 
     def _log_density(self, new: LikelihoodTerms, past: LikelihoodTerms) -> Float[Array, ""]:
         return new.gaussian_log_density()
@@ -84,178 +124,159 @@ class KalmanModel(Model):
         """The factor on every standard deviation of one sample path."""
         return jnp.ones(())
 
+    def _variance_scale(self, past: LikelihoodTerms) -> Float[Array, ""]:
+        """The posterior mean of the square of `_path_scale`."""
+        return jnp.ones(())
+
     def _observe(self, path: Path, key: PRNGKeyArray) -> Array:
         """The observations of one sample path."""
         return path.signal + path.noise
 
     @property
-    def takes_error_bars(self) -> bool:
-        return True
-
-    def _systems(self, previous: Times, t: Times, x: Inputs) -> System:
-        x, variance = split_error_bars(x)
-        systems = self._dynamics(previous, t, x)
-        if variance is None:
-            return systems
-        noise = systems.noise_covariance
-        return systems._replace(
-            noise_covariance=noise + _as_vectors(variance)[:, None] * jnp.eye(noise.shape[-1])
-        )
-
-    @property
     def _is_invariant(self) -> bool:
-        """Whether steps of one length have one system, but for its offset and any inputs."""
-        return True
+        return self.output_shape in ((), (1,))
 
-    def _may_settle(self, t: Times, x: Inputs) -> bool:
-        single = self.output_shape in ((), (1,))
-        suits = single and self._is_invariant and not self.parallel
-        return suits and len(t) >= SHORTEST and x is None and may_be_regular()
+    def _noisy_dynamics(self, previous: Times, data: Observations) -> System:
+        systems = self._dynamics(previous, data)
+        return systems if data.y_variance is None else systems.with_noise(as_vectors(data.y_variance))
 
-    def _system_over(self, step: Float[Array, ""]) -> System:
-        return self._system(jnp.zeros(()), step, None)
+    def _systems(self, previous: Times, data: Observations) -> System:
+        return self._noisy_dynamics(previous, data)._replace(offset=self._offset(data))
 
-    def _system(self, time: Array, t: Array, x: Array | None) -> System:
-        t = jnp.asarray(t, dtype=float)[None]
-        systems = self._systems(previous_times(time, t), t, jax.tree.map(lambda leaf: leaf[None], x))
-        return jax.tree.map(lambda leaf: leaf[0], systems)
+    def _system(self, time: Array, row: Observations) -> System:
+        rows = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float)[None], row._replace(y=None))
+        return jax.tree.map(lambda leaf: leaf[0], self._systems(previous_times(time, rows.t), rows))
+
+    def _steps(self, previous: Times, data: Observations) -> Steps | None:
+        if not self._is_invariant or data.x is not None or data.y_variance is not None:
+            return None
+
+        def system_over(step: Array) -> System:
+            systems = self._dynamics(jnp.zeros(1), Observations(step[None], None))
+            return jax.tree.map(lambda leaf: leaf[0], systems)
+
+        return Steps(previous, data.t, system_over)
+
+    def _center(self, y: Float[Array, "time output"]) -> tuple[Array, Array] | None:
+        """A number to take off the values, and the same as a state, for float32 data that is far from zero.
+
+        A level of 100,000 would otherwise round away every update of less than 0.004.
+        """
+        if y.dtype != jnp.float32 or (level := self._level()) is None:
+            return None
+        y = jax.lax.stop_gradient(y).ravel()
+        first = jnp.nan_to_num(y[jnp.argmax(~jnp.isnan(y))])
+        center = jnp.where((jnp.abs(y - first) > jnp.abs(first) / 8).any() | ~level.any(), 0, first)
+        return center, center * level
+
+    def _series(self, time: Array, data: Observations) -> tuple[LinearSeries, Array, Array | None]:
+        """The series for a solver, what was taken off its values, and what to take off its states."""
+        previous, offset, shift = previous_times(time, data.t), self._offset(data), None
+        y = as_vectors(data.y) - offset
+        if centered := self._center(y):
+            y, offset, shift = y - centered[0], offset + centered[0], centered[1]
+        rows = previous, data._replace(y=None)
+        series = LinearSeries(y, rows, lambda rows: self._noisy_dynamics(*rows), self._steps(previous, data))
+        return series, offset, shift
 
     def initial_state(self) -> KalmanState:
         # A filter loses the digits of the prior's variance over the noise's, which float64 can spare.
         prior = self._prior(vague=jnp.result_type(float) == jnp.float32)
         return KalmanState(prior, LikelihoodTerms.none(), jnp.array(-jnp.inf, dtype=float))
 
-    def step(
-        self, state: KalmanState, t: Array, y: Array, x: Array | None
-    ) -> tuple[KalmanState, Prediction, Array]:
-        system = self._system(state.time, t, x)
+    def _step(self, state: KalmanState, row: Observations) -> tuple[KalmanState, Prediction, Array]:
+        system = self._system(state.time, row)
         predicted, moments = kalman.predict(state.filtered, system)
-        filtered, new = kalman.update(predicted, system, jnp.ravel(y))
-        after = KalmanState(filtered, state.terms.plus(new), jnp.asarray(t, dtype=float))
+        filtered, new = kalman.update(predicted, system, jnp.ravel(row.y))
+        after = KalmanState(filtered, state.terms.plus(new), jnp.asarray(row.t, dtype=float))
         return after, self._distribution(moments, state.terms), self._log_density(new, state.terms)
 
-    def _filter(
-        self, state: AugmentedState, time: Array, t: Times, y: Values, x: Inputs, predictions: bool
-    ) -> tuple[AugmentedState, LikelihoodTerms, tuple[Moments, LikelihoodTerms]]:
-        """The last state and the terms; and with `predictions`, those and each step's terms."""
-        previous, y, keep = previous_times(time, t), _as_vectors(y), attrgetter("predictions", "step_terms")
-        if not self._may_settle(t, x):
-            systems = self._systems(previous, t, x)
-            run = kalman.filter(state, systems, y, parallel=self.parallel, predictions=predictions)
-            return run.state, run.terms, keep(run)
-        plan = regular.Plan.of(previous[0], t, y, self._system_over)
-        state, terms, kept, _ = regular.filter(
-            state,
-            plan,
-            (plan.grid.previous, plan.grid.t),
-            lambda rows: self._systems(rows[0], rows[1], None),
-            keep if predictions else lambda _: None,
-            predictions=predictions,
-        )
-        return state, terms, plan.cut.join(kept)
-
-    def filter(self, state: KalmanState, t: Times, y: Values, x: Inputs) -> FilterResult:
-        after, terms, (moments, steps) = self._filter(state.filtered, state.time, t, y, x, True)
-        before = jax.tree.map(lambda each: jnp.cumsum(jnp.pad(each[:-1], (1, 0))), steps)
+    def _filter(self, state: KalmanState, data: Observations) -> FilterResult:
+        (series, offset, shift), first = self._series(state.time, data), state.filtered
+        if shift is not None:
+            # A prior that is still flat is the same wherever it is centred.
+            first = _moved(
+                first, jnp.where((first.start.identified * first.start.tolerance.flat).any(), -shift, 0)
+            )
+        last, terms, moments, rows = self._solver.filter(first, series)
+        before = jax.tree.map(lambda each: jnp.cumsum(jnp.pad(each[:-1], (1, 0))), rows)
         return FilterResult(
-            self._distribution(moments, state.terms.plus(before)),
-            KalmanState(after, state.terms.plus(terms), t[-1]),
+            self._distribution(moments._replace(mean=moments.mean + offset), state.terms.plus(before)),
+            KalmanState(last if shift is None else _moved(last, shift), state.terms.plus(terms), data.t[-1]),
             self._log_density(terms, state.terms),
         )
 
-    def log_likelihood(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
-        def run(state: KalmanState, y: Array, rows: tuple) -> KalmanState:
-            after, terms, _ = self._filter(state.filtered, state.time, rows[0], y, rows[1], False)
-            return KalmanState(after, state.terms.plus(terms), rows[0][-1])
-
+    def _log_likelihood(self, data: Observations) -> Float[Array, ""]:
         start = self.initial_state()
-        # The diffuse regression likes long chunks, which identify it at once.
-        longest = LONGEST_WHOLE if start.filtered.start.mean.size else CHUNK_LENGTH
-        whole = self.parallel or self._may_settle(t, x)
-        end = run(start, y, (t, x)) if whole else fold_chunks(run, start, y, (t, x), longest)
-        return self._log_density(end.terms, start.terms)
+        terms = self._solver.likelihood(start.filtered, self._series(start.time, data)[0])
+        return self._log_density(terms, start.terms)
 
-    def sample(self, state: KalmanState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
-        systems = self._systems(previous_times(state.time, t), t, x)
+    def _sample(self, state: KalmanState, new: Observations, key: PRNGKeyArray, count: int) -> Paths:
+        systems, names = self._systems(previous_times(state.time, new.t), new), jnp.arange(len(new.t))
 
         def path(keys: PRNGKeyArray) -> Array:
-            scale = self._path_scale(state.terms, keys[1])
-            return self._observe(draw(state.filtered, systems, keys[0], scale), keys[2])
+            shocks = Shocks.of(
+                keys[0], state.filtered, systems, names, self._path_scale(state.terms, keys[1])
+            )
+            return self._observe(self._solver.draw(state.filtered, systems, shocks), keys[2])
 
-        paths = jax.vmap(path)(jax.random.split(key, (num_samples, 3)))
+        paths = jax.vmap(path)(jax.random.split(key, (count, 3)))
         if state.filtered.start.mean.size:
-            paths = _infinite_where(undetermined(state.filtered, systems) & jnp.isfinite(state.time), paths)
-        return paths.reshape(-1, len(t), *self.output_shape)
+            unknown = self._solver.undetermined(state.filtered, systems)
+            paths = _infinite_where(unknown & jnp.isfinite(state.time), paths)
+        return paths.reshape(-1, len(new.t), *self.output_shape)
 
-    def _merge(self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs) -> Merged:
-        times, y, x, data, new = interleave(t, y, x, t_new, x_new)
-        systems = self._systems(previous_times(times[0], times), times, x)
+    def _merge(self, data: Observations, new: Observations) -> Merged:
+        rows, *places = interleave(data, new)
+        previous = previous_times(rows.t[0], rows.t)
         # The smoother loses twice the digits that the filter does.
-        return Merged(self._prior(vague=True), systems, y, data, new, times)
+        merged = Merged.of(self._prior(vague=True), self._systems(previous, rows), rows.y, *places)
+        return merged._replace(steps=self._steps(previous, rows))
 
     def _smooth(self, merged: Merged, rows: Array | None, at: Array) -> tuple[Moments, LikelihoodTerms]:
-        smoothed = smooth(merged.initial, merged.systems, merged.y, rows=rows, parallel=self.parallel)
-        return Moments(smoothed.mean[at], smoothed.covariance[at]), smoothed.terms
+        """The moments of `rows @ state`, or of the signal less its offset, at some rows; and the terms."""
+        series, added = merged.series, jnp.zeros(())
+        if centered := self._center(series.y[merged.data]):
+            series = series._replace(y=series.y.at[merged.data].add(-centered[0]))
+            added = centered[0] if rows is None else (rows[at] * centered[1]).sum(-1)
+        smoothed = self._solver.smooth(merged.initial, series, rows)
+        return Moments(smoothed.mean[at] + added, smoothed.covariance[at]), smoothed.terms
 
-    def _smooth_long(
-        self, t: Times, y: Values, t_new: Times
-    ) -> tuple[System, Array, Moments, LikelihoodTerms]:
-        """The systems, the rows of `t_new` among them, the signal's moments there, and the terms."""
-        # A time that the data has reads that row. Its own waits at the end, where it breaks no even steps.
-        nearest = jnp.minimum(jnp.searchsorted(t, t_new), len(t) - 1)
-        known = (t[nearest] == t_new) & unless_differentiated(t_new[0] + t[0])
-        merged = self._merge(t, y, None, jnp.where(known, jnp.maximum(t[-1], t_new.max()), t_new), None)
-        at = jnp.where(known, merged.data[nearest], merged.new)
-        plan = regular.Plan.of(merged.t[0], merged.t, merged.y, self._system_over)
-        used = jnp.maximum(at.max(), merged.data[-1]) + 1
-        moments, terms = regular.smooth_signal(merged.initial, plan, merged.systems, used)
-        return merged.systems, at, Moments(moments.mean[at], moments.covariance[at]), terms
-
-    def _variance_scale(self, past: LikelihoodTerms) -> Float[Array, ""]:
-        """The posterior mean of the square of `_path_scale`."""
-        return jnp.ones(())
-
-    def smooth_states(self, t: Times, y: Values, x: Inputs) -> States:
-        inputs = split_error_bars(x)[0]
-        merged = self._merge(t, y, x, t[:0], None if inputs is None else inputs[:0])
-        (mean, covariance), terms = self._smooth(merged, None, merged.data)
+    def _smooth_states(self, data: Observations) -> States:
+        merged = self._merge(data, data.rows(slice(0)))
+        (mean, covariance), terms = self._smooth(merged, merged.systems.whole_state(), merged.data)
         return States(mean, self._variance_scale(terms) * covariance, Terms())
 
-    def predict(
-        self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool
-    ) -> Prediction:
-        if self._may_settle(t, x):
-            systems, at, moments, terms = self._smooth_long(t, y, t_new)
-        else:
-            merged = self._merge(t, y, x, t_new, x_new)
-            systems, at = merged.systems, merged.new
-            moments, terms = self._smooth(merged, systems.observation, at)
-        covariance = moments.covariance + (0 if latent else systems.noise_covariance[at])
-        return self._distribution(Moments(moments.mean + systems.offset[at], covariance), terms)
+    def _merge_evenly(self, data: Observations, new: Observations) -> Merged:
+        """The merged series in which a new time that the data has reads that row, which keeps steps even."""
+        nearest = jnp.minimum(jnp.searchsorted(data.t, new.t), len(data.t) - 1)
+        known = (data.t[nearest] == new.t) & unless_differentiated(new.t[0] + data.t[0])
+        end = jnp.maximum(data.t[-1], new.t.max())
+        merged = self._merge(data, new._replace(t=jnp.where(known, end, new.t)))
+        return merged._replace(new=jnp.where(known, merged.data[nearest], merged.new))
 
-    def sample_posterior(
-        self,
-        t: Times,
-        y: Values,
-        x: Inputs,
-        t_new: Times,
-        x_new: Inputs,
-        latent: bool,
-        key: PRNGKeyArray,
-        num_samples: int,
+    def _predict(self, data: Observations, new: Observations, latent: bool) -> Prediction:
+        settles = isinstance(self._solver, SettledGain) and self._steps(data.t, data) is not None
+        merged = self._merge_evenly(data, new) if settles else self._merge(data, new)
+        (mean, covariance), terms = self._smooth(merged, None, merged.new)
+        covariance += 0 if latent else merged.systems.noise_covariance[merged.new]
+        return self._distribution(Moments(mean + merged.systems.offset[merged.new], covariance), terms)
+
+    def _sample_posterior(
+        self, data: Observations, new: Observations, latent: bool, key: PRNGKeyArray, count: int
     ) -> Paths:
-        merged = self._merge(t, y, x, t_new, x_new)
-        (_, covariance), terms = self._smooth(merged, merged.systems.observation, merged.new)
+        merged = self._merge(data, new)
+        (mean, covariance), terms = self._smooth(merged, None, merged.new)
+        mean += merged.systems.offset[merged.new]
 
         def path(keys: PRNGKeyArray) -> Array:
             scale = self._path_scale(terms, keys[1])
-            whole = draw_given(
-                merged.initial, merged.systems, merged.y, keys[0], scale, parallel=self.parallel
-            )
-            new = Path(whole.signal[merged.new], whole.noise[merged.new])
-            return new.signal if latent else self._observe(new, keys[2])
+            shocks = Shocks.of(keys[0], merged.initial, merged.systems, merged.names, scale)
+            error, noise = self._solver.draw_error(merged.initial, merged.series, shocks)
+            found = Path(mean + error[merged.new], noise[merged.new])
+            return found.signal if latent else self._observe(found, keys[2])
 
-        paths = jax.vmap(path)(jax.random.split(key, (num_samples, 3)))
+        paths = jax.vmap(path)(jax.random.split(key, (count, 3)))
         if merged.initial.start.mean.size:
             paths = _infinite_where(jnp.isinf(jnp.diagonal(covariance, axis1=1, axis2=2)), paths)
-        return paths.reshape(-1, len(t_new), *self.output_shape)
+        return paths.reshape(-1, len(new.t), *self.output_shape)

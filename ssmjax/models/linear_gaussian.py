@@ -10,15 +10,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints
 
+from ssmjax.core.branching import for_whole_batch, select
 from ssmjax.core.checks import as_floats, is_concrete
-from ssmjax.core.linalg import matvec
+from ssmjax.core.linalg import inverse, matvec
 from ssmjax.core.model import Inputs, Times, Values
+from ssmjax.core.observations import Observations
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.blocks import Blocks
 from ssmjax.kalman.filter import AugmentedState
-from ssmjax.kalman.powers import Move
+from ssmjax.kalman.powers import Move, spanned
+from ssmjax.kalman.solvers.base import Solver
+from ssmjax.kalman.solvers.choice import stated_solver
 from ssmjax.kalman.system import System, reachable_covariance
-from ssmjax.models.kalman_model import KalmanModel, Merged
+from ssmjax.models.kalman_model import KalmanModel, Merged, rounded_level, warn_of_rounded_level
 
 _LONGEST_JUMP_BITS = 31
 
@@ -59,7 +63,8 @@ class LinearGaussian(KalmanModel):
         control: $B$, as states by inputs.
         feedthrough: $D$, as outputs by inputs.
         diffuse: Gives all entries of the first state, or those marked True, a flat prior.
-        parallel: Whether to filter and smooth by an associative scan, for accelerators.
+        solver: `Sequential()`, `SettledGain()` or `Parallel()`. With None, each verb chooses from its data.
+        parallel: True is the same as `solver=Parallel()`.
 
     Example:
         ```python
@@ -76,7 +81,7 @@ class LinearGaussian(KalmanModel):
     noise_covariance: Float[Array, "*time output output"] = parameter(
         constraints.positive_semidefinite, role="variance"
     )
-    initial_mean: Float[Array, " state"] = parameter(learned=False)
+    initial_mean: Float[Array, " state"] = parameter(learned=False, ndim=1)
     initial_covariance: Float[Array, "state state"] = parameter(
         constraints.positive_semidefinite, learned=False
     )
@@ -84,6 +89,7 @@ class LinearGaussian(KalmanModel):
     parallel: bool = eqx.field(static=True)
     control: Float[Array, "*time state input"] | None = parameter(default=None)
     feedthrough: Float[Array, "*time output input"] | None = parameter(default=None)
+    solver: Solver | None = None
 
     def __init__(
         self,
@@ -97,6 +103,7 @@ class LinearGaussian(KalmanModel):
         control: ArrayLike | None = None,
         feedthrough: ArrayLike | None = None,
         diffuse: bool | Sequence[bool] = False,
+        solver: Solver | None = None,
         parallel: bool = False,
     ) -> None:
         self.transition = as_floats(transition, "transition")  # type: ignore[assignment]
@@ -114,7 +121,7 @@ class LinearGaussian(KalmanModel):
         self.diffuse = (
             (bool(diffuse),) * size if np.ndim(diffuse) == 0 else tuple(map(bool, np.ravel(diffuse)))
         )
-        self.parallel = parallel
+        self.parallel, self.solver = parallel, stated_solver(solver, parallel)
         outputs = 1 if np.ndim(observation) < 2 else np.shape(observation)[-2]
         self.control = _with_input_axis(control, size, "control")
         self.feedthrough = _with_input_axis(feedthrough, outputs, "feedthrough")
@@ -164,12 +171,16 @@ class LinearGaussian(KalmanModel):
 
     @property
     def _is_invariant(self) -> bool:
-        return self._length is None
+        return self._length is None and super()._is_invariant
 
     def check(self, t: Times, y: Values | None, x: Inputs) -> None:
         self.check_new(t)
         if is_concrete(t):
             self._check_no_skips(np.asarray(t))
+        if self.feedthrough is None and is_concrete(self) and (size := rounded_level(y)):
+            with jax.ensure_compile_time_eval():
+                if (level := self._level()) is None or not level.any():
+                    warn_of_rounded_level(size)
 
     def _check_no_skips(self, times: np.ndarray) -> None:
         for i in np.flatnonzero(np.diff(times) > 1) if self.control is not None else ():
@@ -199,17 +210,18 @@ class LinearGaussian(KalmanModel):
         rows, covariance = transition[..., proper, :], covariance[np.ix_(proper, proper)]
         own, deviations = rows[..., proper], jnp.sqrt(jnp.diagonal(covariance))
         change = own @ covariance @ own.mT + process[..., proper, :][..., proper] - covariance
+        block = transition.reshape(-1, *transition.shape[-2:])[:, flat][..., flat]
         return (
             (self.control is None)
             & (rows[..., flat] == 0).all()
             & (jnp.abs(change) <= 1e-5 * jnp.outer(deviations, deviations)).all()
             & (jnp.abs(own @ mean[proper] - mean[proper]) <= 1e-5 * deviations).all()
-            & (jnp.linalg.slogdet(transition[..., flat, :][..., flat])[0] != 0).all()
+            & (jnp.isfinite(jax.vmap(inverse)(block)).all() if flat.any() else True)
         )
 
-    def _merge(self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs) -> Merged:
-        unreachable = (t_new < t[0]) & ~self._extends_back()
-        merged = super()._merge(t, y, x, jnp.where(unreachable, t[0], t_new), x_new)
+    def _merge(self, data: Observations, new: Observations) -> Merged:
+        unreachable = (new.t < data.t[0]) & ~self._extends_back()
+        merged = super()._merge(data, new._replace(t=jnp.where(unreachable, data.t[0], new.t)))
         offset = merged.systems.offset.at[merged.new].add(jnp.where(unreachable, jnp.nan, 0)[:, None])
         return merged._replace(systems=merged.systems._replace(offset=offset))
 
@@ -236,35 +248,42 @@ class LinearGaussian(KalmanModel):
             return prior
         return prior.with_excess_as_information(~flat, typical.max())
 
-    def _jump(self, previous: Array, t: Array) -> Move:
-        """Any number of steps as one move."""
-        if self.transition.ndim == self.process_covariance.ndim == 2:
-            return Move(self.transition, self.process_covariance).repeated(t - previous, _LONGEST_JUMP_BITS)
-        times, stay = jnp.arange(self._length or 0), Move.stay(len(self.diffuse))
-        moves = Move(_at(self.transition, times), _at(self.process_covariance, times))
-        within = (times > previous) & (times <= t)
-        return jax.lax.scan(lambda total, row: (total.then(*row), None), stay, (moves, within))[0]
+    def _level(self) -> Array | None:
+        if not any(self.diffuse) or self._length is not None:
+            return None
+        kept = (self.transition == jnp.eye(len(self.diffuse))).all(0)
+        suits = np.array(self.diffuse) & kept & (jnp.atleast_2d(self.observation) == 1).all(0)
+        return (suits & (jnp.cumsum(suits) == 1)).astype(float)
 
-    def _dynamics(self, previous: Times, t: Times, x: Inputs) -> System:
-        stays = (t == previous)[:, None, None]
-        single = Move(
-            jnp.where(stays, jnp.eye(len(self.diffuse)), _at(self.transition, t)),
-            jnp.where(stays, 0, _at(self.process_covariance, t)),
-        )
+    def _offset(self, data: Observations) -> Float[Array, "time output"]:
+        if self.feedthrough is None or data.x is None:
+            return jnp.zeros((len(data.t), self.noise_covariance.shape[-1]))
+        return matvec(_at(self.feedthrough, data.t), data.x)
+
+    def _moves(self, previous: Times, t: Times) -> Move:
+        """The steps from each of `previous` to each of `t`, however many, as one move each."""
+
+        def steps_into(times: Times) -> Move:
+            return Move(_at(self.transition, times), _at(self.process_covariance, times))
 
         @jax.checkpoint
-        def one_move(given: tuple[Array, Array, Move]) -> Move:
-            previous, t, single = given
-            return jax.lax.cond(t - previous > 1, lambda: self._jump(previous, t), lambda: single)
+        def with_skips() -> Move:
+            varies = max(self.transition.ndim, self.process_covariance.ndim) == 3
+            steps = steps_into(jnp.arange((self._length or 1) if varies else 1))
+            return spanned(steps, previous + 1, t - previous, _LONGEST_JUMP_BITS)
 
-        transition, process_covariance = jax.lax.cond(
-            (t - previous > 1).any(), lambda: jax.lax.map(one_move, (previous, t, single)), lambda: single
+        return jax.lax.cond(
+            for_whole_batch(~(t - previous > 1).any()),
+            lambda: select(t == previous, Move.stay(len(self.diffuse)), steps_into(t)),
+            with_skips,
         )
+
+    def _dynamics(self, previous: Times, data: Observations) -> System:
+        t, x = data.t, data.x
+        transition, process_covariance = self._moves(previous, t)
         observation = _at(jnp.atleast_2d(self.observation), t)
         whole_steps = (t == jnp.round(t)) & (t - previous < 2.0**_LONGEST_JUMP_BITS)
         offset, shift = jnp.zeros(observation.shape[:2]), None
-        if self.feedthrough is not None and x is not None:
-            offset = matvec(_at(self.feedthrough, t), x)
         if self.control is not None and x is not None:
             steps = (t - previous)[:, None]
             shift = matvec(_at(self.control, t), x) * jnp.where(steps > 1, jnp.nan, steps > 0)
@@ -275,11 +294,11 @@ class LinearGaussian(KalmanModel):
             _at(self.noise_covariance, t),
             offset,
             shift,
-            self._blur(t, observation),
+            self._rounding(t, observation),
         )
 
-    def _blur(self, t: Times, observation: Array) -> Float[Array, "time diffuse"] | None:
-        """An entry that rotates gathers the rounding of its angle, as `sin(pi)` shows by not being zero."""
+    def _rounding(self, t: Times, observation: Array) -> Float[Array, "time diffuse"] | None:
+        """The system's `rounding`. An entry that rotates gathers that of its angle: `sin(pi)` is not zero."""
         if not any(self.diffuse):
             return None
         rotates = (jnp.diagonal(_at(self.transition, t), axis1=1, axis2=2) != 1)[:, np.array(self.diffuse)]

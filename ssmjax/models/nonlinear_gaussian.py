@@ -1,7 +1,7 @@
 """A state-space model from the user's own functions, linearised at each step of the Kalman filter."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,24 +12,26 @@ from numpyro.distributions import constraints
 
 from ssmjax.core.checks import ANY_INPUTS, as_floats, check_whole, is_concrete
 from ssmjax.core.distributions.base import Prediction
-from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.distributions.states import States, Terms
-from ssmjax.core.error_bars import split_error_bars
 from ssmjax.core.interleave import interleave
 from ssmjax.core.linalg import matmul, matvec, square_root
-from ssmjax.core.model import Inputs, Model, Paths, Times, Values
+from ssmjax.core.model import FilterResult, Inputs, Paths, Times, Values
+from ssmjax.core.observations import Observations
 from ssmjax.core.parameters import parameter
+from ssmjax.core.record_model import RecordModel
 from ssmjax.core.steps import check_whole_steps, whole_steps
 from ssmjax.kalman import filter as kalman
 from ssmjax.kalman.blocks import Blocks
 from ssmjax.kalman.filter import AugmentedState, Moments
 from ssmjax.kalman.linearize import Linearization, Unscented, extended
-from ssmjax.kalman.sampling import draw_given
-from ssmjax.kalman.smoother import smooth
+from ssmjax.kalman.series import previous_times
+from ssmjax.kalman.smoother import Smoothed
+from ssmjax.kalman.solvers.base import Shocks, Solver
+from ssmjax.kalman.solvers.choice import UsesSolver, stated_solver
 from ssmjax.kalman.step import GaussianState
 from ssmjax.kalman.system import System, reachable_covariance
 from ssmjax.kalman.terms import LikelihoodTerms
-from ssmjax.models.kalman_model import KalmanState, Merged, previous_times
+from ssmjax.models.kalman_model import KalmanState, Merged, as_vectors, normal_prediction
 
 Function = Callable[[Array, Any], Any]
 
@@ -51,7 +53,16 @@ def _plain(state: GaussianState) -> GaussianState:
     return GaussianState(state.mean[:, 0], state.covariance)
 
 
-class NonlinearGaussian(Model):
+class _Step(NamedTuple):
+    """The linear system of one step, the values that it updated on, their prediction and their density."""
+
+    system: System
+    y: Float[Array, " output"]
+    moments: Moments
+    log_density: Float[Array, ""]
+
+
+class NonlinearGaussian(RecordModel, UsesSolver):
     r"""A state-space model from your own functions, with the extended or the unscented Kalman filter.
 
     $$
@@ -73,6 +84,7 @@ class NonlinearGaussian(Model):
             your own, does so by sigma points.
         input_size: The number of columns of `x`. By default there are none if the functions work with None,
             and otherwise any number.
+        solver: `Parallel()` filters and smooths all parts of a series at once, with the same results.
 
     Example:
         ```python
@@ -96,13 +108,14 @@ class NonlinearGaussian(Model):
     noise_covariance: Float[Array, "output output"] = parameter(
         constraints.positive_semidefinite, role="variance"
     )
-    initial_mean: Float[Array, " state"] = parameter(learned=False)
+    initial_mean: Float[Array, " state"] = parameter(learned=False, ndim=1)
     initial_covariance: Float[Array, "state state"] = parameter(
         constraints.positive_semidefinite, learned=False
     )
     method: Literal["extended"] | Unscented = eqx.field(static=True, default="extended")
     output_shape: tuple[int, ...] = eqx.field(static=True, default=())
     input_size: int = eqx.field(static=True, default=0)
+    solver: Solver | None = None
 
     def __init__(
         self,
@@ -115,6 +128,7 @@ class NonlinearGaussian(Model):
         method: Literal["extended", "unscented"] | Unscented = "extended",
         *,
         input_size: int | None = None,
+        solver: Solver | None = None,
     ) -> None:
         def array(value: ArrayLike, name: str, axes: int) -> Any:
             found = as_floats(value, name)
@@ -123,6 +137,7 @@ class NonlinearGaussian(Model):
         if not isinstance(method, Unscented) and method not in ("extended", "unscented"):
             raise ValueError(f"method must be 'extended', 'unscented' or an Unscented, got {method!r}.")
         self.method = Unscented() if method == "unscented" else method
+        self.solver = stated_solver(solver)
         self.transition = _as_pytree(transition, "transition")
         self.observation = _as_pytree(observation, "observation")
         self.process_covariance = array(process_covariance, "process_covariance", 2)
@@ -155,10 +170,6 @@ class NonlinearGaussian(Model):
         if isinstance(self.method, Unscented):
             self.method.squared_spread(size)
 
-    @property
-    def takes_error_bars(self) -> bool:
-        return True
-
     def check(self, t: Times, y: Values | None, x: Inputs) -> None:
         if is_concrete(t):
             self.check_reach(np.asarray(t), np.asarray(t)[:0])
@@ -177,9 +188,8 @@ class NonlinearGaussian(Model):
                 "at a time. Give every step a row, with NaN in y where nothing was observed."
             )
 
-    def _function(self, name: str, x: Any) -> Callable[[Array], Array]:
+    def _function(self, name: str, inputs: Array | None) -> Callable[[Array], Array]:
         """The transition or the observation at these inputs, from a vector to a vector."""
-        inputs = split_error_bars(x)[0]
         source = "initial_mean" if name == "transition" else "noise_covariance"
         size = len(getattr(self, source))
 
@@ -204,97 +214,99 @@ class NonlinearGaussian(Model):
         method = self.method if isinstance(self.method, Unscented) else extended
         return method(self._function(name, x), state)
 
-    def _noise(self, x: Any) -> Float[Array, "output output"]:
-        error_bars = split_error_bars(x)[1]
-        return self.noise_covariance + (0 if error_bars is None else jnp.diag(error_bars.ravel()))
+    def _noise(self, row: Observations) -> Float[Array, "output output"]:
+        return self.noise_covariance + (0 if row.y_variance is None else jnp.diag(row.y_variance.ravel()))
 
-    def _system(self, state: KalmanState, t: Array, x: Any) -> System:
+    def _system(self, filtered: GaussianState, steps: Array, row: Observations) -> System:
         """The transition linearised at the filtered state, and the observation at the predicted one."""
-        steps, filtered = _steps(state.time, t), state.filtered.conditional
-        slope, shift, error = self._linearize("transition", _plain(filtered), x)
+        slope, shift, error = self._linearize("transition", _plain(filtered), row.x)
         system = System(
             Blocks.whole(jnp.where(steps > 0, slope, jnp.eye(len(slope)))),
             Blocks.whole(jnp.where(steps > 0, self.process_covariance + error, steps)),
             jnp.zeros((len(self.noise_covariance), len(slope))),
-            self._noise(x),
+            self._noise(row),
             jnp.zeros(len(self.noise_covariance)),
             jnp.where(steps > 0, shift, steps),
         )
-        slope, offset, error = self._linearize("observation", _plain(system.predict(filtered)), x)
-        return system._replace(observation=slope, offset=offset, noise_covariance=self._noise(x) + error)
-
-    def _distribution(self, moments: Moments) -> Prediction:
-        if self.output_shape:
-            return MultivariateGaussian(*moments)
-        return Gaussian(moments.mean[..., 0], moments.covariance[..., 0, 0])
+        slope, offset, error = self._linearize("observation", _plain(system.predict(filtered)), row.x)
+        return system._replace(observation=slope, offset=offset, noise_covariance=self._noise(row) + error)
 
     def initial_state(self) -> KalmanState:
         prior = AugmentedState.initial(self.initial_mean, self.initial_covariance)
         return KalmanState(prior, LikelihoodTerms.none(), jnp.array(-jnp.inf, dtype=float))
 
-    def _advance(self, state: KalmanState, t: Array, y: Array, x: Any) -> tuple[KalmanState, tuple]:
-        system = self._system(state, t, x)
-        predicted, moments = kalman.predict(state.filtered, system)
-        filtered, terms = kalman.update(predicted, system, jnp.ravel(y))
-        return KalmanState(filtered, state.terms, jnp.asarray(t, dtype=float)), (system, moments, terms)
+    def _advance(
+        self, filtered: AugmentedState, given: tuple[Array, Observations]
+    ) -> tuple[AugmentedState, _Step]:
+        system, y = self._system(filtered.conditional, *given), jnp.ravel(given[1].y)
+        predicted, moments = kalman.predict(filtered, system)
+        filtered, terms = kalman.update(predicted, system, y)
+        return filtered, _Step(system, y, moments, terms.gaussian_log_density())
 
-    def step(self, state: KalmanState, t: Array, y: Array, x: Any) -> tuple[KalmanState, Prediction, Array]:
-        state, (_, moments, terms) = self._advance(state, t, y, x)
-        return state, self._distribution(moments), terms.gaussian_log_density()
+    def _step(self, state: KalmanState, row: Observations) -> tuple[KalmanState, Prediction, Array]:
+        filtered, found = self._advance(state.filtered, (_steps(state.time, row.t), row))
+        after = KalmanState(filtered, state.terms, jnp.asarray(row.t, dtype=float))
+        return after, normal_prediction(found.moments, self.output_shape), found.log_density
 
-    def log_likelihood(self, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
+    def _run(self, state: KalmanState, data: Observations) -> tuple[AugmentedState, _Step]:
         # For the gradient, taking a step again is faster than storing all that is in it.
-        step = jax.checkpoint(lambda state, row: self.step(state, *row)[::2], prevent_cse=False)
-        return jax.lax.scan(step, self.initial_state(), (t, y, x))[1].sum()
+        step = jax.checkpoint(lambda filtered, row: self._advance(filtered, row), prevent_cse=False)
+        rows = _steps(previous_times(state.time, data.t), data.t), data
+        return self._solver.scan_linearized(step, state.filtered, rows)
 
-    def _observe(self, states: Array, x: Inputs, shocks: Array | None) -> Values:
+    def _filter(self, state: KalmanState, data: Observations) -> FilterResult:
+        filtered, found = self._run(state, data)
+        after = KalmanState(filtered, state.terms, data.t[-1])
+        return FilterResult(
+            normal_prediction(found.moments, self.output_shape), after, found.log_density.sum()
+        )
+
+    def _observe(self, states: Array, new: Observations, shocks: Array | None) -> Values:
         """One path of observations, from one of states. Without `shocks` it has no noise."""
-        values = jax.vmap(lambda state, x: self._function("observation", x)(state))(states, x)
+        values = jax.vmap(lambda state, x: self._function("observation", x)(state))(states, new.x)
         if shocks is not None:
-            values += jax.vmap(lambda shock, x: matvec(square_root(self._noise(x)), shock))(shocks, x)
+            values += jax.vmap(lambda shock, row: matvec(square_root(self._noise(row)), shock))(shocks, new)
         return values.reshape(len(values), *self.output_shape)
 
-    def sample(self, state: KalmanState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
+    def _sample(self, state: KalmanState, new: Observations, key: PRNGKeyArray, count: int) -> Paths:
         (mean, covariance), size = _plain(state.filtered.conditional), len(self.initial_mean)
-        steps = _steps(previous_times(state.time, t), t)
+        steps = _steps(previous_times(state.time, new.t), new.t)
 
         def move(point: Array, row: tuple) -> tuple[Array, Array]:
             steps, x, shock = row
             point = jnp.where(steps > 0, self._function("transition", x)(point) + shock, point + steps)
             return point, point
 
-        def path(shocks: Array) -> Values:
+        def path(key: PRNGKeyArray) -> Values:
+            shocks = jax.random.normal(key, (len(new.t) + 1, size + len(self.noise_covariance)))
             first = mean + matvec(square_root(covariance), shocks[0, :size])
             pushes = matvec(square_root(self.process_covariance), shocks[1:, :size])
-            return self._observe(jax.lax.scan(move, first, (steps, x, pushes))[1], x, shocks[1:, size:])
+            return self._observe(jax.lax.scan(move, first, (steps, new.x, pushes))[1], new, shocks[1:, size:])
 
-        shape = num_samples, len(t) + 1, size + len(self.noise_covariance)
-        return jax.vmap(path)(jax.random.normal(key, shape))
+        return jax.vmap(path)(jax.random.split(key, count))
 
-    def _linear_system(self, t: Times, y: Values, x: Inputs) -> tuple[AugmentedState, System]:
+    def _merge(self, data: Observations, new: Observations) -> Merged:
         """The linear model that the filter has used. Its exact smoother is the extended or unscented one."""
-        start = self.initial_state()
-        _, (systems, *_) = jax.lax.scan(lambda state, row: self._advance(state, *row), start, (t, y, x))
-        last = Blocks(tuple(group[-1] for group in systems.transition.groups)).dense()
-        typical = jnp.diagonal(reachable_covariance(last, self.process_covariance)).max()
-        return start.filtered.with_excess_as_information(np.ones(len(last), bool), typical), systems
-
-    def _merge(self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs) -> Merged:
-        times, values, inputs, data, new = interleave(t, y, x, t_new, x_new)
+        (rows, *places), start = interleave(data, new), self.initial_state()
         # Nothing is known before the initial state.
-        times = jnp.where(times < t[0] - 0.5, jnp.nan, times)
-        initial, systems = self._linear_system(times, values, inputs)
-        return Merged(initial, systems, values, data, new, times)
+        rows = rows._replace(t=jnp.where(rows.t < data.t[0] - 0.5, jnp.nan, rows.t))
+        systems = self._run(start, rows)[1].system
+        # The transition is that of the last step that moves, since padding does not.
+        last = Blocks(tuple(group[jnp.argmax(rows.t)] for group in systems.transition.groups)).dense()
+        typical = jnp.diagonal(reachable_covariance(last, self.process_covariance)).max()
+        initial = start.filtered.with_excess_as_information(np.ones(len(last), bool), typical)
+        return Merged.of(initial, systems, as_vectors(rows.y), *places)
 
-    def smooth_states(self, t: Times, y: Values, x: Inputs) -> States:
-        smoothed = smooth(*self._linear_system(t, y, x), y.reshape(len(y), -1))
+    def _smooth(self, merged: Merged) -> Smoothed:
+        return self._solver.smooth(merged.initial, merged.series, merged.systems.whole_state())
+
+    def _smooth_states(self, data: Observations) -> States:
+        smoothed = self._smooth(self._merge(data, data.rows(slice(0))))
         return States(smoothed.mean, smoothed.covariance, Terms())
 
-    def predict(
-        self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool
-    ) -> Prediction:
-        merged = self._merge(t, y, x, t_new, x_new)
-        smoothed = smooth(merged.initial, merged.systems, merged.y)
+    def _predict(self, data: Observations, new: Observations, latent: bool) -> Prediction:
+        merged = self._merge(data, new)
+        smoothed = self._smooth(merged)
 
         def seen(state: GaussianState, x: Array | None) -> Moments:
             slope, offset, error = self._linearize("observation", state, x)
@@ -304,33 +316,18 @@ class NonlinearGaussian(Model):
             )
 
         states = GaussianState(smoothed.mean[merged.new], smoothed.covariance[merged.new])
-        return self._distribution(jax.vmap(seen)(states, x_new))
+        return normal_prediction(jax.vmap(seen)(states, new.x), self.output_shape)
 
-    def sample_posterior(
-        self,
-        t: Times,
-        y: Values,
-        x: Inputs,
-        t_new: Times,
-        x_new: Inputs,
-        latent: bool,
-        key: PRNGKeyArray,
-        num_samples: int,
+    def _sample_posterior(
+        self, data: Observations, new: Observations, latent: bool, key: PRNGKeyArray, count: int
     ) -> Paths:
-        initial, systems, values, _, new, _ = self._merge(t, y, x, t_new, x_new)
-        size, outputs = len(self.initial_mean), len(self.noise_covariance)
-        # The states are drawn as further outputs, which are always missing.
-        more = (0, 0), (0, size), (0, size)
-        systems = systems._replace(
-            observation=jnp.pad(systems.observation, (*more[:2], (0, 0))).at[:, outputs:].set(jnp.eye(size)),
-            noise_covariance=jnp.pad(systems.noise_covariance, more),
-            offset=jnp.pad(systems.offset, more[:2]),
-        )
-        values = jnp.pad(values, more[:2], constant_values=jnp.nan)
+        merged = self._merge(data, new)
+        means, rows = self._smooth(merged).mean, merged.systems.whole_state()
 
-        def path(keys: PRNGKeyArray) -> Values:
-            states = draw_given(initial, systems, values, keys[0], jnp.ones(())).signal[new, outputs:]
-            shocks = None if latent else jax.random.normal(keys[1], (len(new), outputs))
-            return self._observe(states, x_new, shocks)
+        def path(key: PRNGKeyArray) -> Values:
+            shocks = Shocks.of(key, merged.initial, merged.systems, merged.names, jnp.ones(()))
+            states = means + self._solver.draw_error(merged.initial, merged.series, shocks, rows).signal
+            noise = None if latent else shocks.rows[merged.new, means.shape[1] :]
+            return self._observe(states[merged.new], new, noise)
 
-        return jax.vmap(path)(jax.random.split(key, (num_samples, 2)))
+        return jax.vmap(path)(jax.random.split(key, count))

@@ -15,7 +15,6 @@ from ssmjax.core.distributions.adapter import NumPyroPrediction
 from ssmjax.forecasting import migrations, settings
 from ssmjax.forecasting.saved_classes import SAVED_CLASSES
 from ssmjax.forecasting.serialize import saved_name
-from ssmjax.models.process.latent import RobustProcess
 from tests.forecasting import saved
 from tests.forecasting.test_saving import edit
 from tests.forecasting.toys import given, panel
@@ -60,9 +59,8 @@ def test_every_model_and_kernel_and_public_module_is_in_the_table():
     public = [getattr(sj, name) for name in sj.__all__]
     modules = [each for each in public if isinstance(each, type) and issubclass(each, eqx.Module)]
     concrete = {cls for each in modules for cls in final(each) if not inspect.isabstract(cls)}
-    # Users subclass the first, a GaussianProcess makes the second afresh for each call, and no state holds
-    # the third.
-    concrete -= {sj.StateSpaceKernel, RobustProcess, NumPyroPrediction}
+    # Users subclass the first, the second holds its fit's loss, which is code, and no state holds the third.
+    concrete -= {sj.StateSpaceKernel, sj.FitResult, NumPyroPrediction}
     assert set(map(saved_name, concrete)) <= set(SAVED_CLASSES)
 
 

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ssmjax as sj
-from ssmjax.kalman import chandrasekhar
 from tests.oracles import dense
 
 LENGTH = 40
@@ -100,15 +99,6 @@ def test_stiff_likelihood_is_within_1e_6_of_extended_precision(order, noise_vari
             white[i] ** 2 / 2 + mpmath.log(root[i, i] * mpmath.sqrt(2 * mpmath.pi)) for i in range(LENGTH)
         )
     assert abs(value_and_gradient(point, order, t, y)[0] - float(exact)) < 1e-6
-
-
-def test_the_fast_path_is_taken_only_where_it_is_exact():
-    applies = jax.jit(chandrasekhar.applies)
-    assert applies(REGULAR, Y, 1.0, 0.1)
-    assert not applies(RAGGED, Y, 1.0, 0.1)
-    assert not applies(REGULAR, GAPPED, 1.0, 0.1)
-    assert not applies(REGULAR, Y, 1.0, 1e-8)
-    assert not jax.vmap(applies, (None, 0, None, None))(REGULAR, np.stack([Y, GAPPED]), 1.0, 0.1).any()
 
 
 def test_the_gradient_in_the_times_is_right_on_a_grid():

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 import ssmjax as sj
 from ssmjax.kalman.blocks import Blocks
 from ssmjax.kalman.filter import AugmentedState
-from ssmjax.kalman.smoother import smooth
+from ssmjax.kalman.series import LinearSeries
 from ssmjax.kalman.system import System
 from tests.oracles import dense
 
@@ -57,7 +57,8 @@ def test_smoother_equals_dense_conditioning(diffuse, parallel):
     transition[0], process[0] = np.eye(SIZE), 0
     systems = System(Blocks.whole(transition), Blocks.whole(process), observation, noise, np.zeros_like(y))
     knowledge = AugmentedState.initial(mean, covariance, DIFFUSE & diffuse)
-    found = jax.jit(smooth, static_argnames="parallel")(knowledge, systems, y, parallel=parallel)
+    solver = sj.Parallel() if parallel else sj.Sequential()
+    found = jax.jit(lambda y: solver.smooth(knowledge, LinearSeries.of(systems, y), systems.whole_state()))(y)
 
     likelihood, mean, covariance = dense_answers(matrices, y, diffuse)
     blocks, k = covariance.reshape(LENGTH, SIZE, LENGTH, SIZE), np.arange(LENGTH)

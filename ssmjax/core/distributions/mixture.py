@@ -6,6 +6,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.core.distributions.base import Prediction
+from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.distributions.roots import invert_cdf, invert_discrete_cdf
 
 
@@ -69,3 +70,12 @@ class Mixture(Prediction):
 
     def _log_density(self, y: Array) -> Array:
         return logsumexp(self.log_weights + self.components._log_density(y[..., None]), axis=-1)
+
+
+def equal_mixture(predictions: Prediction) -> Mixture:
+    """An equal mixture over the first axis. Of a vector's distribution, it keeps the marginals."""
+    if isinstance(predictions, MultivariateGaussian):
+        predictions = Gaussian(predictions.mean, predictions.variance)
+    last = predictions.mean.ndim - 1
+    predictions = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, last), predictions)
+    return Mixture(predictions, jnp.full_like(predictions.mean, -jnp.log(predictions.mean.shape[-1])))

@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssmjax.core.distributions.base import Prediction
-from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
-from ssmjax.core.distributions.mixture import Mixture
+from ssmjax.core.distributions.mixture import Mixture, equal_mixture
 from ssmjax.core.distributions.states import States
 from ssmjax.core.model import Inputs, Model, Paths, State, Times, Values
+from ssmjax.core.observations import Observations
+from ssmjax.core.padding import may_be_padded
 from ssmjax.core.parameters import with_parameters
+from ssmjax.core.record_model import RecordModel
 
 
 class AveragedState(NamedTuple):
@@ -21,16 +23,7 @@ class AveragedState(NamedTuple):
     time: Float[Array, ""]
 
 
-def _mix(predictions: Prediction) -> Mixture:
-    """An equal mixture over the first axis. Of a vector's distribution, it keeps the marginals."""
-    if isinstance(predictions, MultivariateGaussian):
-        predictions = Gaussian(predictions.mean, predictions.variance)
-    last = predictions.mean.ndim - 1
-    predictions = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, last), predictions)
-    return Mixture(predictions, jnp.full_like(predictions.mean, -jnp.log(predictions.mean.shape[-1])))
-
-
-class Averaged(Model):
+class Averaged(RecordModel):
     """`model` with each of the `draws` in turn for its named parameters. Predictions are equal mixtures.
 
     The weights stay equal whatever is filtered, since posterior draws have already seen the data.
@@ -51,6 +44,10 @@ class Averaged(Model):
     def takes_error_bars(self) -> bool:
         return self.model.takes_error_bars
 
+    @property
+    def ignores_padding(self) -> bool:
+        return may_be_padded(self.model)
+
     def check(self, t: Times, y: Values | None, x: Inputs) -> None:
         self.model.check(t, y, x)
 
@@ -69,29 +66,27 @@ class Averaged(Model):
     def initial_state(self) -> AveragedState:
         return AveragedState(self.each(lambda model: model.initial_state()), jnp.array(-jnp.inf, dtype=float))
 
-    def step(
-        self, state: AveragedState, t: Array, y: Array, x: Array | None
-    ) -> tuple[AveragedState, Mixture, Array]:
-        states, predictions, densities = self.each(lambda model, own: model.step(own, t, y, x), state.draws)
+    def _step(self, state: AveragedState, row: Observations) -> tuple[AveragedState, Mixture, Array]:
+        states, predictions, densities = self.each(
+            lambda model, own: row.passed_to(model.step, own), state.draws
+        )
         log_density = jax.nn.logsumexp(densities) - jnp.log(len(densities))
-        return AveragedState(states, jnp.asarray(t, dtype=float)), _mix(predictions), log_density
+        return AveragedState(states, jnp.asarray(row.t, dtype=float)), equal_mixture(predictions), log_density
 
-    def forecast(self, state: AveragedState, t: Times, x: Inputs) -> Prediction:
-        return _mix(self.each(lambda model, own: model.forecast(own, t, x), state.draws))
+    def _forecast(self, state: AveragedState, new: Observations) -> Prediction:
+        return equal_mixture(self.each(lambda model, own: new.passed_to(model.forecast, own), state.draws))
 
-    def predict(
-        self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs, latent: bool
-    ) -> Prediction:
-        return _mix(self.each(lambda model: model.predict(t, y, x, t_new, x_new, latent)))
+    def _predict(self, data: Observations, new: Observations, latent: bool) -> Prediction:
+        return equal_mixture(
+            self.each(lambda model: data.passed_to(model.predict, after=(new.t, new.x, latent)))
+        )
 
-    def components(
-        self, t: Times, y: Values, x: Inputs, t_new: Times, x_new: Inputs
-    ) -> dict[str, Prediction]:
-        found = self.each(lambda model: model.components(t, y, x, t_new, x_new))
-        return type(found)((name, _mix(each)) for name, each in found.items())
+    def _components(self, data: Observations, new: Observations) -> dict[str, Prediction]:
+        found = self.each(lambda model: data.passed_to(model.components, after=(new.t, new.x)))
+        return type(found)((name, equal_mixture(each)) for name, each in found.items())
 
-    def smooth_states(self, t: Times, y: Values, x: Inputs) -> States:
-        means, covariances, terms = self.each(lambda model: model.smooth_states(t, y, x))
+    def _smooth_states(self, data: Observations) -> States:
+        means, covariances, terms = self.each(lambda model: data.passed_to(model.smooth_states))
         return States.pooled(means, covariances.mean(0), terms)
 
     def _paths(self, path: Callable, states: State, key: PRNGKeyArray, count: int) -> Paths:
@@ -100,23 +95,16 @@ class Averaged(Model):
         draws, states = jax.tree.map(lambda leaf: leaf[picked], (self.draws, states))
         return Averaged(self.model, draws).each(path, states, jax.random.split(path_key, count))[:, 0]
 
-    def sample(self, state: AveragedState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
-        return self._paths(
-            lambda model, own, key: model.sample(own, t, x, key, 1), state.draws, key, num_samples
-        )
+    def _sample(self, state: AveragedState, new: Observations, key: PRNGKeyArray, count: int) -> Paths:
+        def path(model: Model, own: State, key: PRNGKeyArray) -> Paths:
+            return new.passed_to(model.sample, own, after=(key, 1))
 
-    def sample_posterior(
-        self,
-        t: Times,
-        y: Values,
-        x: Inputs,
-        t_new: Times,
-        x_new: Inputs,
-        latent: bool,
-        key: PRNGKeyArray,
-        num_samples: int,
+        return self._paths(path, state.draws, key, count)
+
+    def _sample_posterior(
+        self, data: Observations, new: Observations, latent: bool, key: PRNGKeyArray, count: int
     ) -> Paths:
         def path(model: Model, _: None, key: PRNGKeyArray) -> Paths:
-            return model.sample_posterior(t, y, x, t_new, x_new, latent, key, 1)
+            return data.passed_to(model.sample_posterior, after=(new.t, new.x, latent, key, 1))
 
-        return self._paths(path, None, key, num_samples)
+        return self._paths(path, None, key, count)

@@ -16,9 +16,10 @@ from numpyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
 
 from ssmjax.core.arguments import Data
 from ssmjax.core.checks import check_whole, is_concrete
-from ssmjax.core.error_bars import split_error_bars
 from ssmjax.core.model import Model
+from ssmjax.core.observations import Observations
 from ssmjax.core.parameters import Leaf, named_leaves, parameters, with_parameters
+from ssmjax.core.solving import solver_for, with_solver
 from ssmjax.learning.bayes.averaged import Averaged
 from ssmjax.learning.bayes.diagnostics import diagnose
 from ssmjax.learning.bayes.pmmh import PMMH
@@ -85,6 +86,7 @@ def _program(problem: FitProblem, trials: bool) -> Callable:
     leaves = [leaf for leaf in named_leaves(model) if leaf.name in priors]
     for leaf in leaves:
         _check_prior(leaf, priors[leaf.name])
+    solver = None if trials else solver_for(model, problem.series)
     problem.free.check_start()
     for name, transform in problem.free.transforms().items():
         if is_concrete(transform.held) and transform.held.any():
@@ -92,17 +94,17 @@ def _program(problem: FitProblem, trials: bool) -> Callable:
                 f"{name} starts at zero, where it would stay. Start it above, or give it no prior."
             )
 
-    def program(t: Array, y: Array, x: Any) -> None:
+    def program(t: Array, y: Array, x: Any, y_variance: Any = None) -> None:
         drawn = with_parameters(
             model, {leaf.name: _sample_parameter(leaf, priors[leaf.name]) for leaf in leaves}
         )
-        inputs, variance = split_error_bars(x)
-        data = (
-            TrialsDistribution(problem.loss, drawn, t, y, x)
-            if trials
-            else SeriesDistribution(drawn, t, inputs, y_variance=variance)
-        )
-        numpyro.sample("y", data, obs=y)
+        series = Observations(t, y, x, y_variance)
+        if trials:
+            numpyro.sample("y", TrialsDistribution(problem.loss, drawn, series), obs=y)
+        else:
+            numpyro.sample(
+                "y", SeriesDistribution(with_solver(drawn, solver), t, x, y_variance=y_variance), obs=y
+            )
 
     return program
 
@@ -194,7 +196,9 @@ def infer(
         raise ValueError(f"priors must name at least one of: {', '.join(parameters(one))}.")
     for name, count in {"num_samples": num_samples, "num_chains": num_chains, "num_steps": num_steps}.items():
         check_whole(count, name, 1)
-    problem = FitProblem.of(model, t, y, x, y_variance, priors=priors, trials=trials, per_trial=per_trial)
+    problem = FitProblem.of(
+        model, t, y, x, y_variance, priors=priors, trials=trials, per_trial=per_trial, pad=False
+    )
     problem = problem._replace(free=problem.free.with_priors_only())
     program, values = _program(problem, trials), parameters(problem.free.model)
     start = init_to_value(values=values)

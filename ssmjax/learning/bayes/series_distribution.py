@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,8 @@ from numpyro.distributions import Distribution, constraints
 from ssmjax.core import verbs
 from ssmjax.core.arguments import Data
 from ssmjax.core.model import Model
+from ssmjax.core.observations import Observations
+from ssmjax.core.parameters import batch_shape
 from ssmjax.particles.seeded import independent_copy
 
 
@@ -27,6 +30,19 @@ class _RealOrMissing(constraints.Constraint):
         return (), ((), {})
 
 
+def _member(models: Model, shape: tuple[int, ...], index: Any) -> Model:
+    """The model at a flat index of a batch of this shape."""
+
+    def one(leaf: Any) -> Any:
+        return (
+            jnp.reshape(leaf, (math.prod(shape), *leaf.shape[len(shape) :]))[index]
+            if eqx.is_array(leaf)
+            else leaf
+        )
+
+    return jax.tree.map(one, models) if shape else models
+
+
 class SeriesDistribution(Distribution):
     """The distribution of a whole series `y` at the times `t`, for `numpyro.sample("y", ..., obs=y)`.
 
@@ -34,7 +50,8 @@ class SeriesDistribution(Distribution):
     series. For a particle model the density is an estimate, so sample the program with `PMMH`.
 
     Args:
-        model: Any model, whose parameters may be NumPyro's draws.
+        model: Any model, whose parameters may be NumPyro's draws. Models built under `jax.vmap` are a batch,
+            with one series for each, as in a plate.
         t: The times, in order.
         x: The inputs, if the model takes any.
         y_variance: Known error bars, squared, as in `log_likelihood`.
@@ -61,48 +78,55 @@ class SeriesDistribution(Distribution):
         validate_args: bool | None = None,
     ) -> None:
         self.model, self.t, self.x, self.y_variance = model, t, x, y_variance
-        super().__init__(event_shape=(len(t), *model.output_shape), validate_args=validate_args)
+        shape = batch_shape(model)
+        one = eqx.filter_eval_shape(_member, model, shape, 0) if shape else model
+        super().__init__(shape, (len(t), *one.output_shape), validate_args=validate_args)
 
     @property
     def support(self) -> constraints.Constraint:
         return constraints.independent(_RealOrMissing(), self.event_dim)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        paths = verbs.sample(
-            self.model,
-            self.t,
-            self.x,
-            key=key,
-            num_samples=math.prod(sample_shape),
-            y_variance=self.y_variance,
+        def of(index: Any, key: Any) -> Array:
+            model, count = _member(self.model, self.batch_shape, index), math.prod(sample_shape)
+            return verbs.sample(model, self.t, self.x, key=key, num_samples=count, y_variance=self.y_variance)
+
+        size = math.prod(self.batch_shape)
+        paths = (
+            jax.vmap(of, out_axes=1)(jnp.arange(size), jax.random.split(key, size))
+            if self.batch_shape
+            else of(0, key)
         )
-        return paths.reshape(*sample_shape, *self.event_shape)
+        return paths.reshape(self.shape(sample_shape))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         def of(model: Model, y: Data) -> Array:
             return verbs.log_likelihood(model, self.t, y, self.x, y_variance=self.y_variance)
 
-        if np.ndim(value) == self.event_dim:
+        def of_member(index: Array, member: Array, y: Array) -> Array:
+            return of(independent_copy(_member(self.model, self.batch_shape, member), index), y)
+
+        event = np.shape(value)[-self.event_dim :]
+        shape = np.broadcast_shapes(np.shape(value)[: -self.event_dim], self.batch_shape)
+        if not shape:
             return of(self.model, value)
-        series = jnp.reshape(jnp.asarray(value), (-1, *np.shape(value)[-self.event_dim :]))
-        found = jax.vmap(lambda index, y: of(independent_copy(self.model, index), y))(
-            jnp.arange(len(series)), series
-        )
-        return found.reshape(np.shape(value)[: -self.event_dim])
+        series = jnp.broadcast_to(jnp.asarray(value), shape + event).reshape(-1, *event)
+        members = np.broadcast_to(np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape), shape)
+        return jax.vmap(of_member)(jnp.arange(len(series)), members.ravel(), series).reshape(shape)
 
 
 class TrialsDistribution(Distribution):
     """The density alone of many series, which `infer` observes."""
 
-    pytree_data_fields = ("loss", "model", "t", "x")
+    pytree_data_fields = ("loss", "model", "series")
 
-    def __init__(self, loss: Callable[..., Array], model: Model, t: Array, y: Array, x: Any) -> None:
-        self.loss, self.model, self.t, self.x = loss, model, t, x
-        super().__init__(event_shape=y.shape, validate_args=False)
+    def __init__(self, loss: Callable[..., Array], model: Model, series: Observations) -> None:
+        self.loss, self.model, self.series = loss, model, series
+        super().__init__(event_shape=series.y.shape, validate_args=False)
 
     @property
     def support(self) -> constraints.Constraint:
         return constraints.independent(_RealOrMissing(), self.event_dim)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        return -self.loss(self.model, self.t, value, self.x)
+        return -self.loss(self.model, self.series._replace(y=value))

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ssmjax.core.linalg import ldl
-from ssmjax.core.model import Inputs, Model, Times, Values
+from ssmjax.core.model import Model, Times, Values
+from ssmjax.core.observations import Observations
 
 # In nats for one regressor: where the correction begins, where a wall keeps the period from waves that only
 # rounding tells apart, and past which a period that starts there is held.
@@ -58,9 +59,9 @@ def _collinearity(name: str, model: Model, t: Times, y: Values) -> Float[Array, 
 
 
 @functools.cache
-def is_aliased(name: str) -> Callable[[Model, Times, Values, Inputs], Float[Array, ""]]:
+def is_aliased(name: str) -> Callable[[Model, Observations], Float[Array, ""]]:
     """A function like a loss, which is one where this period cannot be learned, and otherwise zero."""
-    return lambda model, t, y, x: (_collinearity(name, model, t, y) > _HELD).any().astype(float)
+    return lambda model, data: (_collinearity(name, model, *data[:2]) > _HELD).any().astype(float)
 
 
 class AliasingPenalty(eqx.Module):
@@ -69,10 +70,10 @@ class AliasingPenalty(eqx.Module):
     loss: Callable[..., Float[Array, ""]]
     held: dict[str, Array]
 
-    def __call__(self, model: Model, t: Times, y: Values, x: Inputs) -> Float[Array, ""]:
-        total = self.loss(model, t, y, x)
+    def __call__(self, model: Model, data: Observations) -> Float[Array, ""]:
+        total = self.loss(model, data)
         for name, held in self.held.items():
-            nats = _collinearity(name, model, t, y)
+            nats = _collinearity(name, model, *data[:2])
             # The slope rises smoothly to one, and then cancels the gain exactly.
             bend = jnp.clip(nats - _FREE, 0, 1)
             penalty = bend * (nats - _FREE - bend / 2) + 20 * jnp.maximum(nats - _WALL, 0) ** 2

@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
-from ssmjax.core.arguments import Data, check_series
+from ssmjax.core.arguments import Data, check_observations
 from ssmjax.core.checks import check_whole
 from ssmjax.core.distributions.base import Prediction, continuous_quantiles
 from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.distributions.improper import is_proper, made_finite
-from ssmjax.core.model import Inputs, Model, State, Times, Values
+from ssmjax.core.model import Model, State, Times
+from ssmjax.core.observations import Observations
 from ssmjax.core.parameters import Parameterized, parameter
 from ssmjax.core.verbs import run_compiled
 from ssmjax.learning.objectives.batches import sum_in_batches
@@ -62,32 +63,31 @@ class ForecastLoss(Parameterized):
     def __call__(
         self, model: Model, t: Data, y: Data, x: Data = None, *, y_variance: Data = None
     ) -> Float[Array, ""]:
-        t, y, x = check_series(model, t, y, x, y_variance)
+        data = check_observations(model, t, y, x, y_variance)
         first = self.skip + (self.horizon if self.last_only else 1)
-        if len(t) < first:
+        if len(data.t) < first:
             raise ValueError(
-                f"The first row to be scored is row {first}, but the series has {len(t)}. "
+                f"The first row to be scored is row {first}, but the series has {len(data.t)}. "
                 "Lower skip or horizon."
             )
-        return run_compiled(model, _mean_score, t, y, x, self)
+        return run_compiled(model, _mean_score, data.t, data, self)
 
 
-def _mean_score(model: Model, t: Times, y: Values, x: Inputs, loss: ForecastLoss) -> Float[Array, ""]:
-    def step(state: State, row: tuple) -> tuple[State, tuple]:
-        after, _, log_density = model.step(state, *row)
+def _mean_score(model: Model, t: Times, data: Observations, loss: ForecastLoss) -> Float[Array, ""]:
+    def step(state: State, row: Observations) -> tuple[State, tuple]:
+        after, _, log_density = row.passed_to(model.step, state)
         return after, (state, log_density)
 
-    _, (states, log_densities) = jax.lax.scan(step, model.initial_state(), (t, y, x))
+    _, (states, log_densities) = jax.lax.scan(step, model.initial_state(), data)
     ahead = np.arange(loss.horizon)
 
     def from_origin(origin: Array) -> tuple[Array, Array]:
         rows = jnp.minimum(origin + ahead, len(t) - 1)
         state = jax.tree.map(lambda leaf: leaf[origin], states)
-        times, values, inputs = jax.tree.map(lambda leaf: leaf[rows], (t, y, x))
-        prediction = model.forecast(state, times, inputs)
+        values, prediction = data.y[rows], data.rows(rows)._replace(y=None).passed_to(model.forecast, state)
         wanted = (origin + ahead < len(t)) & ((ahead == ahead[-1]) | (not loss.last_only))
         proper = is_proper(prediction, values.shape)
-        scored = wanted.reshape(-1, *[1] * (y.ndim - 1)) & ~jnp.isnan(values) & proper
+        scored = wanted.reshape(-1, *[1] * (values.ndim - 1)) & ~jnp.isnan(values) & proper
         scores = loss.score(made_finite(prediction, ~proper), jnp.where(scored, values, 1))
         return jnp.where(scored, scores, 0).sum(), scored.sum()
 

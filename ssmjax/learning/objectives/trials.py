@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from ssmjax.core.arguments import Data, check_series
+from ssmjax.core.arguments import Data, check_observations
 from ssmjax.core.checks import as_floats, is_concrete
-from ssmjax.core.error_bars import with_error_bars
 from ssmjax.core.model import Model
+from ssmjax.core.observations import Observations
 from ssmjax.core.parameters import parameters, with_parameters
 from ssmjax.learning.objectives.batches import sum_in_batches
 from ssmjax.particles.seeded import independent_copy
@@ -48,7 +48,7 @@ class PerTrial(eqx.Module):
         return jax.vmap(lambda index, *own: function(self[index], *own))(jnp.arange(len(self)), *arguments)
 
 
-def _of_trial(series: tuple, axes: tuple, index: Int[Array, ""] | int) -> tuple:
+def _of_trial(series: Observations, axes: Observations, index: Int[Array, ""] | int) -> Observations:
     return jax.tree.map(
         lambda axis, each: each if axis is None else each[index],
         axes,
@@ -62,17 +62,19 @@ class TrialsLoss(eqx.Module):
 
     loss: Callable[..., Float[Array, ""]]
     per_trial: tuple[str, ...] = eqx.field(static=True)
-    axes: tuple = eqx.field(static=True)
-    """For `t`, `y` and `x`: 0 if each trial has its own, and None if they share it."""
+    axes: Observations = eqx.field(static=True)
+    """For each field of the series: 0 if each trial has its own, and None if they share it."""
     batch_size: int | None = eqx.field(static=True, default=None)
 
-    def __call__(self, model: Model, *series: PyTree, key: PRNGKeyArray | None = None) -> Float[Array, ""]:
+    def __call__(
+        self, model: Model, series: Observations, key: PRNGKeyArray | None = None
+    ) -> Float[Array, ""]:
         def term(index: Array) -> Array:
             own = independent_copy(model_of_trial(model, self.per_trial, index), index)
-            return self.loss(own, *_of_trial(series, self.axes, index))
+            return self.loss(own, _of_trial(series, self.axes, index))
 
         series = jax.tree.map(jnp.asarray, series)
-        count, length = series[1].shape[:2]
+        count, length = series.y.shape[:2]
         if key is None or self.batch_size is None:
             return sum_in_batches(term, jnp.arange(count), length)
         chosen = jax.random.choice(key, count, (self.batch_size,), replace=False)
@@ -88,11 +90,8 @@ def _fill_padding(t: Array | np.ndarray, unused: Array | np.ndarray) -> Array | 
     return xp.where(padding.all(1, keepdims=True), 0, xp.take_along_axis(t, latest, axis=1))
 
 
-def check_trials(model: Model, t: Data, y: Data, x: Data, y_variance: Data) -> tuple[tuple, tuple]:
-    """`t`, `y` and `x` as JAX arrays that suit the model, and the axis of trials in each.
-
-    Any error bars come back inside `x`.
-    """
+def check_trials(model: Model, t: Data, y: Data, x: Data, y_variance: Data) -> tuple[Observations, Any]:
+    """The series as JAX arrays that suit the model, and the axis of trials in each of their fields."""
     if isinstance(y, list | tuple) and len({np.shape(each) for each in y}) > 1:
         raise ValueError("The series in y have different lengths. Pad the shorter ones with NaN.")
     t, y = as_floats(t, "t"), as_floats(y, "y")
@@ -119,11 +118,10 @@ def check_trials(model: Model, t: Data, y: Data, x: Data, y_variance: Data) -> t
             )
         y_variance = (np if is_concrete(y_variance) else jnp).broadcast_to(y_variance, y.shape)
     t_axis, bars_axis = 0 if t.ndim == 2 else None, None if y_variance is None else 0
-    series, axes = (t, y, x, y_variance), (t_axis, 0, x_axis, bars_axis)
+    series, axes = Observations(t, y, x, y_variance), Observations(t_axis, 0, x_axis, bars_axis)  # type: ignore[arg-type]
     for index in range(len(y) if is_concrete(series) else 0):
         try:
-            check_series(model, *_of_trial(series, axes, index))
+            check_observations(model, *_of_trial(series, axes, index))
         except ValueError as error:
             raise ValueError(f"In trial {index}: {error}") from None
-    checked_axes = t_axis, 0, with_error_bars(x_axis, bars_axis)  # type: ignore[arg-type]
-    return jax.vmap(lambda *own: check_series(model, *own), axes, checked_axes)(*series), checked_axes
+    return jax.vmap(lambda own: check_observations(model, *own), (axes,), axes)(series), axes

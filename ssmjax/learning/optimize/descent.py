@@ -106,6 +106,24 @@ class OptaxDescent(Descent):
 def check_optimizer(optimizer: object) -> None:
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.01); got {optimizer!r}.")
+    if optimizer is not None and _keeps_slow_weights(optimizer):
+        raise ValueError(
+            "ssmjax cannot use optimizer=lookahead, which needs a fast and a slow copy of the parameters. "
+            "Pass the optimiser that it wraps."
+        )
+
+
+def _keeps_slow_weights(optimizer: Optimizer) -> bool:
+    import optax
+
+    def is_lookahead(node: object) -> bool:
+        return isinstance(node, optax.LookaheadState)
+
+    try:
+        state = jax.eval_shape(lambda: optimizer.init(optax.LookaheadParams.init_synced(jnp.zeros(1))))
+    except (AttributeError, TypeError, ValueError):  # It takes no such pair.
+        return False
+    return any(map(is_lookahead, jax.tree.leaves(state, is_lookahead)))
 
 
 def with_extra_arguments(optimizer: Optimizer) -> Optimizer:

@@ -14,9 +14,10 @@ from ssmjax.core.checks import check_whole
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, StudentT, gaussian_log_density
 from ssmjax.core.distributions.improper import made_finite
-from ssmjax.core.error_bars import split_error_bars, with_error_bars
 from ssmjax.core.model import Inputs, Model, Paths, Times, Values
+from ssmjax.core.observations import Observations
 from ssmjax.core.parameters import parameters
+from ssmjax.core.record_model import RecordModel
 from ssmjax.kalman.filter import AugmentedState
 from ssmjax.kalman.terms import LikelihoodTerms
 from ssmjax.kernels.base import Kernel, Sum
@@ -102,7 +103,7 @@ def _without_secants(state: optax.OptState) -> optax.OptState:
     )
 
 
-class OnlineGP(Model):
+class OnlineGP(RecordModel):
     """A Gaussian process whose parameters take one optimiser step after each observation.
 
     Time and memory per observation are constant, and each prediction is made before its value is seen.
@@ -241,17 +242,18 @@ class OnlineGP(Model):
         floor = (100 * limits.eps * mean) ** 2 + limits.tiny**0.25
         return terms.squared_distance / jnp.maximum(terms.count, 1) + floor
 
-    def _relative(self, state: OnlineState, x: Inputs) -> tuple[OnlineState, Inputs]:
-        """Put any error bars in the units of the process. The first bar gives a scale to begin with."""
-        x, variance = split_error_bars(x)
+    def _relative(self, state: OnlineState, data: Observations) -> tuple[OnlineState, Observations]:
+        """The data with any error bars in the units of the process. The first gives a scale to begin with."""
+        variance, terms = data.y_variance, state.terms
         if variance is None or not self.rescale:
-            return state, with_error_bars(x, variance)
-        terms = state.terms
+            return state, data
         least = jnp.where(terms.squared_distance > 0, _LEAST_SCALE, 1) * variance.min()
         terms = terms._replace(
             squared_distance=jnp.maximum(terms.squared_distance, least * jnp.maximum(terms.count, 1))
         )
-        return state._replace(terms=terms), with_error_bars(x, variance / self._scale(terms, jnp.zeros(())))
+        return state._replace(terms=terms), data._replace(
+            y_variance=variance / self._scale(terms, jnp.zeros(()))
+        )
 
     def _widen(self, prediction: Prediction, terms: LikelihoodTerms) -> Prediction:
         if not self.rescale:
@@ -261,14 +263,12 @@ class OnlineGP(Model):
         variance = jnp.where(known, variance, 1) * self._scale(terms, mean) * df / (df - 2)
         return StudentT(mean, jnp.where(known, variance, jnp.inf), df * jnp.ones_like(mean))
 
-    def step(
-        self, state: OnlineState, t: Array, y: Array, x: Array | None
-    ) -> tuple[OnlineState, Prediction, Array]:
-        state, x = self._relative(state, x)
+    def _step(self, state: OnlineState, row: Observations) -> tuple[OnlineState, Prediction, Array]:
+        (state, row), t, y = self._relative(state, row), row.t, row.y
 
         def advance(position: Array, filtered: AugmentedState) -> tuple[tuple, LikelihoodTerms]:
             process, own = self._resume(state._replace(position=position, filtered=filtered))
-            after, prediction, _ = process.step(own, t, y, x)
+            after, prediction, _ = row.passed_to(process.step, own)
             return (after.filtered, prediction.mean, prediction.variance), after.terms
 
         def along(direction: Array, sensitivity: AugmentedState | None) -> tuple:
@@ -328,20 +328,18 @@ class OnlineGP(Model):
         sound &= starting | jnp.isfinite(prediction.variance)
         return after, prediction, jnp.where(sound | jnp.isnan(y), log_density, -jnp.inf)
 
-    def forecast(self, state: OnlineState, t: Times, x: Inputs) -> Prediction:
-        state, x = self._relative(state, x)
+    def _forecast(self, state: OnlineState, new: Observations) -> Prediction:
+        state, new = self._relative(state, new)
         process, own = self._resume(state)
-        return self._widen(process.forecast(own, t, x), state.terms)
+        return self._widen(new.passed_to(process.forecast, own), state.terms)
 
-    def sample(self, state: OnlineState, t: Times, x: Inputs, key: PRNGKeyArray, num_samples: int) -> Paths:
-        """With the parameters held where they are."""
-        state, x = self._relative(state, x)
+    def _sample(self, state: OnlineState, new: Observations, key: PRNGKeyArray, count: int) -> Paths:
+        """Joint paths, with the parameters held where they are."""
+        state, new = self._relative(state, new)
         (process, own), (path_key, scale_key) = self._resume(state), jax.random.split(key)
-        paths = process.sample(own, t, x, path_key, num_samples)
+        paths = new.passed_to(process.sample, own, after=(path_key, count))
         if not self.rescale:
             return paths
-        mean, df = process.forecast(own, t, x).mean, 2 + jnp.maximum(state.terms.count, 1)
+        mean, df = new.passed_to(process.forecast, own).mean, 2 + jnp.maximum(state.terms.count, 1)
         scale = jnp.where(state.terms.count > 0, self._scale(state.terms, mean), 1)
-        return mean + (paths - mean) * jnp.sqrt(
-            scale * df / jax.random.chisquare(scale_key, df, (num_samples, 1))
-        )
+        return mean + (paths - mean) * jnp.sqrt(scale * df / jax.random.chisquare(scale_key, df, (count, 1)))

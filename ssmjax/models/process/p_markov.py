@@ -14,10 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from ssmjax.core.model import Inputs, Times
+from ssmjax.core.model import Times
+from ssmjax.core.observations import Observations
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.blocks import Blocks
 from ssmjax.kalman.filter import AugmentedState
+from ssmjax.kalman.solvers.base import Solver
 from ssmjax.kalman.system import System
 from ssmjax.kernels.matern import SpectralMatern, matern, matern_rate
 from ssmjax.models.kalman_model import KalmanModel
@@ -28,7 +30,14 @@ class PMarkovFilter(KalmanModel):
     trend: Polynomial
     noise_deviation: Float[Array, ""] = parameter(constraints.positive, scalar=True)
     kernel: SpectralMatern = eqx.field()
-    parallel: bool = eqx.field(static=True, default=False)
+    solver: Solver | None = None
+
+    @property
+    def _is_invariant(self) -> bool:
+        return False
+
+    def _offset(self, data: Observations) -> Float[Array, "time output"]:
+        return self.trend(data.t)[:, None]
 
     def _matrices(self, step: Float[Array, ""]) -> list[Blocks]:
         """The transition, process covariance and stationary covariance of the cosine and the sine states."""
@@ -57,12 +66,13 @@ class PMarkovFilter(KalmanModel):
         covariance = self._matrices(jnp.zeros(()))[2].dense()
         return AugmentedState.initial(jnp.zeros(len(covariance)), covariance)
 
-    def _dynamics(self, previous: Times, t: Times, x: Inputs) -> System:
+    def _dynamics(self, previous: Times, data: Observations) -> System:
+        t = data.t
         transition, process_covariance, _ = jax.vmap(self._matrices)(t - previous)
         phases = t[:, None] * self.kernel.angular_frequency
         waves = jnp.hstack([jnp.cos(phases), jnp.sin(phases)])
         observation = jnp.pad(waves, ((0, 0), (0, self.kernel.order * waves.shape[1])))
         noise_covariance = jnp.full((len(t), 1, 1), self.noise_deviation**2)
         return System(
-            transition, process_covariance, observation[:, None], noise_covariance, self.trend(t)[:, None]
+            transition, process_covariance, observation[:, None], noise_covariance, jnp.zeros((len(t), 1))
         )

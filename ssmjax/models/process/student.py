@@ -11,10 +11,10 @@ from ssmjax.core.distributions.continuous import StudentT
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.filter import Moments
 from ssmjax.kalman.terms import LikelihoodTerms
-from ssmjax.models.process.base import Process
+from ssmjax.models.process.base import KernelModel
 
 
-class StudentTProcess(Process):
+class StudentTProcess(KernelModel):
     r"""A Gaussian process, noise included, times one unknown scale (Solin and Särkkä 2015).
 
     $$
@@ -30,7 +30,7 @@ class StudentTProcess(Process):
     bars are part of the noise, and share its scale.
 
     Args:
-        kernel: The covariance. It, `noise_variance`, `trend` and `parallel` are as in `GaussianProcess`.
+        kernel: The covariance. It and all the other arguments but `df` are as in `GaussianProcess`.
         df: $\nu$. One series cannot tell it from the overall scale, so hold it (`fixed=["df"]` in `fit`) or
             give it a prior.
     """

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from ssmjax.core.linalg import outer
 from ssmjax.kalman.blocks import Blocks
 from ssmjax.kalman.filter import AugmentedState
-from ssmjax.kalman.smoother import smooth
+from ssmjax.kalman.series import LinearSeries
+from ssmjax.kalman.solvers.sequential import Sequential
 from ssmjax.kalman.system import System
 from ssmjax.models.experts import log_vecmat
 from ssmjax.models.switching.regimes import Regimes, RegressionRows
@@ -55,7 +56,8 @@ def smooth_path(rows: RegressionRows, variances: RowVariances) -> SmoothedPath:
         variances.noise_variances[:, None, None],
         jnp.zeros((len(rows.y), 1)),
     )
-    smoothed = smooth(AugmentedState.initial(*rows.prior), systems, rows.y[:, None])
+    series = LinearSeries.of(systems, rows.y[:, None])
+    smoothed = Sequential().smooth(AugmentedState.initial(*rows.prior), series, identity)
     log_likelihood = smoothed.terms.gaussian_log_density()
     return SmoothedPath(smoothed.mean, smoothed.covariance, smoothed.cross_covariance, log_likelihood)
 

@@ -9,7 +9,7 @@ from tests.cases.auto import fitted
 
 @pytest.mark.parametrize(("seasons", "kind"), [((3.0, 30.5), Structural), ((24.0, 168.0), Profiles)])
 def test_advancing_equals_stepping(seasons, kind):
-    model, t, y, x, _ = fitted(seasons, 200)
+    model, t, y, x, *_ = fitted(seasons, 200)
     y[100:103], y[150:] = 0, y[150:] + 30
     assert isinstance(model.members, kind)
 

@@ -1,5 +1,7 @@
 """Long series, where the gain settles, against the ordinary filter."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssmjax as sj
-from ssmjax.kalman import regular
+from ssmjax.core.observations import Observations
+from ssmjax.kalman.solvers import settled
 
 LENGTH = 9000
 RNG = np.random.default_rng(0)
@@ -17,42 +20,61 @@ Y = 100 + np.sin(T) + RNG.normal(size=LENGTH).cumsum() / 3 + RNG.normal(size=LEN
 GAPPED = np.where(np.isin(np.arange(LENGTH), [3, 4500, 4501]), np.nan, Y)
 # No observation tells the level from the trend's own, nor sees the sine at the Nyquist frequency.
 STRUCTURAL = sj.StudentTProcess(sj.LocalLevel(1.0) + sj.LocalTrend(0.5) + sj.LocalSeason(1 / 3, 2, 0.3), 1.0)
-# Error bars keep a model on the ordinary path.
+# With error bars the verbs choose Sequential.
 ORDINARY = {"y_variance": 0.0}
-
-
-@pytest.fixture(autouse=True)
-def _long_enough(monkeypatch):
-    for module in "core.spacing", "kalman.chandrasekhar", "models.kalman_model":
-        monkeypatch.setattr(f"ssmjax.{module}.SHORTEST", LENGTH)
 
 
 @eqx.filter_jit
 def settled_chunks(process, t, y):
-    plan = regular.Plan.of(t[0], t, y[:, None], process._system_over)
-    rows, state = (plan.grid.previous, plan.grid.t), process.initial_state().filtered
-    return regular.filter(state, plan, rows, lambda rows: process._systems(*rows, None), lambda _: None)[3]
+    start = process.initial_state()
+    series = process._series(start.time, Observations(t, y))[0]
+
+    def ordinary(state, chunk):
+        return *sj.Sequential()._forward(state, chunk.systems(), chunk.y)[:2], None
+
+    return settled._forward(start.filtered, series, series.steps, ordinary).settled
 
 
 def test_the_gain_settles_again_after_a_gap_but_never_without_drift_or_even_steps():
     def chunks(model, t, y):
         return "".join(map(str, np.asarray(settled_chunks(model, jnp.asarray(t), jnp.asarray(y)), int)))
 
-    assert chunks(STRUCTURAL, T, Y) == "01111111111"
-    assert chunks(STRUCTURAL, T, GAPPED) == "01111011111"
-    assert chunks(STRUCTURAL, T + 1e-6 * RNG.random(LENGTH), Y) == "0" * 11
+    assert chunks(STRUCTURAL, T, Y) == "0" + "1" * 14
+    assert chunks(STRUCTURAL, T, GAPPED) == "011111100111111"
+    assert chunks(STRUCTURAL, T + 1e-6 * RNG.random(LENGTH), Y) == "0" * 15
     fixed = eqx.tree_at(lambda model: model.kernel.terms[1].variance, STRUCTURAL, jnp.zeros(()))
-    assert chunks(fixed, T, Y) == "0" * 11
+    assert chunks(fixed, T, Y) == "0" * 15
 
 
-def test_concrete_irregular_times_compile_no_path_for_a_grid():
-    model = sj.GaussianProcess(sj.Matern(0), 1.0)
+def test_the_choice_is_made_from_concrete_times_and_only_that_solver_is_compiled():
+    model, uneven = sj.GaussianProcess(sj.Matern(0), 1.0), np.sort(RNG.random(LENGTH))
+    assert model.choose_solver(T, Y) == model.choose_solver(T, GAPPED) == sj.SettledGain()
+    for data in (T[:1000], Y[:1000]), (uneven, Y), (T, np.where(np.arange(LENGTH) % 50, Y, np.nan)):
+        assert model.choose_solver(*data) == sj.Sequential()
+    assert model.choose_solver(T, Y, y_variance=0.1) == sj.Sequential()
 
-    def branches(t):
-        return "cond[" in str(jax.make_jaxpr(lambda y: sj.log_likelihood(model, t, y))(Y))
+    def settles(function, *arguments):
+        return "while[" in str(jax.make_jaxpr(function)(*arguments))
 
-    assert branches(T)
-    assert not branches(np.sort(RNG.random(LENGTH)))
+    assert settles(lambda y: sj.log_likelihood(model, T, y), Y)
+    assert not settles(lambda y: sj.log_likelihood(model, uneven, y), Y)
+    assert not settles(lambda t: sj.log_likelihood(model, t, Y), T)
+    assert settles(lambda t: sj.log_likelihood(replace(model, solver=sj.SettledGain()), t, Y), T)
+    assert not settles(lambda y: sj.log_likelihood(replace(model, solver=sj.Sequential()), T, y), Y)
+
+
+def test_parallel_true_is_a_spelling_of_the_solver():
+    assert sj.GaussianProcess(sj.Matern(0), 1.0, parallel=True).solver == sj.Parallel()
+    with pytest.raises(ValueError, match="Give only one"):
+        sj.LinearGaussian([[1]], [[1]], [1], 1, parallel=True, solver=sj.Sequential())
+    with pytest.raises(TypeError, match="solver must be"):
+        sj.StudentTProcess(sj.Matern(0), 1.0, solver=sj.Parallel)
+
+
+def test_a_fit_leaves_the_solver_open_and_repeats_to_the_last_digit():
+    fits = [sj.fit(sj.GaussianProcess(sj.LocalLevel(1.0), 1.0), T, Y) for _ in range(8)]
+    assert fits[0].model.solver is None
+    assert all(eqx.tree_equal(fit.model, fits[0].model) for fit in fits)
 
 
 def leaves_close(found, expected, **tolerances):

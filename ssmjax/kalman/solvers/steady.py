@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from ssmjax.core.linalg import matmul, outer, vecmat
-from ssmjax.kalman.parallel import Span
+from ssmjax.core.linalg import broadcasting, matmul, outer, vecmat
 from ssmjax.kalman.powers import Move
+from ssmjax.kalman.span import Span
 from ssmjax.kalman.step import GaussianState, Innovation
 from ssmjax.kalman.system import System
 
 
 def tolerance(like: Array) -> float:
-    """What counts as settled: about the rounding error that the filter itself gathers."""
+    """The relative change that counts as settled: about the rounding error that the filter itself gathers."""
     return min(4096 * float(jnp.finfo(like.dtype).eps), 1e-4)
 
 
@@ -38,7 +38,7 @@ def _settle(system: System, doublings: int) -> tuple[Float[Array, "state state"]
     """The filtered covariance by the doubling algorithm, and the steps that it took, or else zeros."""
     size, eps = system.observation.shape[-1], jnp.finfo(system.observation.dtype).eps
     known = GaussianState(jnp.zeros((size, 1)), jnp.zeros((size, size)))
-    first = Span.of(known, jnp.eye(size), system, system.decorrelate(jnp.zeros(1)))
+    first = Span.empty(known, jnp.eye(size)).step(system, system.decorrelate(jnp.zeros(1)))
     # An entry that no observation sees never settles, and need not.
     unseen = eps * jnp.diagonal(first.information).max()
 
@@ -48,17 +48,17 @@ def _settle(system: System, doublings: int) -> tuple[Float[Array, "state state"]
         before, after = jnp.diagonal(span.information), jnp.diagonal(longer.information)
         return longer, count + 1, (jnp.abs(after - before) <= tolerance(after) * after + unseen).all()
 
-    with jax.default_matmul_precision("highest"):
-        span, count, settled = jax.lax.while_loop(
-            lambda carry: ~carry[2] & (carry[1] < doublings), double, (first, jnp.zeros(()), jnp.array(False))
-        )
+    span, count, settled = jax.lax.while_loop(
+        lambda carry: ~carry[2] & (carry[1] < doublings), double, (first, jnp.zeros(()), jnp.array(False))
+    )
     settled &= jnp.isfinite(span.covariance).all() & (unseen > 0)
     return jnp.where(settled, (span.covariance + span.covariance.T) / 2, 0), jnp.where(settled, 2**count, 0)
 
 
 @_settle.defjvp
+@broadcasting
 def _settle_jvp(doublings: int, primals: tuple, tangents: tuple) -> tuple:
-    """At the fixed point, each step's change passes through the closed loop of all the later ones."""
+    """The derivative at the fixed point: each step's change passes through the later steps' closed loop."""
     covariance, steps = _settle(*primals, doublings)
     _, change, innovation = jax.jvp(partial(_step, covariance), primals, tangents, has_aux=True)
     move = Move(_closed_loop(primals[0], innovation.gain).transition, change)
