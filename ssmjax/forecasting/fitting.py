@@ -65,7 +65,7 @@ def _context_of(track: Track, context: Context) -> Context:
         context,
         seasons=calendar.seasons_given(context.seasons if context.seasons_stated else None),
         regular=calendar.regular,
-        dates=track.end.dates if calendar.has_dates else None,
+        dates=track.end.dates if calendar.has_dates and calendar.dtype != "duration" else None,
     )
 
 

@@ -15,7 +15,7 @@ from ssmjax.forecasting.bounds import as_bounds
 from ssmjax.forecasting.settings import Settings, as_names, as_seasons
 from ssmjax.recipes.base import Context
 from ssmjax.tables.files.frames import Frame, as_table
-from ssmjax.tables.holidays import as_holidays
+from ssmjax.tables.holidays import as_holidays, warn_if_holidays_end
 from ssmjax.tables.output.frames import from_pandas
 from ssmjax.tables.output.levels import Level, probabilities_of, quantile_columns
 from ssmjax.tables.output.long_table import long_table
@@ -53,8 +53,9 @@ class Forecaster:
         aggregate: How the rows of one period become its value: "sum", "mean" or "last".
         missing: What a period with no row is: a "gap" or a "zero". By default it is a gap, unless it is a sum
             over periods of `freq`.
-        holidays: A country, such as "DE" or "US-CA", or a table or file of names and dates. Their effects are
-            learned from each series. For "auto".
+        holidays: A country, such as "DE" or "US-CA"; a calendar of the `holidays` package; dates; or a
+            table or file of names and dates, with or without Prophet's windows. Their effects are learned
+            from each series. For "auto".
         bounds: The least and the greatest possible value, either of which may be None. With no lower bound,
             data that was never below zero stays so. For "auto".
         client: A `dask.distributed.Client` to spread the series over.
@@ -125,7 +126,7 @@ class Forecaster:
 
     def _as_frame(self, table: pd.DataFrame) -> Frame:
         panel = fitted_panel(self)
-        return from_pandas(table, panel.library, panel.calendar.dtype)
+        return from_pandas(table, panel.library, panel.calendar.dtype, panel.layout.id_type)
 
     def fit(self, data: Frame) -> Self:
         """Choose and fit a model for each series, and filter the series with it.
@@ -201,9 +202,9 @@ class Forecaster:
         from ssmjax.forecasting.predict import forecast_table
 
         columns = quantile_columns(level)
-        return self._as_frame(
-            forecast_table(fitted_panel(self), horizon, future, columns, mean, self._distribute)
-        )
+        table = forecast_table(fitted_panel(self), horizon, future, columns, mean, self._distribute)
+        warn_if_holidays_end(self._settings.holidays, table["ds"].max())
+        return self._as_frame(table)
 
     def sample(
         self, horizon: int, num_samples: int = 100, *, key: int | PRNGKeyArray, future: Frame = None
@@ -224,9 +225,9 @@ class Forecaster:
         from ssmjax.forecasting.predict import paths_table
 
         check_whole(num_samples, "num_samples", 1)
-        return self._as_frame(
-            paths_table(fitted_panel(self), horizon, future, key, int(num_samples), self._distribute)
-        )
+        table = paths_table(fitted_panel(self), horizon, future, key, int(num_samples), self._distribute)
+        warn_if_holidays_end(self._settings.holidays, table["ds"].max())
+        return self._as_frame(table)
 
     def backtest(
         self,
@@ -268,7 +269,7 @@ class Forecaster:
         )
         messages.report_choices([fitted for fitted, _ in results])
         forecasts = long_table((block for _, block in results), ["y", *columns], panel.calendar)
-        return from_pandas(forecasts, table.library, panel.calendar.dtype)
+        return from_pandas(forecasts, table.library, panel.calendar.dtype, panel.layout.id_type)
 
     def score(self, backtest: Frame, data: Frame) -> Frame:
         """Score a backtest, beside the seasonal naive forecast from the same cutoffs.
@@ -286,7 +287,7 @@ class Forecaster:
         table = as_table(data)
         panel = read_panel(table, self._settings.layout)
         scores = score_backtest(as_table(backtest), panel, self._settings.season_length)
-        return from_pandas(scores, table.library, panel.calendar.dtype)
+        return from_pandas(scores, table.library, panel.calendar.dtype, panel.layout.id_type)
 
     def components(self, data: Frame) -> Frame:
         """Split each series into the parts that its model sees, such as a trend and a season.

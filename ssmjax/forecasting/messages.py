@@ -33,8 +33,7 @@ def report_panel(panel: Panel, settings: Settings) -> None:
     if layout.aggregate:
         logger.info(f"The value of each period is the {layout.aggregate} of its rows.")
     if layout.absent_is_zero:
-        carried = ", where the inputs keep their last values" * bool(layout.inputs)
-        logger.info(f"A period with no row is a zero{carried}.")
+        logger.info("A period with no row is a zero.")
     if panel.unused:
         logger.info(f"Not used: {listing(panel.unused)}.")
     if settings.recipe.uses_seasons:

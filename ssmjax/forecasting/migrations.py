@@ -4,11 +4,13 @@ A field that is added with a default needs no entry, as long as the default is h
 A function here that needs a model's code imports it when it is called.
 """
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 FORMAT = 3
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 Fields: TypeAlias = dict[str, Any]
 """A class's fields by name, or a state's arrays by dotted path."""
@@ -157,6 +159,19 @@ def _auto_numbers_3(saved_name: str) -> Change:
     return RecomputedFields(saved_name, completed)
 
 
+def _header_3(header: Fields) -> Fields:
+    """In format 2, a `freq` of "M", "Q" or "Y" dated a period by its first day."""
+
+    def by_start(part: Fields) -> Fields:
+        match = re.fullmatch(r"([\d ]*[MQYA])(?:-(\w{3}))?", str(part.get("freq")))
+        if match is None:
+            return part
+        first = _MONTHS[(_MONTHS.index((match[2] or "DEC").upper()) + 1) % 12]
+        return part | {"freq": f"{match[1]}S" + f"-{first}" * bool(match[2])}
+
+    return header | {"layout": by_start(header["layout"]), "settings": by_start(header["settings"])}
+
+
 def _solver_3(old: Fields) -> Fields:
     from ssmjax.kalman.solvers.choice import stated_solver
 
@@ -178,6 +193,7 @@ CHANGES: dict[int, Collection[Change]] = {
         RenamedField("KalmanState", "evidence", "terms"),
     ],
     3: [
+        RewrittenHeader(_header_3),
         *(
             RecomputedFields(name, _solver_3)
             for name in ("GaussianProcess", "StudentTProcess", "LinearGaussian")

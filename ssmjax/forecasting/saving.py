@@ -168,7 +168,16 @@ def _check_whole(panel: FittedPanel) -> None:
             raise ValueError(f"the series {fitted.names} is not whole")
     for calendar in {panel.calendar, *(fitted.end.calendar for fitted in panel.series)}:
         start = np.array([panel.series[0].end.origin])
-        if not calendar.size > 0 or calendar.dtype not in ("int", "float", "date", "s", "ms", "us", "ns"):
+        if not calendar.size > 0 or calendar.dtype not in (
+            "int",
+            "float",
+            "date",
+            "duration",
+            "s",
+            "ms",
+            "us",
+            "ns",
+        ):
             raise ValueError(f"{calendar!r} is no calendar")
         calendar.index(calendar.times(start, calendar.steps(start, start)))
         str(calendar)

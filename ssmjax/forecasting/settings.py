@@ -134,6 +134,7 @@ class Settings:
             progress=progress,
             holidays=None if self.holidays is None else named_days(self.holidays),
             bounds=self.bounds or (None, None),
+            dated_by_end=read_frequency(self.freq).labelled_by_end if self.freq and self.aggregate else None,
         )
 
     def read(self, table: RawTable) -> Panel:
@@ -167,7 +168,10 @@ class Settings:
 
         recipe, name, calendar = self.recipe, self.model_name, panel.calendar
         if self.holidays is not None and not (
-            calendar.has_dates and calendar.regular and calendar.span < YEAR / 3
+            calendar.has_dates
+            and calendar.dtype != "duration"
+            and calendar.regular
+            and calendar.span < YEAR / 3
         ):
             raise ValueError(
                 f"{option('holidays')} needs regular dates at most a quarter apart, but the times come "

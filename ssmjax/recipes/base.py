@@ -43,6 +43,8 @@ class Context:
     bounds: Bounds = (None, None)
     ragged: bool = False
     """Whether other series, of other lengths, are fitted with it and should share its compiled programs."""
+    dated_by_end: bool | None = None
+    """Whether a row's date is the last day of its period or the first, where that is known."""
 
 
 class Choice(NamedTuple):

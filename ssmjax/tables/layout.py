@@ -31,6 +31,14 @@ class Layout:
     """The format in which dates were read when fitting. It decides for later dates that fit two formats."""
     levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
     """Each input that is a category, with its levels. The first is the reference level."""
+    id_type: tuple[str, ...] = ()
+    """The type in which `unique_id` goes back to the user's library, followed by any categories."""
+    period_offset: int | None = None
+    """For a `freq` such as "2W", where a period starts, which the first row settles."""
+    past_inputs: tuple[str, ...] = ()
+    """Those of the `inputs` that are known only up to the last row."""
+    input_gaps: bool = False
+    """Whether the model takes an input that is missing, as NaN."""
 
     @property
     def time_columns(self) -> tuple[str, ...]:

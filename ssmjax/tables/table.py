@@ -25,6 +25,8 @@ class RawTable:
     """The columns that were the levels of a MultiIndex."""
     aliases: tuple[tuple[str, str], ...] = ()
     """Other names for the columns of a header of several rows, each with the column's own."""
+    types: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    """For a frame of another library, the types of the columns that may be names, as in `Layout.id_type`."""
 
 
 def require_columns(frame: pd.DataFrame, names: Iterable[str | None], what: str = "The table") -> None:

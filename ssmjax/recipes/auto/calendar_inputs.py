@@ -53,27 +53,31 @@ class DayCounts(NamedTuple):
         return found[:, :-1]
 
 
-def _spans(unit: str, length: int, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _spans(unit: str, length: int, earlier: int, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's first day, and the day after its last."""
     if unit != "month":
-        return day.astype(int), day.astype(int) + length
+        return day.astype(int) - earlier, day.astype(int) - earlier + length
     month = day.astype("M8[M]")
     # A date late in its month names the end of a quarter.
-    month = month - (length - 1) * ((day - month).astype(int) > 24)
-    return month.astype("M8[D]").astype(int), (month + length).astype("M8[D]").astype(int)
+    month = month - np.where((day - month).astype(int) > 24, length - 1, earlier).astype("m8[M]")
+    return month.astype("M8[D]").astype(int), (month + np.timedelta64(length, "M")).astype("M8[D]").astype(
+        int
+    )
 
 
 @functools.lru_cache(32)
-def _counts(unit: str, length: int, holidays: bytes | None, dates: bytes) -> DayCounts:
+def _counts(unit: str, length: int, earlier: int, holidays: bytes | None, dates: bytes) -> DayCounts:
     """The counts for these dates, cached since the series of a table often share them."""
-    starts, stops = _spans(unit, length, np.frombuffer(dates, "M8[D]"))
+    starts, stops = _spans(unit, length, earlier, np.frombuffer(dates, "M8[D]"))
     first, size = int(starts[0]), days.FIRST_NAMED
-    day, code = days.calendar_codes(first, int(stops[-1]) - 1, FAMILIES[unit])
-    if holidays is not None:
-        named = NamedDays(*np.frombuffer(holidays, np.int64).reshape(2, -1))
+    named = None if holidays is None else NamedDays(*np.frombuffer(holidays, np.int64).reshape(2, -1))
+    day, code = days.calendar_codes(
+        first, int(stops[-1]) - 1, FAMILIES[unit], named.weekends if named else ()
+    )
+    if named is not None:
         more = days.holiday_codes(first, int(stops[-1]) - 1, named)
         day, code = np.r_[day, more[0]], np.r_[code, more[1]]
-        size += days.CODES_A_HOLIDAY * (named.kinds.max() + 1)
+        size = days.code_count(named)
     every = np.arange(first, stops[-1])
     row = np.searchsorted(starts, every, side="right") - 1
     kept = (every < stops[row])[day] & (code > 0)
@@ -96,6 +100,8 @@ class CalendarEffects(eqx.Module):
     """Each code's effect on the values, and on the chance of a zero."""
     time_of_day: np.ndarray
     """How a day's effect is spread over its equal parts."""
+    earlier: int = 0
+    """How many days before its date a week begins, or how many months a quarter does."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -105,7 +111,7 @@ class CalendarEffects(eqx.Module):
     def counts(self, times: np.ndarray) -> DayCounts:
         """The counts of each code for times in order, no two of which are on one day."""
         holidays = None if self.holidays is None else self.holidays.tobytes()
-        return _counts(self.unit, self.length, holidays, times.astype("M8[D]").tobytes())
+        return _counts(self.unit, self.length, self.earlier, holidays, times.astype("M8[D]").tobytes())
 
     def part_of_day(self, times: np.ndarray) -> np.ndarray:
         return ((times - times.astype("M8[D]")) * len(self.time_of_day) // np.timedelta64(1, "D")).astype(int)

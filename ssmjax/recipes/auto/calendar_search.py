@@ -246,8 +246,32 @@ def _daily(
     return effects, _closures(counts, dates, np.where(np.isnan(closed), np.nan, closed == 1)), shape
 
 
+def _weekly(
+    empty: CalendarEffects, times: np.ndarray, values: np.ndarray, dated_by_end: bool | None
+) -> tuple[CalendarEffects, Effects]:
+    """The effects on weeks. If it is not known which days a week holds, the holidays say so."""
+    residuals, ends = _less_median(values, 7), empty.length - 1
+    if dated_by_end is not None or empty.holidays is None:
+        empty = dataclasses.replace(empty, earlier=ends * bool(dated_by_end))
+        return empty, _select(empty.counts(times), residuals)
+    found = []
+    for earlier in dict.fromkeys([0, ends, ends // 2, empty.length]):
+        effects = _select(
+            counts := (own := dataclasses.replace(empty, earlier=earlier)).counts(times), residuals
+        )
+        left = np.nansum(np.abs(residuals - _total(counts, effects)))
+        # Codes of days near a holiday can make up for the wrong days, but it takes more of them.
+        cost = (len(effects) + (~days.is_holiday_itself(np.array([*effects], int))).sum()) / len(times)
+        found.append((np.log(left + 1e-9) + 3 * cost, own, effects))
+    return min(found, key=lambda each: each[0])[1:]
+
+
 def search(
-    empty: CalendarEffects, dates: pd.DatetimeIndex, values: np.ndarray, zeros: np.ndarray
+    empty: CalendarEffects,
+    dates: pd.DatetimeIndex,
+    values: np.ndarray,
+    zeros: np.ndarray,
+    dated_by_end: bool | None = None,
 ) -> CalendarEffects:
     """The effects on `values`, and on `zeros`, which are 1 where the series is on its lower bound."""
     times, shape = dates.to_numpy(), empty.time_of_day
@@ -257,7 +281,7 @@ def search(
     if empty.unit == "day":
         effects, closures, shape = _daily(empty, times, values, zeros)
     elif empty.unit == "week":
-        effects = _select(empty.counts(times), _less_median(values, 7))
+        empty, effects = _weekly(empty, times, values, dated_by_end)
     else:
         effects = _select_monthly(empty.counts(times), values, max(12 // empty.length, 1))
     if not (codes := sorted(effects | closures)):

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from dateutil.easter import easter
 
-from ssmjax.tables.holidays import NamedDays
+from ssmjax.tables.holidays import WORKED, NamedDays, is_weekday
 
 EASTER_REACH = 62
 """How many days on either side of Easter have a code: from before Carnival to Corpus Christi."""
@@ -48,28 +48,30 @@ def _year(day: int) -> int:
 
 
 @functools.lru_cache(16)
-def _of_years(first: int, last: int, families: tuple[str, ...]) -> tuple[int, np.ndarray]:
+def _of_years(first: int, last: int, families: tuple[str, ...], weekends: tuple) -> tuple[int, np.ndarray]:
     days = np.arange(np.datetime64(first - 1970, "Y"), np.datetime64(last - 1969, "Y"), dtype="M8[D]")
     months = days.astype("M8[M]")
     day, left = (days - months).astype(int), ((months + 1).astype("M8[D]") - days).astype(int) - 1
     month, weekday = months.astype(int) % 12, (days.astype(int) + 3) % 7
     easters = np.array([easter(min(max(year, 1), 9999)) for year in range(first, last + 1)], "M8[D]")
     since_easter = (days - easters[days.astype("M8[Y]").astype(int) + 1970 - first]).astype(int)
-    working, nth = weekday < 5, (7 * month + weekday) * 5 + day // 7
-    opens = working & ((day == 0) | ((weekday == 0) & (day < 3)))
-    closes = working & ((left == 0) | ((weekday == 4) & (left < 3)))
+    working, nth = is_weekday(days.astype(int), weekends), (7 * month + weekday) * 5 + day // 7
 
-    def moved_to(open_day: int, way: int) -> tuple[np.ndarray, np.ndarray]:
-        """The days of the month that each day stands for: a Friday or a Monday takes the weekend's too."""
-        stands_in = weekday == open_day
-        return np.stack([np.roll(day, way * i) for i in range(3)]), np.stack([working, stands_in, stands_in])
+    def moved_to(way: int) -> tuple[np.ndarray, np.ndarray]:
+        """The days of the month that each day stands for: the one beside a weekend takes the weekend's
+        too."""
+        closed = [~is_weekday(days.astype(int) - way * i, weekends) for i in (1, 2)]
+        return np.stack([np.roll(day, way * i) for i in range(3)]), np.cumprod([working, *closed], 0) > 0
+
+    opens = (moved_to(1)[1] & (day == np.arange(3)[:, None])).any(0)
+    closes = (moved_to(-1)[1] & (left == np.arange(3)[:, None])).any(0)
 
     found: dict[str, tuple[np.ndarray, np.ndarray | bool]] = {
         "day of month": (day, True),
         "end of month": (left, left < 3),
         "first or last working day": (1 * closes, opens | closes),
-        "day of month or the Friday before": moved_to(4, -1),
-        "day of month or the Monday after": moved_to(0, 1),
+        "day of month or the Friday before": moved_to(-1),
+        "day of month or the Monday after": moved_to(1),
         "day of a fortnight": (days.astype(int) % 14, True),
         "weekday of month": (5 * weekday + day // 7, True),
         "date": (31 * month + day, True),
@@ -89,26 +91,37 @@ def _of_years(first: int, last: int, families: tuple[str, ...]) -> tuple[int, np
     return int(days[0].astype(int)), np.vstack(codes).T.copy()
 
 
-def calendar_codes(first: int, last: int, families: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+def calendar_codes(
+    first: int, last: int, families: tuple[str, ...], weekends: tuple = ()
+) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a day, counted from `first`, and a code that it has."""
     # Whole decades, so that the series of a table share them.
-    start, codes = _of_years(_year(first) // 10 * 10, _year(last) // 10 * 10 + 9, families)
+    start, codes = _of_years(_year(first) // 10 * 10, _year(last) // 10 * 10 + 9, families, weekends)
     codes = codes[first - start : last + 1 - start]
     return np.arange(len(codes)).repeat(codes.shape[1]), codes.ravel()
+
+
+def code_count(holidays: NamedDays) -> int:
+    """How many codes there are with these holidays. A weekend day that is worked counts as one more."""
+    return FIRST_NAMED + CODES_A_HOLIDAY * (int(holidays.kinds.max()) + 2)
 
 
 def holiday_codes(first: int, last: int, holidays: NamedDays) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a day, counted from `first`, and a code that it has as a holiday or a day near one."""
     near = (holidays.days >= first - HOLIDAY_REACH) & (holidays.days <= last + HOLIDAY_REACH)
+    worked, near = holidays.days[near & (holidays.kinds == WORKED)], near & (holidays.kinds >= 0)
     days, own = holidays.days[near], FIRST_NAMED + CODES_A_HOLIDAY * holidays.kinds[near]
     offsets, each = np.arange(2 * HOLIDAY_REACH + 1), np.unique(days)
-    weekday, working = (each + 3) % 7, (days + 3) % 7 < 5
-    bridges = np.setdiff1d(np.r_[each[weekday == 1] - 1, each[weekday == 3] + 1], each)
+    is_open = functools.partial(is_weekday, weekends=holidays.weekends)
+    working, lost = is_open(days), each[is_open(each)]
+    beside = [lost[is_open(lost + way) & ~is_open(lost + 2 * way)] + way for way in (-1, 1)]
+    bridges = np.setdiff1d(np.concatenate(beside), each)
     pairs = [
         (days[:, None] + offsets - HOLIDAY_REACH, own[:, None] + offsets),
         (days[working], own[working] + CODES_A_HOLIDAY - 1),
         (each, FIRST["any holiday"]),
-        (each[weekday < 5], FIRST["working holiday"]),
+        (lost, FIRST["working holiday"]),
+        (worked, code_count(holidays) - CODES_A_HOLIDAY + HOLIDAY_REACH),
         (bridges, FIRST["bridge day"]),
         (np.setdiff1d(each - 1, each), FIRST["day before or after a holiday"]),
         (np.setdiff1d(each + 1, each), FIRST["day before or after a holiday"] + 1),

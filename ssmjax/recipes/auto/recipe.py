@@ -93,7 +93,9 @@ def _calendar_effects(
     if dates is None or (blank := calendar_search.blank(dates, context.holidays)) is None:
         return None, np.zeros((len(values), 0))
     scale, zeros = steadiest_scale(preprocessing), _zeros(series, preprocessing)
-    effects = calendar_search.search(blank, dates, values[:, scale] / preprocessing.unit[scale], zeros)
+    effects = calendar_search.search(
+        blank, dates, values[:, scale] / preprocessing.unit[scale], zeros, context.dated_by_end
+    )
     return effects, effects(dates)[:, :-1]
 
 

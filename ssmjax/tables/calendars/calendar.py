@@ -114,6 +114,8 @@ class Calendar:
 
     def label(self, time: float) -> str:
         """The time as a message shows it."""
+        if self.dtype == "duration":
+            return str(pd.Timedelta(int(time), "us"))
         return str(self.index(np.array([time]))[0]).removesuffix(" 00:00:00")
 
     def local(self, times: np.ndarray) -> np.ndarray:

@@ -18,9 +18,11 @@ _MISSING_MARK = re.compile(
 _MISSING_LETTER = re.compile(r"[CDFSWc]|NM|NR|n[./]?[cpsv]\.?|s\.o\.|k\. ?[Aa]\.")
 """Marks of a missing value that count only in a column of numbers, since elsewhere they are names."""
 _FLAG = re.compile(
-    r"(?<=\d)( [bcdefiprsuz]{1,3}| n|(?-i:[Epr])| ?\([pre]\)| ?\[[a-z]{1,2}\]| ?\*{1,2})$", re.I
+    r"(?<=\d)( [bcdefiprsuz]{1,3}| n|(?-i:[Epr])| ?\([pre]\)| ?\[[a-z]{1,2}\]| ?\*{1,2}| ?[#†‡]|\|\|)$", re.I
 )
 """What agencies add to a value that is provisional, revised or estimated."""
+_CENSORED = re.compile(r"([<≤]|[>≥])=? ?(?=[-\d.,])")
+"""What stands before a value that is only known to be below or above a limit."""
 _ERROR = re.compile(r"#[¡¿]?[A-Z/0]+[!?]|#{3,}|Err:\d+|=[^\"].*", re.DOTALL)
 """A spreadsheet's error, or a formula that it never computed."""
 _PLAIN = {0x2212: "-"} | {0xFEE0 + code: chr(code) for code in range(33, 127)}
@@ -40,6 +42,8 @@ def is_missing(cell: str) -> bool:
 def _bare(cell: str) -> str:
     """The cell's number without its flag, currency, percent sign, digit spacing or accountant's brackets."""
     cell = _SYMBOLS.sub("", _FLAG.sub("", cell.translate(_PLAIN))).strip()
+    if censored := _CENSORED.match(cell):
+        return cell[censored.end() :]
     if cell.endswith("-"):
         return f"-{cell[:-1]}"
     if cell.startswith("(") and cell.endswith(")"):
@@ -66,16 +70,21 @@ def holds_numbers(column: pd.Series) -> bool:
     return 2 * sum(map(is_number, filled)) >= len(filled)
 
 
+def _may_have_commas(notation: Notation) -> bool:
+    """Whether the file's decimal mark may be a comma, so that a point may set off thousands."""
+    return notation.semicolons or "," in (notation.decimal or notation.evident_decimal or "")
+
+
 def _decimal_mark(column: pd.Series, codes: np.ndarray, cells: list[str], notation: Notation) -> str:
     """The column's decimal mark, "." or ",". It refuses a column that fits both, such as one of 1,234."""
     if notation.decimal:
         return notation.decimal
     marked = [cell for cell in cells if "," in cell or "." in cell]
-    if not notation.semicolons and not any("," in cell for cell in marked):
+    if not _may_have_commas(notation) and not any("," in cell for cell in marked):
         return "."
     fits = {mark: sum(bool(_NUMBER[mark].fullmatch(cell)) for cell in marked) for mark in _NUMBER}
     if marked and fits["."] == fits[","] == len(marked):
-        if notation.evident_decimal:
+        if notation.evident_decimal in _NUMBER:
             return notation.evident_decimal
         where = locate(column, int(np.argmax(codes == cells.index(marked[0]))), notation)
         raise ValueError(
@@ -85,20 +94,25 @@ def _decimal_mark(column: pd.Series, codes: np.ndarray, cells: list[str], notati
     return max(fits, key=fits.__getitem__)
 
 
-def evident_decimal_mark(cells: list[str]) -> str | None:
-    """The decimal mark, if some of these cells allow only one and none allows only the other."""
+def decimal_marks(cells: list[str]) -> set[str]:
+    """The decimal marks of those cells that allow only one."""
     fits = [
         [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
         for cell in map(_bare, set(cells))
     ]
-    marks = {each[0] for each in fits if len(each) == 1}
+    return {each[0] for each in fits if len(each) == 1}
+
+
+def evident_decimal_mark(cells: list[str]) -> str | None:
+    """The decimal mark, if some of these cells allow only one and none allows only the other."""
+    marks = decimal_marks(cells)
     return marks.pop() if len(marks) == 1 else None
 
 
 def _from_text(column: pd.Series, notation: Notation) -> np.ndarray:
     """A column of text as float64. It refuses a cell that is neither a number nor missing."""
     codes, written = distinct_text(column)
-    marks = "" if notation.decimal == "," or notation.semicolons else "."
+    marks = "" if _may_have_commas(notation) else "."
     if re.fullmatch(rf"[-+0-9eE{marks}]*", "".join(written)):
         with contextlib.suppress(ValueError):
             return np.array([float(cell or "nan") for cell in written])[codes]
@@ -132,6 +146,15 @@ def _from_text(column: pd.Series, notation: Notation) -> np.ndarray:
                 f"number{hint}. "
                 "Correct it, or leave the cell empty if the value is missing."
             )
+    if censored := [i for i, cell in enumerate(written) if _CENSORED.match(cell)]:
+        below = [i for i in censored if written[i][0] in "<≤" and numbers[i] > 0]
+        numbers[below] /= 2
+        warn(
+            f"In {locate(column, int(np.argmax(codes == censored[0])), notation)}, {written[censored[0]]!r} "
+            f"is only a limit, and is read as {numbers[censored[0]]:g}: "
+            f"a value below a limit is taken as half "
+            "of it, and one above as the limit. To leave such values out, empty their cells."
+        )
     return numbers[codes]
 
 

@@ -45,6 +45,8 @@ NO_DATE = np.datetime64("NaT", "D")
 ISO_WEEKS, MONDAY_WEEKS, SUNDAY_WEEKS = "%G%V", "%Y%W", "%Y%U"
 WEEK_FORMS = (ISO_WEEKS, "epidemiological weeks", "weeks from 1 January", MONDAY_WEEKS, SUNDAY_WEEKS)
 """The ways to number weeks, the most usual first."""
+FOUR_WEEKS = "%Y%P"
+"""A year and one of its thirteen periods. As a `date_order`, it is followed by the first year."""
 
 
 def _spaced(cell: str) -> str:
@@ -134,6 +136,22 @@ def period(cell: str) -> tuple[int, int, int] | None:
         if (match := re.fullmatch(pattern, text, re.I)) and (part := part_of_year(match["part"])):
             return full_year(match["year"]), *part
     return None
+
+
+def period_number(cell: str) -> int | None:
+    """The number, from 1 to 13, in a cell such as "7", "P07" or "Period 7"; or None."""
+    match = re.fullmatch(r"(?:(?:P|Per|Period) ?)?(0?[1-9]|1[0-3])", _spaced(cell), re.I)
+    return int(match[1]) if match else None
+
+
+def year_and_period(cell: str) -> tuple[int, int] | None:
+    """The year and the number in a cell such as "2020 P13" or "P7 FY20"; or None."""
+    text = _spaced(_with_one_year(cell))
+    match = re.fullmatch(rf"({_YEAR}) ?(P\D*\d+)", text, re.I) or re.fullmatch(
+        rf"(P\D*\d+) ({_YEAR})", text, re.I
+    )
+    year, part = sorted(match.groups()) if match else ("", "")
+    return (int(year), number) if match and (number := period_number(part)) else None
 
 
 def week_number(cell: str) -> int | None:

@@ -21,7 +21,7 @@ class Notation(NamedTuple):
     decimal: str | None = None
     """The decimal mark, if the user gave it."""
     evident_decimal: str | None = None
-    """The decimal mark that some of the file's numbers show, for the columns that do not."""
+    """The decimal mark that some of the file's numbers show, for the columns that do not; or both marks."""
     semicolons: bool = False
     date_columns: tuple[str, ...] = ()
     """The columns that held dates with no time of day, a type that pandas lacks."""

@@ -32,7 +32,8 @@ class TimeColumn(NamedTuple):
 
     values: np.ndarray
     dtype: str
-    """What to hand back: "int", "float", "date", or the resolution of a timestamp, such as "ns"."""
+    """What to hand back: "int", "float", "date", "duration", or the resolution of a timestamp, such as
+    "ns"."""
     zone: str | None = None
     date_order: str | None = None
     """How text or a code was read, such as "%d %m %Y"."""
@@ -93,6 +94,21 @@ def in_zone(
     return TimeColumn(times.as_unit("us").asi8, dtype, zone)
 
 
+def in_four_weeks(
+    column: pd.Series, years: np.ndarray, numbers: np.ndarray, order: str | None, notation: Notation
+) -> TimeColumn:
+    """Thirteen periods a year, as dates 28 days apart from the first of January of the first year."""
+    _refuse(column, (numbers < 1) | (numbers > 13), "is not one of thirteen periods of a year", notation)
+    first = int((order or "").removeprefix(periods.FOUR_WEEKS) or 0)
+    if not first:
+        first = int(years.min())
+        note(
+            f"Column {column.name!r} has 13 periods a year. They are dated every 28 days from {first}-01-01."
+        )
+    days = periods.dates_of(np.array(first)) + (28 * (13 * (years - first) + numbers - 1)).astype("m8[D]")
+    return TimeColumn(days.astype("M8[us]").astype(np.int64), "us", None, f"{periods.FOUR_WEEKS}{first}")
+
+
 def _from_numbers(
     column: pd.Series, layout: Layout, notation: Notation, known: Calendar | None
 ) -> TimeColumn:
@@ -100,12 +116,16 @@ def _from_numbers(
     numbers, name = read_numbers(column, notation), str(column.name)
     _refuse(column, np.isnan(numbers), "is not a time", notation)
     form = layout.date_format or (layout.date_order if layout.date_order in CODE_FORMS else None)
+    if (stated := form or layout.date_order or "").startswith(periods.FOUR_WEEKS):
+        return in_four_weeks(
+            column, *np.divmod(numbers.astype(int), 100), layout.date_order or stated, notation
+        )
     if form is None and known is None:
         form, sure = find_code(numbers, name)
         if form == MONTHS_AND_YEARS and not sure:
             raise ValueError(
                 f"Column {name!r} has 13 periods in a year. If the 13th is the year as a whole, call the "
-                "column 'month'. If each is four weeks, give its first day, or number them without a break."
+                f"column 'month'. If each is four weeks, give {option('date_format', periods.FOUR_WEEKS)}."
             )
         if form and not sure:
             form = periods.ISO_WEEKS if form in periods.WEEK_FORMS else form
@@ -164,6 +184,10 @@ def _from_periods(
             _refuse(column, years[codes] == 0, "is not a year", notation)
             note(f"Column {name!r} holds years: {cells[0]!r} is {years[0]}.")
             return TimeColumn(years[codes], "int", None, _YEARS)
+    if all(map(periods.year_and_period, probes)):
+        years, numbers = np.array([periods.year_and_period(cell) or (2000, 0) for cell in cells]).T
+        if numbers.max() == 13 or (usual or "").startswith(periods.FOUR_WEEKS):
+            return in_four_weeks(column, years[codes], numbers[codes], usual, notation)
     if stamps := _from_numbered_quarters(codes, cells, str(name), usual):
         return stamps
     bare = [pair[1] for cell in probes if (pair := periods.year_and_week(cell, bare=True))]
@@ -222,7 +246,8 @@ def read_times(
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind == "m":
-        raise ValueError(f"Column {column.name!r} holds durations. Convert them to numbers or to dates.")
+        _refuse(column, column.isna().to_numpy(), "is not a time", notation)
+        return TimeColumn(pd.TimedeltaIndex(column).as_unit("us").asi8, "duration")
     if column.dtype.kind == "M":
         times = pd.DatetimeIndex(column)
         _refuse(column, times.isna(), "is not a time", notation)
@@ -230,7 +255,9 @@ def read_times(
         return in_zone(times, dtype, zone, column, series, notation)
     if not stated and (times := _from_iso(column)) is not None:
         return in_zone(times, "us", zone, column, series, notation)._replace(date_order=FORMATS[0])
-    coded = stated is None or stated in periods.WEEK_FORMS or ("%q" in stated and stated in CODE_FORMS)
+    coded = stated in (None, *periods.WEEK_FORMS, periods.FOUR_WEEKS) or (
+        "%q" in str(stated) and stated in CODE_FORMS
+    )
     was_text = layout.date_order in (*FORMATS, _PERIODS) and column.dtype.kind == "O"
     if layout.date_order in periods.WEEK_FORMS and re.fullmatch(r"\d\d\.\d{4}", str(column.iloc[0])):
         was_text = True
@@ -238,7 +265,8 @@ def read_times(
         stamps: TimeColumn | None = _from_numbers(column, layout, notation, known)
     else:
         codes, cells = distinct_text(column)
-        stamps = _from_periods(column, codes, cells, stated or layout.date_order, notation) if coded else None
+        usual = layout.date_order or stated if stated == periods.FOUR_WEEKS else stated or layout.date_order
+        stamps = _from_periods(column, codes, cells, usual, notation) if coded else None
     if stamps is not None and not stamps.has_dates:
         return stamps
     if stamps is not None:

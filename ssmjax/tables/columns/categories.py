@@ -22,7 +22,12 @@ def _levels(column: pd.Series, notation: Notation) -> tuple[str, ...]:
     codes, found = read_labels(column)
     labels = list(map(str, found))
     words = [label for label in labels[:1000] if not is_missing(label)]
-    if not declared and (2 * sum(map(is_number, words)) >= len(words) if words else "none" not in labels):
+    numeric = 2 * sum(map(is_number, words)) >= len(words) if words else "none" not in labels
+    if numeric and len(labels) <= MOST_LEVELS:
+        # A word that comes again and again, such as "3+" beside 1 and 2, is no typing error.
+        counts = np.bincount(codes)[[labels.index(word) for word in words if not is_number(word)]]
+        numeric = not (counts >= max(2, 0.02 * len(codes))).any()
+    if numeric and not declared:
         return ()
     if "" in labels and np.mean(codes == labels.index("")) < _BLANKS_THAT_MAKE_A_LEVEL:
         labels.remove("")
@@ -42,10 +47,24 @@ def find_levels(frame: pd.DataFrame, inputs: tuple[str, ...], notation: Notation
     return tuple((name, levels) for name in inputs if (levels := _levels(frame[name], notation)))
 
 
+def _value_of(label: str) -> str:
+    """The label in a form that is the same in any type: 0, 0.0 and False are one level."""
+    label = {"true": "1", "false": "0"}.get(label.lower(), label.removesuffix(" 00:00:00"))
+    try:
+        number = float(label.replace(",", "."))
+    except ValueError:
+        return label
+    return f"{number:.0f}" if number.is_integer() else f"{number:.6g}"
+
+
 def _indicators(column: pd.Series, levels: tuple[str, ...]) -> np.ndarray:
     """A column of 0 and 1 for each level but the first, with NaN where the category is missing."""
     codes, labels = read_labels(column)
     known = [key(level) for level in levels]
+    by_value = {_value_of(level): level for level in known}
+    labels = [
+        label if key(label) in known else by_value.get(_value_of(key(label)), label) for label in labels
+    ]
     if unseen := [label for label in labels if label != "" and key(label) not in known]:
         warn(
             f"The input {column.name!r} has {listing(unseen)}, which it never had in training. "

@@ -64,8 +64,22 @@ def _under_stated_names(table: RawTable, layout: Layout) -> RawTable:
     if absent := [name for name in layout.columns if name not in table.frame.columns]:
         present = {key(name): name for name in table.frame.columns} | dict(table.aliases)
         renamed = {present[key(name)]: name for name in absent if key(name) in present}
+        for name in absent:
+            alike = [each for each in table.frame.columns if key(each).casefold() == key(name).casefold()]
+            if len(alike) == 1 and key(name) not in present and alike[0] not in layout.columns:
+                renamed[alike[0]] = name
         return replace(table, frame=table.frame.rename(columns=renamed))
     return table
+
+
+def _type_of(table: RawTable, name: str) -> tuple[str, ...]:
+    """The column's type in the user's library, and any categories, if a result would otherwise lose it."""
+    dtype = table.frame[name].dtype
+    if table.library != "pandas" or table.notation.from_file:
+        return dict(table.types).get(name, ())
+    if isinstance(dtype, pd.CategoricalDtype):
+        return "category", *map(str, dtype.categories)
+    return (str(dtype),) if dtype.kind in "iu" or str(dtype) == "string" else ()
 
 
 def find_layout(table: RawTable, stated: Layout) -> tuple[RawTable, Layout]:
@@ -100,9 +114,9 @@ def find_layout(table: RawTable, stated: Layout) -> tuple[RawTable, Layout]:
         if not stated.time and not layout.across:
             warn_of_times_as_names(frame, layout.ids)
     targets = _find_targets(frame, layout, [name for name in frame.columns if name not in layout.columns])
-    return table, replace(
-        layout, targets=tuple(targets), levels=find_levels(frame, layout.inputs, table.notation)
-    )
+    id_type = _type_of(table, layout.ids[0]) if len(layout.ids) == 1 else ()
+    levels = find_levels(frame, layout.inputs, table.notation)
+    return table, replace(layout, targets=tuple(targets), levels=levels, id_type=id_type)
 
 
 def in_long_form(table: RawTable, layout: Layout) -> tuple[RawTable, Layout]:

@@ -16,9 +16,13 @@ from ssmjax.tables.columns.candidates import only_one, varies
 from ssmjax.tables.columns.time_parts import find_parts, stated_parts
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.table import RawTable
-from ssmjax.tables.wording import listing, option
+from ssmjax.tables.wording import listing, note, option
 
 _SDMX_TIME = "TIME_PERIOD"
+_START = re.compile(r"start|begin|d[ée]but|inicio|(?<![a-z])(from|von|desde)(?![a-z])|(?-i:From)", re.I)
+_END = re.compile(
+    r"(?<![a-z])(end(ing|e|date|time)?|stop|to|until|till|bis|fin|hasta)(?![a-z])|(?-i:End|To\b)", re.I
+)
 
 
 def _holds_years(column: pd.Series) -> bool:
@@ -44,6 +48,8 @@ def _find_time(frame: pd.DataFrame, free: list[str], has_format: bool, notation:
     """The time column of a table that has no column of dates, or None if the rows' order is the time."""
     if named := [name for name in free if TIME_NAME.fullmatch(name)]:
         return only_one([name for name in named if varies(frame[name])] or named, "time", "time")
+    if len(durations := [name for name in free if frame[name].dtype.kind == "m"]) == 1:
+        return durations[0]
     if len(frame.columns) == 1 or not free:
         return None
     if has_format or _holds_periods(frame[free[0]], notation):
@@ -71,6 +77,10 @@ def _one_of_the_dates(frame: pd.DataFrame, names: list[str]) -> str:
     """
     if len(names) == 1:
         return names[0]
+    starts = [name for name in names if _START.search(name) and not _END.search(name)]
+    if len(names) == 2 and len(starts) == 1 and any(map(_END.search, names)):
+        note(f"Columns {listing(names)} are each period's start and end. The start is its time.")
+        return starts[0]
     sample = frame[names].iloc[:: max(1, len(frame) // 200)]
     found = {name: [periods.period(str(cell)) for cell in sample[name]] for name in names}
     coded = [name for name in names if all(found[name])]

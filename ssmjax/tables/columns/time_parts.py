@@ -11,7 +11,7 @@ from ssmjax.tables.calendars.calendar import Calendar
 from ssmjax.tables.cells import periods
 from ssmjax.tables.cells.dates import holds_dates, read_clock
 from ssmjax.tables.cells.text import Notation, distinct_text, is_total, locate, nearest_filled
-from ssmjax.tables.cells.times import TimeColumn, in_zone, read_times
+from ssmjax.tables.cells.times import TimeColumn, in_four_weeks, in_zone, read_times
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.wording import listing, option, warn
 
@@ -98,6 +98,9 @@ def _part(column: pd.Series, assumed: str | None = None) -> str | None:
         coded = "hhmm" if longest <= 4 else "hhmmss"
         if all(_coded_seconds(cell.removesuffix(".0"), coded) is not None for cell in cells):
             return coded
+    of_thirteen = list(map(periods.period_number, cells))
+    if 13 in of_thirteen and all(of_thirteen) and (named == "period" or cells[0][0] in "Pp"):
+        return "four weeks"
     if named == "period" and cells and all(map(_whole, cells)):
         return _PERIODS_IN_YEAR.get(max(_whole(cell) or 0 for cell in cells))
     # M1 or S2 may be anything, but the names of months and quarters are plain.
@@ -148,7 +151,9 @@ def _finest_parts(found: dict[str, str], frame: pd.DataFrame) -> Parts:
         )
         parts = [
             "year",
-            *[part for part in (*weeks, "month", "period", "quarter", "half") if part in found][:1],
+            *[part for part in (*weeks, "four weeks", "month", "period", "quarter", "half") if part in found][
+                :1
+            ],
         ]
     return tuple((part, found[part]) for part in parts) if len(parts) > 1 else ()
 
@@ -249,6 +254,9 @@ def read_parts(
             raise ValueError(f"Column {columns['date']!r} must hold dates, to go with the time of day.")
         days = stamps.calendar().local(stamps.values).astype("M8[us]").astype("M8[D]")
         order, zone = stamps.date_order, zone or stamps.zone
+    elif "four weeks" in columns:
+        parts = numbers("year", periods.any_year), numbers("four weeks", periods.period_number)
+        return in_four_weeks(frame[columns["four weeks"]], *parts, order, notation)
     elif "week" in columns:
         days, order = periods.weeks_of(
             numbers("year", periods.any_year), numbers("week", periods.week_number), order

@@ -14,6 +14,7 @@ from ssmjax.tables.cells.numbers import evident_decimal_mark, is_number
 from ssmjax.tables.cells.text import MISSING
 from ssmjax.tables.files.delimited import HEAD, split_text
 from ssmjax.tables.files.header import SAMPLE_ROWS, Header, Lines, find_header, is_footnote
+from ssmjax.tables.files.spaced import aligned
 from ssmjax.tables.wording import listing, note, warn
 
 
@@ -56,17 +57,22 @@ def _first_table(body: Lines, rows: Lines, header: Header) -> Lines:
     return body
 
 
+def _is_comment(row: list[str], width: int) -> bool:
+    """Whether a line among the data is a comment. A series' name may also begin with "#"."""
+    if row[0].startswith("# ") and len(row) != width:
+        return True
+    return (
+        width > 1 and row[0].startswith("#") and not any(map(is_number, row)) and not any(map(is_date, row))
+    )
+
+
 def assemble(rows: Lines) -> pd.DataFrame:
     """A frame of the rows of data, as text under the header's names. Its index is the line numbers."""
     if not rows:
         raise ValueError("The file is empty.")
     header = find_header(rows)
     width = len(header.names)
-    body = {
-        line: row
-        for line, row in rows.items()
-        if line >= header.start and not (row[0].startswith("# ") and len(row) != width)
-    }
+    body = {line: row for line, row in rows.items() if line >= header.start and not _is_comment(row, width)}
     body = _first_table(body, rows, header)
     for _ in range(_count_footnotes(list(body.values())[-SAMPLE_ROWS:], header)):
         body.popitem()
@@ -176,4 +182,7 @@ def _assemble_in_bulk(text: str, delimiter: str, decimal: str | None) -> pd.Data
 def read_text(text: str, delimiter: str, decimal: str | None) -> pd.DataFrame:
     """A frame of a delimited text's rows of data, read in bulk if the text is long."""
     frame = _assemble_in_bulk(text, delimiter, decimal) if len(text) > HEAD else None
-    return assemble(split_text(text, delimiter)) if frame is None else frame
+    if frame is not None:
+        return frame
+    rows = split_text(text, delimiter)
+    return assemble(aligned(rows, text) if delimiter == " " else rows)

@@ -21,6 +21,18 @@ def _between_spaces(row: list[str]) -> list[str]:
     return [" ".join(words[:2]), *words[2:]] if words[0] == "#" else words
 
 
+def with_plain_comments(text: str) -> str:
+    """The text with "# " before each comment, if it opens with lines under another mark, such as "%"."""
+    if opening := re.match(r"(%|//|!|#(?=[^ \r\n]))(?!N/A).*\r?\n\1", text):
+        text = re.sub(rf"(?m)^{opening[1]} ?(?!N/A)", "# ", text)
+    if not text.startswith("#"):
+        return text
+    # A lone quotation mark in a comment would open a cell.
+    return (
+        re.sub(r'(?m)^# [^"\n]*"[^"\n]*$', lambda line: line[0].replace('"', ""), text[:HEAD]) + text[HEAD:]
+    )
+
+
 def split_text(text: str, delimiter: str, limit: int | None = None) -> Lines:
     """The cells of each row that is not blank, by line.
 
@@ -36,7 +48,7 @@ def split_text(text: str, delimiter: str, limit: int | None = None) -> Lines:
                 break
             if reader.line_num > line + _MOST_LINES_IN_A_ROW or (row and row[-1].endswith("\x1f")):
                 raise csv.Error("a quotation mark is never closed")
-            if "".join(row).strip() and row != ["#"]:
+            if "".join(row).strip() not in ("", "#"):
                 rows[line] = _between_spaces(row) if delimiter == " " else row
             line = reader.line_num + 1
     except csv.Error as error:
@@ -75,6 +87,9 @@ def find_delimiter(text: str) -> str:
         return ";" if "," in "".join(body) and '"' not in "".join(body) else ","
     if agreements[best]:
         return best
+    lines = [line.split() for line in head[: 2**14].splitlines()[:SAMPLE_ROWS] if line.strip()]
+    if 2 * sum(sum(map(is_number, words)) > 2 for words in lines) > len(lines) and "  " in head:
+        return " "
     last = "".join(body[-3:-2] or body[:1]).strip()
     ends_in_value = " " in last and (is_number(last.split()[-1]) or is_missing(last.split()[-1]))
     return " " if ends_in_value and not (is_number(last) or is_date(last) or is_missing(last)) else ","

@@ -43,7 +43,14 @@ def _from_other(data: Frame) -> RawTable:
         else:
             columns[name] = frame[name].to_numpy()
     dates = tuple(name for name, dtype in frame.schema.items() if dtype == nw.Date)
-    return RawTable(pd.DataFrame(columns), Notation(date_columns=dates), str(frame.implementation))
+    types = tuple(
+        (name, (type(dtype).__name__, *getattr(dtype, "categories", ())))
+        for name, dtype in frame.schema.items()
+        if dtype.is_integer() or dtype in (nw.Categorical, nw.Enum)
+    )
+    return RawTable(
+        pd.DataFrame(columns), Notation(date_columns=dates), str(frame.implementation), types=types
+    )
 
 
 def _from_any(data: Frame) -> RawTable:
@@ -116,7 +123,7 @@ def _with_index_as_columns(table: RawTable) -> RawTable:
     names: list[str | None] = []
     for i, name in enumerate(_level_names(index)):
         level = index.get_level_values(i)
-        if name is None and holds_dates(pd.Series(level)):
+        if name is None and (level.dtype.kind == "m" or holds_dates(pd.Series(level))):
             name = "ds" if "ds" not in names else None
         elif name is None and index.nlevels == 1 and _holds_years(index):
             name = None if _has_time(frame) else "ds"

@@ -7,14 +7,15 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from ssmjax.tables.cells.numbers import evident_decimal_mark
+from ssmjax.tables.cells.numbers import decimal_marks
 from ssmjax.tables.cells.text import Notation
 from ssmjax.tables.extras import require
 from ssmjax.tables.files.assemble import assemble, read_text
 from ssmjax.tables.files.compression import decompress, read_bounded
-from ssmjax.tables.files.delimited import find_delimiter
+from ssmjax.tables.files.delimited import find_delimiter, with_plain_comments
 from ssmjax.tables.files.workbooks import split_workbook
 from ssmjax.tables.table import RawTable
 from ssmjax.tables.wording import warn
@@ -90,11 +91,14 @@ def read_table(
     if content.startswith(b"PK\x03\x04"):
         frame, delimiter = assemble(split_workbook(content, sheet)), None
     else:
-        text = _decode(content, encoding)
+        text = with_plain_comments(_decode(content, encoding))
         if text[:4].lower() == "sep=" and text[5:6] in ("\r", "\n"):
             delimiter, text = text[4], text[5:]
         else:
             delimiter = find_delimiter(text)
         frame = read_text(text, delimiter, decimal)
-    evident = evident_decimal_mark([str(cell).strip() for cell in frame.iloc[:100, :50].to_numpy().flat])
-    return RawTable(frame, Notation(True, decimal, evident, delimiter == ";"))
+    spread = frame.iloc[np.unique(np.r_[:100, 0 : len(frame) : len(frame) // 100 + 1])[: len(frame)], :50]
+    marks = decimal_marks([cell.strip() for cell in spread.to_numpy().flat if isinstance(cell, str)])
+    # Fractions that were parsed in bulk have the mark that the delimiter leaves, or that text shows.
+    marks = marks or ({"."} if delimiter != ";" and any(kind.kind == "f" for kind in frame.dtypes) else marks)
+    return RawTable(frame, Notation(True, decimal, "".join(sorted(marks)) or None, delimiter == ";"))

@@ -7,12 +7,16 @@ import re
 import warnings
 from typing import Any
 
+from ssmjax.tables.cells.numbers import decimal_marks
 from ssmjax.tables.extras import require
 from ssmjax.tables.files.header import SAMPLE_ROWS, Lines, kind_of
 from ssmjax.tables.wording import listing, note, warn
 
 _MOST_ROWS = 2**20
 _NOTES = re.compile(r"read ?me|notes?|metadata|contents|cover|about|legend|structure|hinweis|inhalt", re.I)
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"')
+_SECOND_DAY = datetime.date(1900, 1, 1)
+"""The date that openpyxl gives to a clock's 24:00."""
 _DRIFT = 50_000
 """Microseconds by which a formula such as =A2+1/24 may stray from whole seconds."""
 
@@ -60,9 +64,20 @@ def _as_text(rows: dict[int, list]) -> Lines:
     drifted = all(min(each.microsecond, 10**6 - each.microsecond) <= _DRIFT for each in stamps)
     drifted = drifted and len({each.replace(microsecond=0) for each in stamps}) == len(set(stamps))
 
+    head = [cell for row in itertools.islice(rows.values(), SAMPLE_ROWS) for cell in row[:50]]
+    has_clock = any(isinstance(cell, datetime.time) for cell in head)
+    has_commas = "," in decimal_marks([cell for cell in head if isinstance(cell, str)])
+
     def text(cell: Any) -> str:
         if drifted and isinstance(cell, datetime.datetime):
             cell = (cell + datetime.timedelta(microseconds=_DRIFT)).replace(microsecond=0)
+        if isinstance(cell, datetime.datetime) and cell.date() == _SECOND_DAY and has_clock:
+            cell = datetime.timedelta(days=1) + (cell - datetime.datetime(1900, 1, 1))
+        if isinstance(cell, datetime.timedelta):
+            minutes, seconds = divmod(round(cell.total_seconds()), 60)
+            return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+        if has_commas and isinstance(cell, float) and re.fullmatch(r"-?\d{1,3}\.\d{3}", str(cell)):
+            return f"{cell}0"  # A true fraction, which must not pass for thousands.
         return "" if cell is None else str(cell)
 
     lines = {line: list(map(text, row)) for line, row in rows.items()}
@@ -73,6 +88,26 @@ def _as_text(rows: dict[int, list]) -> Lines:
     for row in first:
         row += [""] * (width - len(row))
     return lines
+
+
+def _fill_merged(openpyxl: Any, sheet: Any, rows: dict[int, list]) -> None:
+    """Copy the label of each merged cell into the rows of data below it. A merged value is not repeated."""
+    found, tail = set(), b""
+    with sheet._get_source() as stream:  # noqa: SLF001  (A sheet that is only read has no merged_cells.)
+        while chunk := stream.read(2**20):
+            found |= set(_MERGED.findall(tail + chunk))
+            tail = chunk[-64:]
+    for letters, first, last in found:
+        column, top = openpyxl.utils.column_index_from_string(letters.decode()) - 1, rows.get(int(first), [])
+        for line in range(int(first) + 1, min(int(last), len(rows)) + 1) if column < len(top) else ():
+            later = rows[line][column + 1 :]
+            is_label = not isinstance(top[column], float) and any(
+                isinstance(each, int | float) for each in top[column + 1 :]
+            )
+            if (is_label or isinstance(top[column], str)) and any(
+                cell is not None and kind_of(str(cell)) != "text" for cell in later
+            ):
+                rows[line][column] = top[column]
 
 
 def _split(openpyxl: Any, content: bytes, name: str | None) -> Lines | list[str]:
@@ -94,6 +129,8 @@ def _split(openpyxl: Any, content: bytes, name: str | None) -> Lines | list[str]
             for i, cell in enumerate(row):
                 if cell is not None and (line, i) in empty:
                     rows[line][i] = cell if isinstance(cell, str) else "=formula"
+    if any(cell is None for row in rows.values() for cell in row[:-1]):
+        _fill_merged(openpyxl, book[name], rows)
     return _as_text(rows)
 
 

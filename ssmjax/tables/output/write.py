@@ -1,7 +1,9 @@
 """Writing files, which take an older one's place only when they are complete."""
 
 import contextlib
+import csv
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -12,6 +14,8 @@ import pandas as pd
 
 from ssmjax.tables.cells.numbers import is_number
 from ssmjax.tables.extras import require
+
+_LINE_BREAK = re.compile("[\r\v\f\x1c-\x1e\x85\u2028\u2029]")
 
 
 @contextlib.contextmanager
@@ -45,7 +49,13 @@ def _as_text(cell: Any) -> Any:
 
 def to_csv(table: pd.DataFrame, delimiter: str = ",") -> str:
     text = {name: table[name].map(_as_text) for name in table if table[name].dtype.kind == "O"}
-    return table.assign(**text).to_csv(index=False, sep=delimiter, lineterminator="\n")
+    # The writer quotes a cell for a newline, but not for the other characters that end a line.
+    cells = (*table.columns, *(cell for column in text.values() for cell in column.unique()))
+    quoting = (
+        csv.QUOTE_NONNUMERIC if any(_LINE_BREAK.search(str(cell)) for cell in cells) else csv.QUOTE_MINIMAL
+    )
+    table = table.assign(**text).rename(columns=_as_text)
+    return table.to_csv(index=False, sep=delimiter, lineterminator="\n", quoting=quoting)
 
 
 def write_table(table: pd.DataFrame, path: str | os.PathLike) -> None:

@@ -10,6 +10,7 @@ from ssmjax.tables.cells.names import key
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.limits import MOST_GAP_ROWS, check_rows
 from ssmjax.tables.series import Names, Position, Series, Track, describe, observed
+from ssmjax.tables.wording import warn
 
 
 def by_calendar(positions: Mapping[Names, Position]) -> dict[Calendar, list[Names]]:
@@ -115,10 +116,36 @@ def _check_gaps(counted: dict[Names, tuple[Series, np.ndarray]], starts: Mapping
     check_rows(int(given + total), "With its gaps, the table")
 
 
+def _on_days_without_rows(
+    x: np.ndarray, y: np.ndarray, before: np.ndarray | None, layout: Layout
+) -> np.ndarray:
+    """The inputs, with a value for the periods that are zero for want of a row, which say nothing of them.
+
+    A marker, such as that of a promotion, is off. Any other input is left unknown, or takes its usual value.
+    """
+    unknown = np.isnan(x) & observed(y)[:, None]
+    for i in np.flatnonzero(unknown.any(0)):
+        known = x[~np.isnan(x[:, i]), i]
+        known = known if len(known) else np.nan_to_num(np.zeros(1) if before is None else before[i : i + 1])
+        is_marker = np.isin(known, (0, 1)).all() or (known == 0).mean() > 0.5
+        x[unknown[:, i], i] = 0 if is_marker else np.nan if layout.input_gaps else np.median(known)
+        warn(
+            f"Periods with no row have no value of the input {layout.input_of(int(i))!r}, so it is taken as "
+            f"{'zero' if is_marker else 'usual'} there. To give it, "
+            f"add rows for those periods with a value of 0."
+        )
+    return x if layout.input_gaps else carry_inputs(x, before)
+
+
 def _track(names: Names, rows: Series, steps: np.ndarray, start: Position, layout: Layout) -> Track:
     """One series with a row for every step after `start`, if its calendar is regular."""
     (times, y, x), calendar = rows, start.calendar
-    if x is not None and (lacking := np.isnan(x) & observed(y)[:, None]).any():
+    if (
+        x is not None
+        and not layout.input_gaps
+        and not layout.absent_is_zero
+        and (lacking := np.isnan(x) & observed(y)[:, None]).any()
+    ):
         row, column = np.argwhere(lacking)[0]
         raise ValueError(
             f"The input {layout.input_of(column)!r} is missing at {calendar.label(times[row])} in "
@@ -143,7 +170,10 @@ def _track(names: Names, rows: Series, steps: np.ndarray, start: Position, layou
             skipped_by_the_clocks = times[:-1] >= np.minimum.accumulate(times[::-1])[::-1][1:]
             y[:-1][skipped_by_the_clocks] = np.nan
         x = None if x is None else scatter(x[kept], places, len(t))
-    x = None if x is None else carry_inputs(x, start.x)
+    if x is not None and layout.absent_is_zero:
+        x = _on_days_without_rows(x.copy(), y, start.x, layout)
+    elif x is not None and not layout.input_gaps:
+        x = carry_inputs(x, start.x)
     if len(t):
         end = end._replace(step=float(t[-1]), x=None if x is None else x[-1].copy())
     return Track(names, times, Series(t, y, x), end)
@@ -161,7 +191,7 @@ def zeros_to_the_end(rows: dict[Names, Series], starts: Mapping[Names, Position]
             if time.size and time[0] > (series.t[-1] if len(series.t) else start.time):
                 t, y, x = series
                 if x is not None:
-                    x = carry_inputs(np.vstack([x, np.full(x.shape[1], np.nan)]), start.x)
+                    x = np.vstack([x, np.full(x.shape[1], np.nan)])
                 series = Series(np.append(t, time), np.concatenate([y, np.zeros_like(like.y[:1])]), x)
         if len(series.t):
             extended[names] = series

@@ -13,6 +13,7 @@ from ssmjax.tables.cells.periods import month_number
 from ssmjax.tables.wording import option, warn
 
 _UNITS = {
+    "ms": ("clock", SECOND // 1000),
     "s|S|sec": ("clock", SECOND),
     "min|T": ("clock", 60 * SECOND),
     "h|H|hourly": ("clock", HOUR),
@@ -27,6 +28,7 @@ _UNITS = {
 _WEEKDAYS = ("THU", "FRI", "SAT", "SUN", "MON", "TUE", "WED")
 """From that of 1 January 1970."""
 _HALF_MONTHS = (1, 15)
+_LEAST_SHARE = 0.75
 
 
 class Frequency(NamedTuple):
@@ -70,8 +72,10 @@ class Frequency(NamedTuple):
         return calendar.from_local(end - DAY if self.labelled_by_end else start)
 
 
-def read_frequency(freq: str) -> Frequency:
+def read_frequency(freq: str, offset: int | None = None) -> Frequency:
     """The frequency for one of pandas' names, such as "15min", "D", "W-SAT", "MS" or "QE"."""
+    if offset is not None:
+        return read_frequency(freq)._replace(offset=offset)
     match = re.fullmatch(r"([1-9]\d{0,3})? ?([A-Za-z]+)(?:-([A-Za-z]{3}))?", str(freq))
     found = match and next((each for names, each in _UNITS.items() if re.fullmatch(names, match[2])), None)
     if match and found:
@@ -79,12 +83,24 @@ def read_frequency(freq: str) -> Frequency:
         if size == WEEK and (anchor or "SUN") in _WEEKDAYS:
             return Frequency(unit, count * size, (_WEEKDAYS.index(anchor or "SUN") + 1) * DAY, True)
         if unit == "month" and (month := month_number(anchor) if anchor else 0) is not None:
-            return Frequency(unit, count * size, month - (month > 0 and "S" in match[2]), "E" in match[2])
+            by_end = bool(re.fullmatch("[MQYA]E?", match[2]))
+            return Frequency(unit, count * size, month - (month > 0 and "S" in match[2]), by_end)
         if not anchor and (unit == "clock" or count == 1):
             return Frequency(unit, count * size)
     raise ValueError(
         f"{option('freq')} must be such as 15min, h, D, B, W, W-SAT, SMS, MS, ME, QS or YS; got {freq!r}."
     )
+
+
+def first_offset(freq: str, first: np.ndarray) -> int | None:
+    """Where periods such as "2W" or "5D" start. As in pandas, they count from the `first` local time."""
+    whole, single = read_frequency(freq), read_frequency(freq.lstrip("0123456789 "))
+    if whole == single or (whole.unit == "clock" and DAY % whole.size == 0):
+        return None
+    start, end = single.bounds(first)
+    if whole.unit == "month":
+        return int(cycles.months_of(end if whole.labelled_by_end else start)[0])
+    return int(end[0] if whole.labelled_by_end else first[0] - first[0] % DAY)
 
 
 def warn_of_partial_periods(frequency: Frequency, times: np.ndarray, time_type: Calendar) -> None:
@@ -110,3 +126,17 @@ def aggregate(values: np.ndarray, groups: np.ndarray, how: str) -> np.ndarray:
     """
     grouped = pd.DataFrame(values).groupby(groups, sort=False)
     return (grouped.sum(min_count=1) if how == "sum" else grouped.agg(how)).to_numpy()
+
+
+def whole_sums(values: np.ndarray, groups: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+    """The sum of each group of evenly spaced readings, in which an empty one is unknown, and not zero."""
+    grouped = pd.DataFrame(values).groupby(groups, sort=False)
+    shares = grouped.count().to_numpy() / grouped.size().to_numpy()[:, None]
+    if (partial := (shares > 0) & (shares < 1)).any():
+        warn(
+            f"{partial.any(1).sum():,} periods of {names[int(np.argmax(partial.any(0)))]!r} have empty "
+            f"readings. "
+            f"With up to {1 - _LEAST_SHARE:.0%} of them empty, the sum is scaled up to a whole period; with "
+            f"more, it is a gap. If an empty cell is a zero, give {option('missing', 'zero')}."
+        )
+    return grouped.sum().to_numpy() / np.where(shares >= _LEAST_SHARE, shares, np.nan)

@@ -18,7 +18,13 @@ from ssmjax.tables.layout import Layout
 from ssmjax.tables.limits import check_rows
 from ssmjax.tables.panel.checks import without_sentinels
 from ssmjax.tables.panel.frequency import shared_calendar
-from ssmjax.tables.panel.resample import aggregate, read_frequency, warn_of_partial_periods
+from ssmjax.tables.panel.resample import (
+    aggregate,
+    first_offset,
+    read_frequency,
+    warn_of_partial_periods,
+    whole_sums,
+)
 from ssmjax.tables.series import Name, Names, Series
 from ssmjax.tables.table import RawTable, require_columns
 from ssmjax.tables.wording import note, option
@@ -166,12 +172,19 @@ def _needs_periods(rows: _LongRows, names: list[Name], time_type: Calendar, layo
     return step.span < 1.01 * DAY or not own.regular or abs(own.span / step.span - 1) > 0.01
 
 
-def _aggregated(rows: _LongRows, how: str) -> _LongRows:
-    """One row for each series and time, whose values are combined by `how`."""
-    starts = np.append(True, ~rows.repeated)
+def _are_readings(rows: _LongRows) -> bool:
+    """Whether the rows come at even times, as a meter's do, and are not events such as sales."""
+    gaps = np.diff(rows.times)[rows.codes[1:] == rows.codes[:-1]]
+    return len(gaps) > 0 and (usual := np.median(gaps)) > 0 and (np.abs(gaps / usual - 1) < 0.12).mean() > 0.7
+
+
+def _aggregated(rows: _LongRows, layout: Layout, readings: bool) -> _LongRows:
+    """One row for each series and time, whose values are combined as the layout says."""
+    starts, how = np.append(True, ~rows.repeated), str(layout.aggregate)
     groups = np.cumsum(starts)
     x = None if rows.x is None else aggregate(rows.x, groups, "last" if how == "last" else "mean")
-    return rows.take(starts)._replace(y=aggregate(rows.y, groups, how), x=x)
+    y = whole_sums(rows.y, groups, layout.targets) if readings else aggregate(rows.y, groups, how)
+    return rows.take(starts)._replace(y=y, x=x)
 
 
 def read_rows(table: RawTable, layout: Layout, known: Calendar | None = None) -> SeriesRows:
@@ -200,12 +213,23 @@ def read_rows(table: RawTable, layout: Layout, known: Calendar | None = None) ->
     if known is None:
         freq = layout.freq if layout.freq and _needs_periods(rows, names, time_type, layout) else None
         layout = replace(layout, date_order=stamps.date_order, freq=freq)
+        if freq:
+            layout = replace(
+                layout, period_offset=first_offset(freq, time_type.local(rows.times.min(keepdims=True)))
+            )
+    has_blanks = (
+        layout.aggregate == "sum"
+        and layout.missing != "zero"
+        and bool(layout.targets)
+        and np.isnan(rows.y).any()
+    )
+    readings = bool(has_blanks) and _are_readings(rows)
     if layout.freq:
-        frequency = read_frequency(layout.freq)
+        frequency = read_frequency(layout.freq, layout.period_offset)
         if layout.aggregate == "sum" and layout.targets:
             warn_of_partial_periods(frequency, rows.times, time_type)
         rows = rows._replace(times=frequency.labels(rows.times, time_type))
     if layout.aggregate:
-        rows = _aggregated(rows, layout.aggregate)
+        rows = _aggregated(rows, layout, readings)
     _check_no_repeats(rows, names, time_type, table, layout)
     return SeriesRows(rows.split(names), layout, time_type)
