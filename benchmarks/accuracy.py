@@ -20,7 +20,7 @@ from benchmarks.data import electricity
 from benchmarks.data.competitions import DECILES, FREQUENCIES, Group, group, naive_error
 from benchmarks.data.suite import LOADERS, panel
 from benchmarks.downloads import UnavailableError
-from benchmarks.suite import suite
+from benchmarks.suite import METHODS, suite
 from benchmarks.timing import peak_gigabytes, use_one_core
 
 LEVELS = [20, 40, 60, 80]
@@ -191,14 +191,17 @@ def speed() -> None:
 
 def main() -> None:
     parts = {
-        "suite": suite,
+        "suite": lambda: suite(options.method, options.tasks),
         "competitions": competitions,
         "day-ahead": day_ahead,
         "speed": speed,
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, help="one part (default: all)")
-    chosen = parser.parse_args().part
+    parser.add_argument("--method", choices=METHODS, default="pooled", help="how to forecast the suite")
+    parser.add_argument("--tasks", nargs="+", choices=LOADERS, help="only these tasks of the suite")
+    options = parser.parse_args()
+    chosen = options.part
     for name in [chosen] if chosen else parts:
         parts[name]()
 

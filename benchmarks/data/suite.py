@@ -1,10 +1,13 @@
-"""Fourteen tasks of three public benchmarks, with the published scores of other models in `suite.csv`.
+"""Nineteen tasks of three public benchmarks, with the scores of other models in `suite.csv`.
 
 The scores are from autogluon/fev at 1bc95fd7 (Chronos' zero-shot tasks and fev-bench) and from
-SalesforceAIResearch/gift-eval at 4fd98a9f. docs/benchmarks.md credits the data.
+SalesforceAIResearch/gift-eval at 4fd98a9f, unless `chronos2_source` says that they were run here.
+docs/benchmarks.md credits the data.
 """
 
+import io
 import warnings
+import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -78,6 +81,47 @@ def _prices(market: str) -> pd.DataFrame:
     return table.assign(unique_id=0, ds=pd.to_datetime(table["ds"], format="%Y/%m/%d %H:%M"))
 
 
+def _unzipped(archive: Any, name: str) -> io.BytesIO:
+    return io.BytesIO(zipfile.ZipFile(archive).read(name))
+
+
+def _walmart() -> pd.DataFrame:
+    sales, features = (
+        pd.read_csv(
+            _unzipped(_unzipped(fetch(SOURCES["walmart.zip"]), f"{name}.zip"), name), parse_dates=["Date"]
+        )
+        for name in ("train.csv", "features.csv")
+    )
+    wide = sales.pivot(index="Date", columns=["Store", "Dept"], values="Weekly_Sales")
+    wide = wide.loc[:, wide.iloc[-1].notna() & (wide.notna().cummax().sum() > 79)]
+    table = wide.melt(ignore_index=False, value_name="y")[
+        wide.notna().cummax().to_numpy().T.ravel()
+    ].reset_index()
+    table = table.merge(features.fillna(0).astype({"IsHoliday": float}), on=["Store", "Date"], how="left")
+    table["unique_id"] = 100 * table.pop("Store") + table.pop("Dept")
+    return table.rename(columns={"Date": "ds"}).sort_values(["unique_id", "ds"], ignore_index=True)
+
+
+def _load() -> pd.DataFrame:
+    rows = pd.read_csv(fetch(SOURCES["GEFCom2014-E.csv"])).tail(17_520)
+    times = pd.to_datetime(rows["Date"]) + pd.to_timedelta(rows["Hour"] - 1, unit="h")
+    return pd.DataFrame({"unique_id": 0, "ds": times, "y": rows["load"], "T": rows["T"]})
+
+
+def _robot_shop() -> pd.DataFrame:
+    table = pd.read_csv(fetch(SOURCES["robot_shop.csv"]), index_col=0)
+    return panel(
+        table[["Robot-Shop:calls.sum", "Robot-Shop:latency.mean"]].to_numpy().T, table.index[0], "10s"
+    )
+
+
+def _weather() -> pd.DataFrame:
+    source = _unzipped(fetch(SOURCES["jena_weather.zip"]), "weather/weather.csv")
+    table = pd.read_csv(source, index_col=0, parse_dates=True, encoding="latin-1")
+    hours = table[~table.index.duplicated()].resample("h").mean().iloc[:-1]
+    return panel(hours.to_numpy().T, hours.index[0], "h")
+
+
 LOADERS: dict[str, Callable[[], pd.DataFrame]] = {
     "tourism_monthly": lambda: _tourism("monthly", "MS"),
     "tourism_quarterly": lambda: _tourism("quarterly", "QS"),
@@ -95,5 +139,12 @@ LOADERS: dict[str, Callable[[], pd.DataFrame]] = {
     "hierarchical_sales_D": _sales,
     "epf_de": lambda: _prices("DE"),
     "epf_np": lambda: _prices("NP"),
+    "walmart": _walmart,
+    "gfc14": _load,
+    "bizitobs_application": _robot_shop,
+    "australian_tourism": lambda: panel(
+        pd.read_csv(fetch(SOURCES["tourism_small.csv"]), index_col=0).to_numpy().T, "1998-03-31", "QE"
+    ),
+    "jena_H": _weather,
 }
 """Each gives a long table. Any columns beyond `unique_id`, `ds` and `y` are known inputs."""

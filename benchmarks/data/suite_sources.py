@@ -87,4 +87,34 @@ SOURCES = {
         "dataset/EPF/NP.csv",
         "cbba6af8cf505d6d1fcadf87e86b6651abdae4a1adf616ee4956f6c1cd039fb8",
     ),
+    "walmart.zip": github(
+        "dsrscientist/dataset4",
+        "f3d6ed5581fe267d727e3780bb6406a0378ddd69",
+        "walmart-recruiting-store-sales-forecasting.zip",
+        "ce4dd83b12ba951e80a495526453247096501570f3ba1c625e0e3e9f24b86eea",
+    ),
+    "GEFCom2014-E.csv": github(
+        "Leo-VK/EnFoAV",
+        "d8c97db28f95f8c51f3742bdc98881728b643313",
+        "data/GEF14/GEFCom2014-E.csv",
+        "ca95a5d947cf5f4b5a377d4029277041f8c82cbef8c1880639a77be2c457417b",
+    ),
+    "robot_shop.csv": github(
+        "BizITObs/BizITObservabilityData",
+        "fec39821ee492aa4874e562d03695ce2e64a39a1",
+        "Complete/Time Series/RobotShop/Application.csv",
+        "eb7599a1b7283cb8872e72a901cec5e77b1bf3602b1e8d2d5b5c3ae236269aa4",
+    ),
+    "tourism_small.csv": github(
+        "rshyamsundar/gluonts-hierarchical-ICML-2021",
+        "a822a9d7c571e20ef2e1d554e6a678c2404ee2b3",
+        "experiments/data/tourismsmall/data.csv",
+        "5492570ed99b64df9d530d025f4ced913f54cdc43e489544b8878c6502b23845",
+    ),
+    "jena_weather.zip": github(
+        "Kyushu-U-AI/CME-Mamba",
+        "5a3c60cede21a6eac73f6c60b7bf347b1c047973",
+        "dataset/weather.zip",
+        "fe7698028e19d0325bad53cefa883d35d48362b457e62f0b958c9d51ffd134d7",
+    ),
 }

@@ -1,4 +1,4 @@
-"""demo, forecast, backtest, fit and update. JAX and pandas are imported late, as --help needs neither."""
+"""The commands. JAX and pandas are imported late, as --help needs neither."""
 
 import importlib.util
 from importlib import resources
@@ -10,6 +10,7 @@ import typer
 from ssmjax import __version__
 from ssmjax.cli import options
 from ssmjax.cli.console import check_destinations, connect, draw, emit, logger, reporting
+from ssmjax.forecasting.locking import locked
 from ssmjax.tables.wording import option
 
 if TYPE_CHECKING:
@@ -34,6 +35,9 @@ _SETTINGS = (
     "missing",
     "holidays",
     "bounds",
+    "pool",
+    "totals",
+    "past_inputs",
 )
 
 
@@ -55,6 +59,8 @@ def _ssmjax(
 def _settings(context: typer.Context) -> dict[str, Any]:
     """The options given that `Forecaster` takes."""
     given = {name: context.params[name] for name in _SETTINGS if context.params[name]}
+    if "totals" in given:
+        given["totals"] = [[] if each == "all" else each.split(",") for each in given["totals"]]
     if "bounds" in given:
         try:
             given["bounds"] = tuple(
@@ -137,6 +143,9 @@ def forecast(
     season_length: options.SeasonLength = None,
     holidays: options.Holidays = None,
     bounds: options.Bounds = None,
+    pool: options.Pool = False,
+    totals: options.Totals = None,
+    past_inputs: options.PastInputs = None,
     cluster: options.Cluster = None,
     target: options.Target = None,
     inputs: options.Inputs = None,
@@ -152,6 +161,10 @@ def forecast(
     sheet: options.Sheet = None,
     level: options.Level = None,
     mean: options.Mean = False,
+    quantiles: options.Quantiles = None,
+    ids: Annotated[
+        list[str] | None, typer.Option("--series", metavar="NAME", help="Only this series; repeatable.")
+    ] = None,
     output: options.Output = None,
     plot: options.Plot = None,
     plot_model: options.PlotModel = None,
@@ -163,7 +176,7 @@ def forecast(
     from ssmjax.tables.output.levels import quantile_columns
 
     with reporting(quiet), connect(cluster) as client:
-        quantile_columns(level)
+        quantile_columns(level, quantiles)
         check_destinations([data, future], output, summary, pictures=[plot, plot_model])
         future_table = None if future is None else _read(future, encoding, decimal, None)
         if data.endswith(".ssmjax") or is_saved_forecaster(data):
@@ -181,7 +194,16 @@ def forecast(
         else:
             forecaster, history = _new(context, client), _read(data, encoding, decimal, sheet)
             forecaster.fit(history)
-        table = _pandas(forecaster.predict(horizon, level or _LEVELS, future=future_table, mean=mean))
+        table = _pandas(
+            forecaster.predict(
+                horizon,
+                level or _LEVELS,
+                future=future_table,
+                mean=mean,
+                quantiles=quantiles,
+                ids=ids or None,
+            )
+        )
         if summary is not None:
             emit(_pandas(forecaster.summary()), summary)
         if plot is not None:
@@ -204,6 +226,9 @@ def backtest(
     season_length: options.SeasonLength = None,
     holidays: options.Holidays = None,
     bounds: options.Bounds = None,
+    pool: options.Pool = False,
+    totals: options.Totals = None,
+    past_inputs: options.PastInputs = None,
     cluster: options.Cluster = None,
     target: options.Target = None,
     inputs: options.Inputs = None,
@@ -218,6 +243,12 @@ def backtest(
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
     level: options.Level = None,
+    mean: options.Mean = False,
+    quantiles: options.Quantiles = None,
+    cutoffs: Annotated[
+        list[str] | None,
+        typer.Option("--cutoff", metavar="TIME", help="A time to forecast from; repeatable."),
+    ] = None,
     output: options.Output = None,
     plot: options.Plot = None,
     scores: Annotated[
@@ -229,7 +260,17 @@ def backtest(
     with reporting(quiet), connect(cluster) as client:
         check_destinations([data], output, scores, pictures=[plot])
         forecaster, table = _new(context, client), _read(data, encoding, decimal, sheet)
-        result = forecaster.backtest(table, horizon, windows, step, level or _LEVELS, refit=refit)
+        result = forecaster.backtest(
+            table,
+            horizon,
+            windows,
+            step,
+            level or _LEVELS,
+            refit=refit,
+            cutoffs=cutoffs or None,
+            mean=mean,
+            quantiles=quantiles,
+        )
         emit(result, output)
         by_series = forecaster.score(result, table)
         means = by_series.drop(columns="unique_id").groupby("model").mean().rename_axis(None)
@@ -250,6 +291,9 @@ def fit(
     season_length: options.SeasonLength = None,
     holidays: options.Holidays = None,
     bounds: options.Bounds = None,
+    pool: options.Pool = False,
+    totals: options.Totals = None,
+    past_inputs: options.PastInputs = None,
     cluster: options.Cluster = None,
     target: options.Target = None,
     inputs: options.Inputs = None,
@@ -280,7 +324,7 @@ def fit(
 
 @app.command()
 def update(
-    saved: Annotated[Path, typer.Argument(metavar="MODEL", help="A file written by `ssmjax fit`.")],
+    saved: options.Saved,
     data: options.Data,
     save: Annotated[Path | None, typer.Option(help="The file to write.", show_default="MODEL itself")] = None,
     cluster: options.Cluster = None,
@@ -289,9 +333,67 @@ def update(
     sheet: options.Sheet = None,
     quiet: options.Quiet = False,
 ) -> None:
-    """Absorb later rows into a saved model, without fitting again."""
+    """Take new rows, new series and corrections into a saved model."""
     with reporting(quiet), connect(cluster) as client:
         check_destinations([data], model=save)
         table = _read(data, encoding, decimal, sheet)
-        _load(saved, client, quiet).update(table).save(save or saved)
+        with locked(save or saved):
+            _load(saved, client, quiet).update(table).save(save or saved)
         logger.info(f"Saved {save or saved}.")
+
+
+@app.command()
+def monitor(
+    saved: options.Saved,
+    data: options.Data,
+    level: Annotated[
+        list[float] | None, typer.Option(help="The interval's level in percent.", show_default="99")
+    ] = None,
+    output: options.Output = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    quiet: options.Quiet = False,
+) -> None:
+    """Compare rows with a saved model's one-step forecasts. The exit status is 1 if any is a surprise."""
+    with reporting(quiet):
+        check_destinations([saved, data], output)
+        table = _read(data, encoding, decimal, sheet)
+        found = _pandas(_load(saved, None, quiet).monitor(table, level))
+        emit(found, output)
+        logger.info(f"Surprises: {found['surprise'].sum():,} of {len(found):,} rows.")
+    raise typer.Exit(int(found["surprise"].any()))
+
+
+@app.command()
+def drop(
+    saved: options.Saved,
+    ids: Annotated[list[str], typer.Argument(metavar="SERIES", help="The names of the series to remove.")],
+    save: Annotated[Path | None, typer.Option(help="The file to write.", show_default="MODEL itself")] = None,
+    quiet: options.Quiet = False,
+) -> None:
+    """Remove series from a saved model."""
+    with reporting(quiet), locked(save or saved):
+        check_destinations([], model=save)
+        _load(saved, None, quiet).drop(ids).save(save or saved)
+        logger.info(f"Saved {save or saved}.")
+
+
+@app.command()
+def effects(
+    saved: options.Saved,
+    level: Annotated[float, typer.Option(help="The interval's level in percent.")] = 80,
+    curves: Annotated[
+        bool, typer.Option("--curves", help="Give each input's effect over its range.")
+    ] = False,
+    output: options.Output = None,
+    plot: options.Plot = None,
+    quiet: options.Quiet = False,
+) -> None:
+    """Say what each input and each holiday does to the series of a saved model."""
+    with reporting(quiet):
+        check_destinations([saved], output, pictures=[plot])
+        forecaster = _load(saved, None, quiet)
+        emit(_pandas(forecaster.effects(level, curves=curves)), output)
+        if plot is not None:
+            draw(plot, "plot_effects", forecaster.effects(level, curves=True))

@@ -111,3 +111,27 @@ Summary = Annotated[
 Quiet = Annotated[
     bool, Option("--quiet", "-q", help="Report only warnings and errors.", rich_help_panel=_OUTPUT)
 ]
+PastInputs = Annotated[
+    list[str] | None,
+    Option(
+        "--past-input",
+        metavar="COLUMN",
+        help="An input whose future is unknown; repeatable.",
+        rich_help_panel=_COLUMNS,
+    ),
+]
+Pool = Annotated[bool, Option("--pool", help="Let the series learn from each other.")]
+Totals = Annotated[
+    list[str] | None,
+    Option(
+        "--total",
+        metavar="COLUMNS",
+        help="A level to add up: id columns with commas between, or all; repeatable.",
+        rich_help_panel=_COLUMNS,
+    ),
+]
+Quantiles = Annotated[
+    list[float] | None,
+    Option("--quantile", help="A probability, such as 0.95; repeatable.", rich_help_panel=_OUTPUT),
+]
+Saved = Annotated[Path, Argument(metavar="MODEL", help="A file written by `ssmjax fit`.")]

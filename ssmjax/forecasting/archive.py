@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssmjax.forecasting.migrations import FORMAT, Change, changes_since
+from ssmjax.forecasting.packing import packed, unpacked
 from ssmjax.tables.limits import MOST_FILE_BYTES
 from ssmjax.tables.output.write import replacing
 
@@ -29,12 +30,15 @@ class Contents(NamedTuple):
     """Those of the format since the file was written."""
 
 
-def write(path: str | os.PathLike, header: dict[str, Any], arrays: Iterable[bytes]) -> None:
-    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+def write(path: str | os.PathLike, header: dict[str, Any], arrays: Iterable[np.ndarray]) -> None:
+    with (
+        replacing(path) as stream,
+        zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=3) as archive,
+    ):
         archive.writestr(_HEADER, json.dumps(header, allow_nan=False), zipfile.ZIP_DEFLATED)
         with archive.open(_ARRAYS, "w", force_zip64=True) as member:
-            for content in arrays:
-                member.write(content)
+            for array in arrays:
+                member.write(packed(array))
 
 
 def is_saved_forecaster(path: str | os.PathLike) -> bool:
@@ -55,14 +59,15 @@ def _unpack(archive: zipfile.ZipFile, name: str, most: int) -> bytes:
         return member.read(size + 1)
 
 
-def _read_arrays(archive: zipfile.ZipFile, listed: list[dict[str, Any]]) -> list[np.ndarray]:
+def _read_arrays(archive: zipfile.ZipFile, listed: list[dict[str, Any]], is_packed: bool) -> list[np.ndarray]:
     kinds = [(np.dtype(str(entry["dtype"])), tuple(map(int, entry["shape"]))) for entry in listed]
     if any(dtype.kind not in "biufc" or min(shape, default=0) < 0 for dtype, shape in kinds):
         raise ValueError("an array is not of numbers")
     content = _unpack(archive, _ARRAYS, sum(dtype.itemsize * math.prod(shape) for dtype, shape in kinds))
     arrays, offset = [], 0
     for dtype, shape in kinds:
-        arrays.append(np.frombuffer(content, dtype, math.prod(shape), offset).reshape(shape))
+        own = memoryview(content)[offset : offset + dtype.itemsize * math.prod(shape)]
+        arrays.append(unpacked(own, dtype, shape) if is_packed else np.frombuffer(own, dtype).reshape(shape))
         offset += arrays[-1].nbytes
     return arrays
 
@@ -77,7 +82,7 @@ def read(path: str | os.PathLike) -> Contents:
         changes = changes_since(header["format"])
         for change in changes:
             header = change.header(header)
-        return Contents(header, _read_arrays(archive, header["arrays"]), changes)
+        return Contents(header, _read_arrays(archive, header["arrays"], header["format"] >= 3), changes)
 
 
 @contextlib.contextmanager

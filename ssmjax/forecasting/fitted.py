@@ -1,35 +1,57 @@
 """What a Forecaster keeps of each series."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ssmjax.core.model import Model, State
+from ssmjax.forecasting.unseen import input_range
 from ssmjax.models.known_inputs import KnownInputs
 from ssmjax.models.naive import naive_for
 from ssmjax.recipes.base import CalendarInputs
 from ssmjax.tables.calendars.calendar import YEAR, Calendar
+from ssmjax.tables.cells.names import key
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.output.long_table import long_table
 from ssmjax.tables.panel.grid import times_at
 from ssmjax.tables.series import Names, Position, Series
+from ssmjax.tables.wording import listing
 
 RECENT_ROWS = 200
+REVISABLE_ROWS = 100
+"""At least this many of the latest rows can be corrected."""
+_MOST_HASHES = 10_000
 _KNOWN_YEARS, _MOST_KNOWN_STEPS = 100, 100_000
 FALLBACK = "naive (the last value)"
 
 
+class History(NamedTuple):
+    """What lets an update correct recent rows, and know older ones again."""
+
+    step: float = -1.0
+    state: State = None
+    """The state after the row at `step`, from which the recent rows can be filtered again."""
+    hashes: np.ndarray = np.zeros(0, np.uint32)
+    """A checksum of each of the latest rows that are no longer among the recent ones."""
+    hashed_from: float = 0.0
+    """The first step that has one."""
+    chosen_at: float = -1.0
+    """The last step that the recipe saw."""
+    is_young: bool = False
+    """Whether each update chooses the model afresh: a new series', a short one's, or a fallback's."""
+
+
 class FittedSeries(NamedTuple):
-    """A series' model and state. Nothing here grows with the data."""
+    """A series' model and state. Its size has a bound, however long the series is."""
 
     names: Names
     model: Model
     state: State
     end: Position
     recent: Series
-    """The last rows, without inputs, for plots and for the fallback."""
+    """The last rows, for plots, for corrections and for the fallback."""
     observations: tuple[int, ...]
     status: str = "ok"
     description: str = ""
@@ -37,6 +59,29 @@ class FittedSeries(NamedTuple):
     calendar_inputs: CalendarInputs | None = None
     input_range: np.ndarray | None = None
     """The least and the greatest value of each of the table's inputs in training."""
+    history: History = History()
+
+    @property
+    def holds_all(self) -> bool:
+        """Whether the recent rows are all that the series has had."""
+        return bool(self.recent.t[0] == 0 and self.history.step < 0)
+
+    def remembering(self, rows: Series) -> "FittedSeries":
+        """The series with these later rows among its recent ones. Its state stays as it is."""
+        both, history = self.recent.followed_by(rows), self.history
+        if len((old := both.rows(slice(-RECENT_ROWS - _MOST_HASHES, -RECENT_ROWS))).t):
+            hashes = np.concatenate([history.hashes, row_hashes(old)])
+            # Counted back from the first recent row, which on irregular times is only about right.
+            first = both.t[-RECENT_ROWS] - _MOST_HASHES if len(hashes) >= _MOST_HASHES else 0
+            history = history._replace(
+                hashes=hashes[-_MOST_HASHES:], hashed_from=max(history.hashed_from, float(first))
+            )
+        return self._replace(
+            recent=both.rows(np.arange(len(both.t))[-RECENT_ROWS:]),
+            observations=count_values(rows, self.observations),
+            input_range=None if self.input_range is None else input_range(rows, self.input_range),
+            history=history,
+        )
 
     def model_rows(self, series: Series) -> Series:
         """The rows with the inputs that the model takes: the table's, then the calendar's; or none."""
@@ -63,6 +108,7 @@ class FittedSeries(NamedTuple):
             description=FALLBACK,
             message=reason,
             calendar_inputs=None,
+            history=self.history._replace(step=-1.0, state=None, is_young=True),
         )
 
 
@@ -74,10 +120,23 @@ class FittedPanel(NamedTuple):
     """The calendar of most series. Each series' own is in its `end`."""
     library: str
     series: list[FittedSeries]
+    pooled: Any = None
+    """What the series have learned from each other, which new ones start from."""
 
     @property
     def ends(self) -> dict[Names, Position]:
         return {each.names: each.end for each in self.series}
+
+    def named(self, ids: Any) -> list[FittedSeries]:
+        """The series with this name or these names, in the panel's order. An unknown name is refused."""
+        wanted = {key(name) for name in ([ids] if np.isscalar(ids) else ids)}
+        known = {key(name): name for each in self.series for name in each.names}
+        if not wanted or wanted - set(known):
+            raise ValueError(
+                f"Name some of the series {listing([*known.values()])}; "
+                f"got {listing(sorted(wanted - set(known))) or 'none'}."
+            )
+        return [each for each in self.series if wanted & set(map(key, each.names))]
 
     def recent_table(self) -> pd.DataFrame:
         times = times_at(self.ends, {each.names: each.recent.t for each in self.series})
@@ -97,10 +156,15 @@ Distribute = Callable[..., list]
 """`distribute(work, items, *arguments)` with a Forecaster's client: see `runtime.cluster`."""
 
 
-def latest(*parts: Series) -> Series:
-    t = np.concatenate([part.t[-RECENT_ROWS:] for part in parts])
-    y = np.concatenate([part.y[-RECENT_ROWS:] for part in parts])
-    return Series(t[-RECENT_ROWS:], y[-RECENT_ROWS:], None)
+def row_hashes(rows: Series) -> np.ndarray:
+    """A checksum of each row's step and values, to the precision of float32."""
+    numbers = (
+        np.nan_to_num(np.column_stack([rows.t, rows.y]), nan=np.pi).clip(-1e38, 1e38).astype(np.float32) + 0
+    )
+    mixed = np.zeros(len(numbers), np.uint64)
+    for column in numbers.view(np.uint32).T:
+        mixed = (mixed ^ (mixed >> np.uint64(29)) ^ column) * np.uint64(0x9E3779B97F4A7C15)
+    return (mixed >> np.uint64(32)).astype(np.uint32)
 
 
 def count_values(series: Series, before: tuple[int, ...] = (0,)) -> tuple[int, ...]:

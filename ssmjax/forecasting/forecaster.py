@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,22 +14,28 @@ import pandas as pd
 from ssmjax.core.progress import on_terminal
 from ssmjax.forecasting import archive
 from ssmjax.forecasting.bounds import as_bounds
-from ssmjax.forecasting.settings import Settings, as_names, as_seasons
+from ssmjax.forecasting.locking import locked, version_of
+from ssmjax.forecasting.settings import Settings, as_names, as_seasons, as_totals
+from ssmjax.forecasting.totals import Levels, as_levels, groups, is_total, total_tracks
 from ssmjax.recipes.base import Context
+from ssmjax.tables.cells.names import key as name_key
 from ssmjax.tables.files.frames import Frame, as_table
 from ssmjax.tables.holidays import as_holidays, warn_if_holidays_end
+from ssmjax.tables.layout import Layout
 from ssmjax.tables.output.frames import from_pandas
 from ssmjax.tables.output.levels import Level, probabilities_of, quantile_columns
 from ssmjax.tables.output.long_table import long_table
+from ssmjax.tables.panel.known import read_cutoffs
 from ssmjax.tables.panel.read import Panel, read_panel
-from ssmjax.tables.series import Name
-from ssmjax.tables.wording import listing
+from ssmjax.tables.series import Name, Track
+from ssmjax.tables.wording import listing, option
 
 if TYPE_CHECKING:
     from jaxtyping import PRNGKeyArray
 
     from ssmjax.core.model import Model, State
     from ssmjax.forecasting.fitted import FittedPanel
+    from ssmjax.forecasting.predict import Outlook
 
 
 class Forecaster:
@@ -37,11 +45,13 @@ class Forecaster:
     What it infers goes to the logger `ssmjax` at level `INFO`.
 
     Args:
-        model: "auto", "gp", "student-t", "online-gp", "seasonal", "switching", "switching-vb" or "gpssm";
+        model: "auto", "gp", "student-t", "online-gp", "seasonal", "switching", "switching-vb", "gpssm",
+            "gpssm-simulation", "factor" or "varmax";
             or an `ssmjax.Model`, which sees the data in its own units, with time counted in steps.
         target: The column or columns to forecast. Like `time` and `id`, it is found if there is one reading.
         inputs: Columns that help to explain the target, and whose future values you know: covariates, or
             exogenous variables. They may be numbers, categories or text.
+        past_inputs: Columns like `inputs` that are known only up to the last row. For "auto".
         time: The column of dates or numbers, or several that make up the time, such as a year and a month.
         id: The column that names the series of a long table, or several, whose labels are joined by "/".
         season_length: One period or several, in steps, in place of those that the dates imply. 1 means none.
@@ -58,6 +68,10 @@ class Forecaster:
             from each series. For "auto".
         bounds: The least and the greatest possible value, either of which may be None. With no lower bound,
             data that was never below zero stays so. For "auto".
+        pool: Whether the series learn from each other. Without it, each forecast depends on its own series
+            alone. For "auto".
+        totals: The levels to add up and reconcile, each as the id columns that it keeps apart. With
+            `id=["state", "city"]`, `[[], ["state"]]` adds the series "total" and one for each state.
         client: A `dask.distributed.Client` to spread the series over.
         progress: Whether a terminal shows progress bars.
 
@@ -86,6 +100,9 @@ class Forecaster:
         missing: str | None = None,
         holidays: str | Frame = None,
         bounds: tuple[float | None, float | None] | None = None,
+        past_inputs: str | Sequence[str] | None = None,
+        pool: bool = False,
+        totals: Sequence[Sequence[str]] | None = None,
         client: Any = None,
         progress: bool = True,
     ) -> None:
@@ -106,7 +123,11 @@ class Forecaster:
             missing=missing,
             holidays=as_holidays(holidays),
             bounds=as_bounds(bounds),
+            past_inputs=as_names(past_inputs),
+            pool=bool(pool),
+            totals=as_totals(totals),
         )
+        self._file: tuple | None = None
         self._panel: FittedPanel | None = None
 
     def __repr__(self) -> str:
@@ -122,7 +143,41 @@ class Forecaster:
 
     def _context(self, panel: Panel, horizon: int | None) -> Context:
         alone = self.progress and self.client is None and len(panel.tracks) == 1 and on_terminal()
-        return self._settings.context(horizon, alone)
+        return self._settings.context(panel.layout, horizon, alone)
+
+    def _pooled(self, context: Context, tracks: list[Track]) -> Context:
+        from ssmjax.forecasting.pooling import pooled_context
+
+        return pooled_context(tracks, self._settings.recipe, context, self._distribute, self.progress)
+
+    def _levels(self, layout: Layout) -> Levels:
+        return as_levels(self._settings.totals, layout.ids)
+
+    def _later_context(self) -> Context:
+        panel = fitted_panel(self)
+        return replace(
+            self._settings.context(panel.layout, self._settings.horizon, False), pooled=panel.pooled
+        )
+
+    def _look_ahead(self, horizon: int, future: Frame, repeats: int, ids: Any) -> Outlook:
+        from ssmjax.forecasting.fitting import fit_tracks
+        from ssmjax.forecasting.predict import look_ahead
+
+        def start(tracks: list[Track]) -> list:
+            return self._distribute(fit_tracks, tracks, self._settings.recipe, self._later_context())
+
+        panel = fitted_panel(self)
+        return look_ahead(
+            panel, horizon, future, repeats, self._levels(panel.layout), ids, start, self._distribute
+        )
+
+    def _of_series(self, table: pd.DataFrame, ids: Any) -> Frame:
+        """A forecast as the user's frame. Totals and joint models give more series than were asked for."""
+        warn_if_holidays_end(self._settings.holidays, table["ds"].max())
+        if ids is not None:
+            wanted = set(map(name_key, [ids] if np.isscalar(ids) else ids))
+            table = table[table["unique_id"].map(name_key).isin(wanted)].reset_index(drop=True)
+        return self._as_frame(table)
 
     def _as_frame(self, table: pd.DataFrame) -> Frame:
         panel = fitted_panel(self)
@@ -151,37 +206,117 @@ class Forecaster:
 
         messages.report_panel(panel, self._settings)
         context = self._context(panel, self._settings.horizon)
-        if isinstance(self._settings.model, str):
+        if isinstance(self._settings.model, str) and not self._settings.pool:
             messages.warn_of_still_inputs(panel.tracks, panel.layout)
-        series = self._distribute(fit_tracks, panel.tracks, self._settings.recipe, context)
+        tracks = panel.tracks + total_tracks(panel.tracks, self._levels(panel.layout))
+        if self._settings.pool:
+            context = self._pooled(context, panel.tracks)
+        elif self._settings.recipe.panel is not None:
+            messages.note_if_pooling_would_help(panel.tracks)
+        series = self._distribute(fit_tracks, tracks, self._settings.recipe, context)
         messages.report_choices(series)
-        self._panel = FittedPanel(panel.layout, panel.calendar, table.library, series)
+        self._panel, self._file = (
+            FittedPanel(panel.layout, panel.calendar, table.library, series, context.pooled),
+            None,
+        )
         return self
 
     def update(self, data: Frame) -> Self:
-        """Filter later rows of any of the series, without fitting again.
+        """Take in new rows, new series, late values and corrections. Rows that it has seen change nothing.
+
+        A series whose rows cannot be taken stays as it was, with a warning, and the others are updated.
 
         Args:
-            data: A table laid out as the one that was fitted, whose rows all come after those already seen.
+            data: A table laid out as the one that was fitted. At least the last 100 rows of a series can be
+                corrected. An empty cell leaves an earlier value as it is.
 
         Returns:
             This Forecaster, whose forecasts then start after the new rows.
 
         Raises:
-            ValueError: If a row is not later, or a series is unknown. Nothing is changed.
+            ValueError: If the table cannot be read, or none of its series can be taken. Nothing is changed.
         """
         from ssmjax.forecasting import messages
         from ssmjax.forecasting.update import updated
 
-        old = fitted_panel(self)
-        new = updated(old, as_table(data), self._settings.bounds, self._distribute)
-        pairs = zip(old.series, new.series, strict=True)
-        messages.warn_of([after for before, after in pairs if after.status != before.status], stacklevel=3)
+        old, recipe = fitted_panel(self), self._settings.recipe
+        new = updated(
+            old, as_table(data), recipe, self._later_context(), self._distribute, self._levels(old.layout)
+        )
+        before = {each.names: each.status for each in old.series}
+        messages.warn_of(
+            [each for each in new.series if each.status not in ("ok", before.get(each.names))], stacklevel=3
+        )
         self._panel = new
         return self
 
+    def drop(self, ids: Name | Iterable[Name]) -> Self:
+        """Remove series, such as products that are no longer sold.
+
+        Args:
+            ids: The name of one series, or several.
+
+        Returns:
+            This Forecaster.
+        """
+        panel = fitted_panel(self)
+        dropped = {each.names for each in panel.named(ids)}
+        kept = [each for each in panel.series if each.names not in dropped]
+        if any(is_total(panel.ends[names]) for names in dropped):
+            raise ValueError(
+                "A total cannot be dropped by itself. Drop its series, or fit with other totals."
+            )
+        members = groups([each.end for each in kept], self._levels(panel.layout))
+        if not (kept := [each for each in kept if not is_total(each.end) or each.end.labels in members]):
+            raise ValueError(
+                "That would drop every series, or all that share a joint model. Fit again instead."
+            )
+        self._panel = panel._replace(series=kept)
+        return self
+
+    def monitor(self, data: Frame, level: Level = 99) -> Frame:
+        """Compare each row with the forecast from one step before it. This changes nothing in the Forecaster.
+
+        Args:
+            data: New rows, which are judged from the present state; or the whole history, which gives
+                in-sample fitted values.
+            level: As in `predict`. The widest interval decides what is a surprise.
+
+        Returns:
+            The columns of `predict`, with the value `y`, the forecast's `probability` of a value below it
+            (and half that of an equal one), and whether it is a `surprise`.
+        """
+        from ssmjax.forecasting.monitor import monitor_table
+
+        columns = quantile_columns(level or 99)
+        return self._as_frame(monitor_table(fitted_panel(self), as_table(data), columns, self._distribute))
+
+    def effects(self, level: float = 80, *, curves: bool = False) -> Frame:
+        """Say what each input and each holiday does to each series, in the data's units. For "auto".
+
+        Args:
+            level: The coverage of the interval, in percent.
+            curves: Whether to give each input's effect at 21 values over its range, beside its usual value.
+                If not, there is one row, for one unit more than usual.
+
+        Returns:
+            `unique_id`, `input`, `value`, the `effect` once all its lags have passed, and for a level of 80,
+            `effect-lo-80` and `effect-hi-80`. A holiday's is its effect on a working day.
+        """
+        from ssmjax.forecasting.effects import effects_table
+
+        quantile_columns([level])
+        return self._as_frame(effects_table(fitted_panel(self), self._settings.holidays, level, curves))
+
     def predict(
-        self, horizon: int, level: Level = None, *, future: Frame = None, mean: bool = False
+        self,
+        horizon: int,
+        level: Level = None,
+        *,
+        future: Frame = None,
+        mean: bool = False,
+        quantiles: Level = None,
+        ids: Name | Iterable[Name] | None = None,
     ) -> Frame:
         """Forecast each series from its last row. This changes nothing in the Forecaster.
 
@@ -194,6 +329,8 @@ class Forecaster:
                 For irregular series it may also give the times to forecast at.
             mean: Whether to add the column `forecast-mean`. Means can be added up over times or series, where
                 medians cannot.
+            quantiles: Probabilities, each of which adds a column: `forecast-q-95` for 0.95.
+            ids: The series to forecast; by default all. One that `future` lacks is left out, with a warning.
 
         Returns:
             The columns `unique_id`, `ds` and `forecast`, which is the median; and for a level of 80,
@@ -201,22 +338,29 @@ class Forecaster:
         """
         from ssmjax.forecasting.predict import forecast_table
 
-        columns = quantile_columns(level)
-        table = forecast_table(fitted_panel(self), horizon, future, columns, mean, self._distribute)
-        warn_if_holidays_end(self._settings.holidays, table["ds"].max())
-        return self._as_frame(table)
+        columns, outlook = quantile_columns(level, quantiles), self._look_ahead(horizon, future, 1, ids)
+        return self._of_series(
+            forecast_table(outlook, columns, mean, fitted_panel(self).calendar, self._distribute), ids
+        )
 
     def sample(
-        self, horizon: int, num_samples: int = 100, *, key: int | PRNGKeyArray, future: Frame = None
+        self,
+        horizon: int,
+        num_samples: int = 100,
+        *,
+        key: int | PRNGKeyArray,
+        future: Frame = None,
+        ids: Name | Iterable[Name] | None = None,
     ) -> Frame:
         """Draw joint paths, from which to find the interval of a total or the chance of an event.
 
         Args:
             horizon: How many steps ahead.
             num_samples: How many paths for each series.
-            key: A JAX key of any generator, or a seed. A series draws the same paths whichever others are in
-                the table.
+            key: A JAX key of any generator, or a seed. Series whose past errors are related are drawn
+                together. Each has the same values at each step whichever others are in the table.
             future: As in `predict`.
+            ids: As in `predict`.
 
         Returns:
             The columns `unique_id`, `ds`, `sample` and `y`.
@@ -225,9 +369,10 @@ class Forecaster:
         from ssmjax.forecasting.predict import paths_table
 
         check_whole(num_samples, "num_samples", 1)
-        table = paths_table(fitted_panel(self), horizon, future, key, int(num_samples), self._distribute)
-        warn_if_holidays_end(self._settings.holidays, table["ds"].max())
-        return self._as_frame(table)
+        outlook = self._look_ahead(horizon, future, int(num_samples), ids)
+        return self._of_series(
+            paths_table(outlook, key, int(num_samples), fitted_panel(self).calendar, self._distribute), ids
+        )
 
     def backtest(
         self,
@@ -238,6 +383,9 @@ class Forecaster:
         level: Level = None,
         *,
         refit: bool = False,
+        cutoffs: Iterable | None = None,
+        mean: bool = False,
+        quantiles: Level = None,
     ) -> Frame:
         """Cross-validate in time: forecast from past cutoffs, the last window ending at the last row.
 
@@ -250,42 +398,67 @@ class Forecaster:
             step: The steps between cutoffs; by default `horizon`.
             level: As in `predict`.
             refit: Whether to fit at every cutoff. If not, the models are fitted at the first, then updated.
+            cutoffs: The times to forecast from, in place of `windows` and `step`.
+            mean: As in `predict`.
+            quantiles: As in `predict`.
 
         Returns:
             The table of `predict`, with each row's `cutoff` and the value `y` that then came.
         """
-        columns, table = quantile_columns(level), as_table(data)
+        columns, table = quantile_columns(level, quantiles), as_table(data)
         panel = self._settings.read(table)
         from ssmjax.forecasting import messages
-        from ssmjax.forecasting.backtest import Windows, backtest_tracks, long_enough, warn_of_inputs
-
-        plan = Windows.checked(horizon, step, windows)
-        messages.report_panel(panel, self._settings)
-        context = self._context(panel, plan.horizon)
-        tracks, recipe = long_enough(panel.tracks, plan), self._settings.recipe
-        warn_of_inputs(tracks, plan, panel.layout, isinstance(self._settings.model, str))
-        results = self._distribute(
-            backtest_tracks, tracks, recipe, context, plan, refit, probabilities_of(columns)
+        from ssmjax.forecasting.backtest import (
+            Plan,
+            Windows,
+            at_cutoffs,
+            by_windows,
+            long_enough,
+            warn_of_inputs,
         )
+
+        if cutoffs is not None and (windows != 1 or step is not None):
+            raise ValueError(f"Give either {option('cutoffs')}, or {option('windows')} and {option('step')}.")
+        shape, probabilities = Windows.checked(horizon, step, windows, mean), probabilities_of(columns)
+        messages.report_panel(panel, self._settings)
+        context, levels = self._context(panel, shape.horizon), self._levels(panel.layout)
+        pooled = partial(self._pooled, context) if self._settings.pool else None
+        plan = Plan(self._settings.recipe, pooled, context, levels, self._distribute)
+        if cutoffs is not None:
+            times = read_cutoffs(cutoffs, panel.calendar)
+            results = at_cutoffs(panel.tracks, plan, times, shape, refit, probabilities)
+        elif levels:
+            longest = max(
+                long_enough(total_tracks(panel.tracks, ((),)), shape), key=lambda track: len(track.times)
+            )
+            times = longest.times[-shape.rows - 1 :: shape.step][: shape.number]
+            results = at_cutoffs(panel.tracks, plan, times, shape, refit, probabilities)
+        else:
+            tracks = long_enough(panel.tracks, shape)
+            warn_of_inputs(tracks, shape, panel.layout, isinstance(self._settings.model, str) and not pooled)
+            results = by_windows(tracks, panel.tracks, plan, shape, refit, probabilities)
         messages.report_choices([fitted for fitted, _ in results])
-        forecasts = long_table((block for _, block in results), ["y", *columns], panel.calendar)
+        names = ["y", *columns, *["forecast-mean"] * bool(mean)]
+        forecasts = long_table((block for _, block in results), names, panel.calendar)
         return from_pandas(forecasts, table.library, panel.calendar.dtype, panel.layout.id_type)
 
     def score(self, backtest: Frame, data: Frame) -> Frame:
         """Score a backtest, beside the seasonal naive forecast from the same cutoffs.
 
         Args:
-            backtest: The result of `backtest`.
+            backtest: The result of `backtest`. Any further column of numbers is another model's forecast,
+                whose intervals are named as ours are, such as `ets-lo-80`.
             data: The table that it was made from, which gives the scale of MASE.
 
         Returns:
-            Two rows for each series, with `model` ("forecast" or "seasonal naive"), `mase`, `rmse`,
+            A row for each series and `model` (each column, and "seasonal naive"), `mase`, `rmse`,
             `quantile_loss` (scaled as MASE is), and for a level of 80, `coverage-80`.
         """
         from ssmjax.forecasting.metrics import score_backtest
 
         table = as_table(data)
         panel = read_panel(table, self._settings.layout)
+        panel = panel._replace(tracks=panel.tracks + total_tracks(panel.tracks, self._levels(panel.layout)))
         scores = score_backtest(as_table(backtest), panel, self._settings.season_length)
         return from_pandas(scores, table.library, panel.calendar.dtype, panel.layout.id_type)
 
@@ -305,7 +478,7 @@ class Forecaster:
         from ssmjax.forecasting.components import components_table, fitted_tracks
 
         pairs = fitted_tracks(as_table(data), fitted_panel(self))
-        return self._as_frame(components_table(pairs, self._distribute))
+        return self._as_frame(components_table(pairs, fitted_panel(self).layout, self._distribute))
 
     def recent(self) -> Frame:
         """All the history that a Forecaster keeps.
@@ -347,11 +520,19 @@ class Forecaster:
             path: The file, such as "sales.ssmjax". An older one is replaced only once this is complete.
 
         Raises:
-            ValueError: If a model holds a function. Make that an `equinox.Module`.
+            ValueError: If a model holds a function. Make that an `equinox.Module`. Or if another writer has
+                changed the file since this Forecaster was loaded from it.
         """
         from ssmjax.forecasting import saving
 
-        saving.write(path, vars(self._settings), fitted_panel(self))
+        with locked(path):
+            if (now := version_of(path)) and self._file and now[0] == self._file[0] and now != self._file:
+                raise ValueError(
+                    f"{path} has been written since this Forecaster read it, and saving would lose that. "
+                    f"Load it and update again, or save under another name."
+                )
+            saving.write(path, vars(self._settings), fitted_panel(self))
+            self._file = version_of(path)
 
 
 def fitted_panel(forecaster: Forecaster) -> FittedPanel:
@@ -375,11 +556,12 @@ def load(path: str | os.PathLike, *, classes: Iterable[type] = ()) -> Forecaster
         ValueError: If the file is damaged, is of a newer format, or needs a class that is not given.
     """
     with archive.refusing_damage(path):
+        version = version_of(path)
         contents = archive.read(path)
     from ssmjax.forecasting import saving
 
     with archive.refusing_damage(path):
         settings, panel = saving.restore(contents, classes)
         forecaster = Forecaster(**settings)
-    forecaster._panel = panel  # noqa: SLF001
+    forecaster._panel, forecaster._file = panel, version  # noqa: SLF001
     return forecaster

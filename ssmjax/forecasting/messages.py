@@ -12,7 +12,7 @@ from ssmjax.forecasting.settings import Settings
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.panel.read import Panel
 from ssmjax.tables.series import Track, describe, still_inputs
-from ssmjax.tables.wording import listing
+from ssmjax.tables.wording import listing, option
 
 logger = logging.getLogger("ssmjax")
 _MOST_LISTED = 5
@@ -44,7 +44,8 @@ def report_panel(panel: Panel, settings: Settings) -> None:
 
 
 def warn_of_still_inputs(tracks: list[Track], layout: Layout) -> None:
-    stills = [still_inputs(track.series) for track in tracks] if layout.inputs else []
+    tracks = [track for track in tracks if track.series.x is not None]
+    stills = [still_inputs(track.series) for track in tracks]
     for i, name in enumerate(layout.input_names):
         if names := [track.names[0] for track, still in zip(tracks, stills, strict=True) if still[i]]:
             warnings.warn(
@@ -77,3 +78,17 @@ def warn_of(series: list[FittedSeries], stacklevel: int = 4) -> None:
         lines.append(f"{len(series) - _MOST_LISTED:,} more series have a status other than ok.")
     if lines:
         warnings.warn("\n".join(lines), stacklevel=stacklevel)
+
+
+def note_if_pooling_would_help(tracks: list[Track]) -> None:
+    lengths = np.array([len(track.times) for track in tracks])
+    if short := int((4 * lengths < np.quantile(lengths, 0.75)).sum()):
+        logger.info(
+            f"{short:,} series are far shorter than the others. "
+            f"With {option('pool', 'True')} they would start from those."
+        )
+    elif len(tracks) >= 10:
+        logger.info(
+            f"Each series is fitted alone. With {option('pool', 'True')} they learn from each other, "
+            f"which often helps."
+        )

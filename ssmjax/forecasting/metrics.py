@@ -1,5 +1,7 @@
 """How good a backtest was, beside the seasonal naive forecast."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -9,6 +11,9 @@ from ssmjax.tables.layout import Layout
 from ssmjax.tables.output.levels import levels_in, probabilities_of, quantile_columns
 from ssmjax.tables.panel.read import Panel
 from ssmjax.tables.table import RawTable, require_columns
+
+_PART = re.compile(r"-(mean|(lo|hi|q)-[\d.]+)$")
+"""The ending of a column that belongs to a model, and is not its forecast."""
 
 
 def _seasonal_naive(
@@ -39,16 +44,29 @@ def _scores(
         mase,
         np.sqrt((errors[:, 0] ** 2).sum() / len(y)),
         loss,
-        *(each.sum() / len(y) for each in inside),
+        *(np.nan if np.isnan(quantiles).any() else each.sum() / len(y) for each in inside),
     ]
 
 
 def score_backtest(source: RawTable, panel: Panel, stated_seasons: tuple[float, ...] | None) -> pd.DataFrame:
     backtest = source.frame
-    require_columns(backtest, ["unique_id", "ds", "cutoff", "y", "forecast"], "The backtest")
-    levels = levels_in(backtest)
+    require_columns(backtest, ["unique_id", "ds", "cutoff", "y"], "The backtest")
+    models = [
+        name
+        for name in backtest.columns.drop(["unique_id", "ds", "cutoff", "y"])
+        if backtest[name].dtype.kind in "iuf" and not _PART.search(name)
+    ]
+    require_columns(backtest, models or ["forecast"], "The backtest")
+    levels = sorted({level for model in models for level in levels_in(backtest, model)}, key=float)
     columns = quantile_columns([float(level) for level in levels])
-    probabilities, forecasts = probabilities_of(columns), backtest[list(columns)].to_numpy(dtype=float)
+    probabilities = probabilities_of(columns)
+    # A model that lacks an interval has no score that needs it.
+    forecasts = {
+        model: backtest.reindex(columns=[model + name.removeprefix("forecast") for name in columns]).to_numpy(
+            dtype=float
+        )
+        for model in models
+    }
     codes, names = pd.factorize(backtest["unique_id"])
     times, cutoff_times = (
         read_times(backtest[name], codes, Layout(), source.notation, panel.calendar).values
@@ -73,7 +91,10 @@ def score_backtest(source: RawTable, panel: Panel, stated_seasons: tuple[float, 
         season = season if cutoffs.min(initial=len(y)) - first >= season else 1
         with np.errstate(invalid="ignore"):
             naive, scale = _seasonal_naive(y, cutoffs, rows, season, probabilities)
-            for model, quantiles in (("forecast", forecasts[places]), ("seasonal naive", naive)):
+            for model, quantiles in (
+                *((model, own[places]) for model, own in forecasts.items()),
+                ("seasonal naive", naive),
+            ):
                 table.append(
                     [names[code], model, *_scores(observations[places], quantiles, scale, probabilities)]
                 )

@@ -9,7 +9,7 @@ import numpy as np
 from ssmjax.core.model import State
 from ssmjax.core.observations import Observations
 from ssmjax.core.solving import solver_for, with_solver
-from ssmjax.forecasting.fitted import FittedSeries
+from ssmjax.forecasting.fitted import RECENT_ROWS, REVISABLE_ROWS, FittedSeries
 from ssmjax.forecasting.runtime import programs
 from ssmjax.forecasting.runtime.batching import map_series
 from ssmjax.recipes.remarks import remark
@@ -59,7 +59,7 @@ def checked_rows(fitted: FittedSeries, series: Series) -> Series:
     return rows
 
 
-def _attempt(program: Program, jobs: Sequence[Job]) -> list[np.ndarray]:
+def attempt(program: Program, jobs: Sequence[Job]) -> list[np.ndarray]:
     """The program's values for each job, finite or not."""
     items = [
         (fitted.model, fitted.state, checked_rows(fitted, series), *program.arrays(fitted))
@@ -87,12 +87,32 @@ def _states(jobs: Sequence[Job], rows: Sequence[Series]) -> list[State]:
     return [next(first) if fitted.state is None else fitted.state for fitted, _ in jobs]
 
 
-def _filter(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
+def started(jobs: Sequence[Job]) -> list[Job]:
+    """The jobs, with the initial state for each series that has none."""
+    states = _states(jobs, [checked_rows(*job) if job[0].state is None else job[1] for job in jobs])
+    return [(fitted._replace(state=state), rows) for (fitted, rows), state in zip(jobs, states, strict=True)]
+
+
+def _since_history(fitted: FittedSeries) -> Job:
+    return fitted._replace(state=fitted.history.state), fitted.recent.rows(
+        fitted.recent.t > fitted.history.step
+    )
+
+
+def rewound(series: Sequence[FittedSeries]) -> list[Job]:
+    """Each series at the earliest state that it keeps, with the rows that it has had since."""
+    return started(list(map(_since_history, series)))
+
+
+def filtered(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
     """Each series with its state after its rows.
 
     The rows go in padded chunks of one length, so that one program serves series of any length.
     """
-    rows, lengths = [checked_rows(*job) for job in jobs], [len(series.t) for _, series in jobs]
+    rows, lengths = (
+        [checked_rows(*job) if len(job[1].t) else job[1] for job in jobs],
+        [len(series.t) for _, series in jobs],
+    )
     models, states = [fitted.model for fitted, _ in jobs], _states(jobs, rows)
     label = "Filtering" if progress else None
     if len(set(lengths)) == 1 and lengths[0] >= LONG and not any(model.runs_alone for model in models):
@@ -115,11 +135,11 @@ def run(program: Program, jobs: Sequence[Job], reason: str = NOT_FINITE) -> list
 
     The last axis, of quantiles or samples, is replaced whole, so that it describes one distribution.
     """
-    outputs = [Output(job[0], values) for job, values in zip(jobs, _attempt(program, jobs), strict=True)]
+    outputs = [Output(job[0], values) for job, values in zip(jobs, attempt(program, jobs), strict=True)]
     failed = [i for i, output in enumerate(outputs) if not np.isfinite(output.values).all()]
-    naive = _filter([(jobs[i][0].as_fallback(reason), jobs[i][0].recent) for i in failed], False)
+    naive = filtered([(jobs[i][0].as_fallback(reason), jobs[i][0].recent) for i in failed], False)
     again = [(fitted, jobs[i][1]) for i, fitted in zip(failed, naive, strict=True)]
-    for i, fitted, values in zip(failed, naive, _attempt(program._replace(label=None), again), strict=True):
+    for i, fitted, values in zip(failed, naive, attempt(program._replace(label=None), again), strict=True):
         replaced = ~np.isfinite(outputs[i].values).all(-1)
         values = np.where(replaced[..., None], values, outputs[i].values)
         if not np.isfinite(values).all():
@@ -148,7 +168,7 @@ def _next_row(fitted: FittedSeries) -> Series:
 
 def advance(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
     """Each series after its rows, with the fallback for good if its model has failed."""
-    results = _filter(jobs, progress)
+    results = filtered(jobs, progress)
     # A NaN in a state may only mark a gap, so a forecast decides.
     suspects = [
         i
@@ -160,3 +180,25 @@ def advance(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
     for i, output in zip(suspects, outputs, strict=True):
         results[i] = output.fitted
     return list(map(_with_remark, results))
+
+
+def absorb(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
+    """Each series after its later rows, which it remembers. One with no state starts again from its history.
+
+    That history moves on only when it would fall behind the recent rows, so most updates filter each row
+    once.
+    """
+    moving, rest = {}, {}
+    for i, (fitted, rows) in enumerate(jobs):
+        earlier, held = _since_history(fitted)
+        if len((both := held.followed_by(rows)).t) > RECENT_ROWS:
+            moving[i] = earlier, both.rows(slice(-REVISABLE_ROWS))
+            rest[i] = fitted.remembering(rows), both.rows(slice(-REVISABLE_ROWS, None))
+        elif fitted.state is None:
+            rest[i] = earlier.remembering(rows), both
+        else:
+            rest[i] = fitted.remembering(rows), rows
+    for i, moved in zip(moving, filtered([*moving.values()], progress), strict=True):
+        history = rest[i][0].history._replace(step=float(moving[i][1].t[-1]), state=moved.state)
+        rest[i] = rest[i][0]._replace(state=moved.state, history=history), rest[i][1]
+    return advance([*rest.values()], progress)

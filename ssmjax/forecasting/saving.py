@@ -14,13 +14,17 @@ import numpy as np
 from ssmjax.core.model import Model, State
 from ssmjax.forecasting import archive
 from ssmjax.forecasting.archive import IncompatibleError
-from ssmjax.forecasting.fitted import FittedPanel, FittedSeries
+from ssmjax.forecasting.fitted import FittedPanel, FittedSeries, History
 from ssmjax.forecasting.migrations import FORMAT, Change
+from ssmjax.forecasting.runner import filtered, rewound
 from ssmjax.forecasting.runtime.batching import signature
+from ssmjax.forecasting.runtime.cache import caching
 from ssmjax.forecasting.serialize import Reader, Writer
 from ssmjax.tables.calendars.calendar import Calendar
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.series import Position, Series
+
+_LARGE_STATE = 2000
 
 
 def _named_leaves(state: State) -> dict[str, Any]:
@@ -29,7 +33,18 @@ def _named_leaves(state: State) -> dict[str, Any]:
 
 
 def _encode_series(fitted: FittedSeries, usual: Calendar, writer: Writer) -> dict[str, Any]:
-    calendar, origin, time, step, x = fitted.end
+    calendar, origin, time, step, x, labels, rows, kept_from = fitted.end
+    history = fitted.history
+
+    def encoded(state: State) -> dict[str, Any] | None:
+        return (
+            None
+            if state is None
+            else {name: writer.encode(leaf, name) for name, leaf in _named_leaves(state).items()}
+        )
+
+    # Of two large states the file keeps the earlier, and loading filters the recent rows again.
+    is_large = sum(np.size(leaf) for leaf in jax.tree.leaves(history.state)) > _LARGE_STATE
     return {
         "names": fitted.names,
         "status": fitted.status,
@@ -46,7 +61,14 @@ def _encode_series(fitted: FittedSeries, usual: Calendar, writer: Writer) -> dic
         "model": writer.encode(fitted.model, "model"),
         "calendar_inputs": writer.encode(fitted.calendar_inputs, "calendar_inputs"),
         "input_range": writer.encode(fitted.input_range, "input_range"),
-        "state": {name: writer.encode(leaf, name) for name, leaf in _named_leaves(fitted.state).items()},
+        "state": None if is_large and history.step < step else encoded(fitted.state),
+        "labels": labels,
+        "recent_inputs": writer.encode(fitted.recent.x, "inputs"),
+        "kept_rows": writer.encode(None if rows is None else (*rows, float(kept_from)), "rows"),
+        "history": {
+            name: encoded(value) if name == "state" else writer.encode(value, name)
+            for name, value in history._asdict().items()
+        },
     }
 
 
@@ -59,9 +81,14 @@ def write(path: str | os.PathLike, settings: dict[str, Any], panel: FittedPanel)
         "calendar": dataclasses.asdict(panel.calendar),
         "library": panel.library,
         "series": [_encode_series(fitted, panel.calendar, writer) for fitted in panel.series],
+        "pooled": writer.encode(panel.pooled, "pooled"),
         "arrays": [{"dtype": dtype, "shape": shape} for dtype, shape, _ in writer.places],
     }
-    archive.write(path, header, (content for _, _, content in writer.places))
+    archive.write(
+        path,
+        header,
+        (np.frombuffer(content, dtype).reshape(shape) for dtype, shape, content in writer.places),
+    )
 
 
 class _InitialState(Mapping):
@@ -125,25 +152,53 @@ def _decode_series(
     saved: dict[str, Any], usual: Calendar, reader: Reader, traced: dict[Hashable, _InitialState]
 ) -> FittedSeries:
     model = reader.decode(saved["model"])
-    state = {name: reader.decode(leaf) for name, leaf in saved["state"].items()}
+
+    def decoded(state: dict[str, Any] | None) -> State:
+        arrays = {name: reader.decode(leaf) for name, leaf in (state or {}).items()}
+        return None if state is None else _restore_state(model, arrays, reader.changes, traced)
+
+    state, steps, x = (
+        decoded(saved["state"]),
+        reader.decode(saved["recent_steps"]),
+        reader.decode(saved["last_inputs"]),
+    )
+    if "history" in saved:
+        history = History(
+            **{
+                name: decoded(value) if name == "state" else reader.decode(value)
+                for name, value in saved["history"].items()
+            }
+        )
+        inputs, kept = reader.decode(saved["recent_inputs"]), reader.decode(saved["kept_rows"])
+    else:  # Before format 3, only rows that come later can be corrected.
+        history = History(
+            saved["last_step"],
+            state,
+            hashed_from=float(steps[0]),
+            is_young=saved["status"] == "fallback" and x is None,
+        )
+        inputs, kept = None if x is None else np.full((len(steps), len(x)), np.nan), None
     return FittedSeries(
         tuple(saved["names"]),
         model,
-        _restore_state(model, state, reader.changes, traced),
+        state,
         Position(
             _from_json(Calendar, saved["calendar"]) if saved["calendar"] else usual,
             saved["origin"],
             saved["last_time"],
             saved["last_step"],
-            reader.decode(saved["last_inputs"]),
+            x,
+            tuple(saved.get("labels", ())),
+            *(() if kept is None else (Series(*kept[:3]), kept[3])),
         ),
-        Series(reader.decode(saved["recent_steps"]), reader.decode(saved["recent_values"]), None),
+        Series(steps, reader.decode(saved["recent_values"]), inputs),
         tuple(saved["observations"]),
         saved["status"],
         saved["description"],
         saved["message"],
         reader.decode(saved["calendar_inputs"]),
         reader.decode(saved["input_range"]),
+        history,
     )
 
 
@@ -163,7 +218,8 @@ def _check_whole(panel: FittedPanel) -> None:
                 isinstance(each, int | float)
                 for each in (end.origin, end.time, end.step, *fitted.observations)
             )
-            and np.asarray(end.x).size == max(len(panel.layout.input_names), 1)
+            and (None in end.labels or np.asarray(end.x).size == max(len(panel.layout.input_names), 1))
+            and (fitted.state is not None or fitted.history.state is not None)
         ):
             raise ValueError(f"the series {fitted.names} is not whole")
     for calendar in {panel.calendar, *(fitted.end.calendar for fitted in panel.series)}:
@@ -191,6 +247,8 @@ def restore(contents: archive.Contents, classes: Iterable[type]) -> tuple[dict[s
     with jax.enable_x64(True):
         series = [_decode_series(saved, calendar, reader, traced) for saved in header["series"]]
         settings = {name: reader.decode(value) for name, value in header["settings"].items()}
-    panel = FittedPanel(layout, calendar, str(header["library"]), series)
+    panel = FittedPanel(layout, calendar, str(header["library"]), series, reader.decode(header.get("pooled")))
     _check_whole(panel)
-    return settings, panel
+    with jax.enable_x64(True), caching():
+        again = iter(filtered(rewound([each for each in series if each.state is None]), False))
+    return settings, panel._replace(series=[next(again) if each.state is None else each for each in series])

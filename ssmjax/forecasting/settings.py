@@ -30,6 +30,14 @@ def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
     return (str(names),) if isinstance(names, str | int) else tuple(map(str, names))
 
 
+def as_totals(totals: Iterable[str | Iterable[str]] | None) -> tuple[tuple[str, ...], ...]:
+    if isinstance(totals, str | bool):
+        raise TypeError(
+            f'{option("totals")} is a list of levels, each a list of id columns: [[], ["state"]].'
+        )
+    return tuple(map(as_names, totals or ()))
+
+
 def as_seasons(season_length: float | Sequence[float] | None) -> tuple[float, ...] | None:
     if season_length is None:
         return None
@@ -68,6 +76,9 @@ class Settings:
     missing: str | None
     holidays: Holidays | None
     bounds: Bounds | None
+    past_inputs: tuple[str, ...] = ()
+    pool: bool = False
+    totals: tuple[tuple[str, ...], ...] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.model, str):
@@ -115,16 +126,18 @@ class Settings:
             time_parts=tuple(("", name) for name in self.time) if len(self.time) > 1 else (),
             ids=self.id,
             targets=self.target,
-            inputs=self.inputs,
+            inputs=(*self.inputs, *self.past_inputs),
+            past_inputs=self.past_inputs,
             date_format=self.date_format,
             timezone=self.timezone,
             freq=self.freq,
             aggregate=self.aggregate,
             missing=self.missing,
+            input_gaps=isinstance(self.model, str) and self.model == "auto",
             joint=self.model in JOINT_NAMES if isinstance(self.model, str) else self.recipe.joint,
         )
 
-    def context(self, horizon: int | None, progress: bool) -> Context:
+    def context(self, layout: Layout, horizon: int | None, progress: bool) -> Context:
         """What a recipe is told of every series alike."""
         stated = self.season_length is not None
         return Context(
@@ -134,6 +147,7 @@ class Settings:
             progress=progress,
             holidays=None if self.holidays is None else named_days(self.holidays),
             bounds=self.bounds or (None, None),
+            past_inputs=tuple(np.flatnonzero(layout.past_columns).tolist()),
             dated_by_end=read_frequency(self.freq).labelled_by_end if self.freq and self.aggregate else None,
         )
 
@@ -155,8 +169,17 @@ class Settings:
             raise ValueError(
                 f"The model {name} takes no inputs. Leave {option('inputs')} out, or choose another model."
             )
-        for setting, taken in ("holidays", recipe.uses_holidays), ("bounds", recipe.keeps_bounds):
-            if getattr(self, setting) is not None and not taken:
+        takes = {
+            "holidays": recipe.uses_holidays,
+            "bounds": recipe.keeps_bounds,
+            "pool": recipe.panel is not None,
+            "past_inputs": self.layout.input_gaps,
+        }
+        takes["totals"] = not recipe.joint and (
+            not self.inputs or (isinstance(self.model, str) and recipe.inputs == "optional")
+        )
+        for setting, taken in takes.items():
+            if getattr(self, setting) and not taken:
                 raise ValueError(
                     f"The model {name} does not take {option(setting)}. "
                     f"Leave it out, or use {option('model', 'auto')}."

@@ -20,8 +20,10 @@ def input_range(series: Series, before: np.ndarray | None = None) -> np.ndarray 
     if series.x is None:
         return None
     x = series.x[observed(series.y)]
+    if before is not None and not len(x):
+        return before
     x = x if before is None else np.vstack([before, x])
-    bounds = np.array([x.min(0), x.max(0)]) if len(x) else None
+    bounds = np.array([np.fmin.reduce(x), np.fmax.reduce(x)]) if len(x) else None
     return bounds if before is None else np.where(before[0] < before[1], bounds, before)  # type: ignore[arg-type]
 
 

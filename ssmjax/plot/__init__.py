@@ -1,6 +1,6 @@
 """Pictures of forecasts and of models. matplotlib is imported when the first one is drawn."""
 
-from ssmjax.plot.forecast import plot_components, plot_forecast
+from ssmjax.plot.forecast import plot_components, plot_effects, plot_forecast
 from ssmjax.plot.gpssm import plot_transition
 from ssmjax.plot.model import plot_model
 from ssmjax.plot.residuals import plot_residuals
@@ -10,6 +10,7 @@ from ssmjax.plot.switching import plot_switching
 __all__ = [
     "plot_columns",
     "plot_components",
+    "plot_effects",
     "plot_forecast",
     "plot_kernel",
     "plot_model",

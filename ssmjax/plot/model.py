@@ -62,5 +62,5 @@ def plot_model(forecaster: Forecaster, data: Frame, unique_id: Name | None = Non
         if isinstance(model, OnlineGP):
             fitted = fitted._replace(model=model.current(fitted.state))
     return plot_components(
-        components_table([(fitted, track)], partial(distribute, client=None, progress=False))
+        components_table([(fitted, track)], panel.layout, partial(distribute, client=None, progress=False))
     )

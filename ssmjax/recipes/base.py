@@ -1,8 +1,8 @@
 """What a recipe is given, and what it gives back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,18 @@ class Context:
     """Whether other series, of other lengths, are fitted with it and should share its compiled programs."""
     dated_by_end: bool | None = None
     """Whether a row's date is the last day of its period or the first, where that is known."""
+    past_inputs: tuple[int, ...] = ()
+    """The columns of `x` that are known only up to the last row."""
+    labels: tuple = ()
+    """The series' label in each id column."""
+    epoch: int = 0
+    """Its first step, on a clock that all the table's series share."""
+    pooled: Any = None
+    """What the recipe's panel stage has learned from the whole table, if the user asked for that."""
+
+    def of_totals(self) -> "Context":
+        """The context of a sum of series, which their bounds do not hold for."""
+        return replace(self, bounds=(None, None))
 
 
 class Choice(NamedTuple):
@@ -55,6 +67,18 @@ class Choice(NamedTuple):
     warning: str | None = None
     calendar_inputs: CalendarInputs | None = None
     """Inputs that follow from the dates. Wherever the model runs, it gets them after the table's own."""
+    earlier: Series | None = None
+    """Rows from before the series' first, at negative steps, which the model is to see first."""
+
+
+class PanelStage(Protocol):
+    """How a recipe learns across a table: summarise each series, pool the summaries, and choose with that."""
+
+    def summarize(self, series: Series, context: Context) -> Any: ...
+
+    def pool(self, summaries: list) -> Any: ...
+
+    def choose(self, series: Series, context: Context) -> Choice: ...
 
 
 @dataclass(frozen=True)
@@ -74,3 +98,5 @@ class Recipe:
     """Whether its forecasts, and its fallback, keep to the user's bounds and to zero where the data does."""
     start: "Model | None" = None
     """The model that every series starts from, if there is one. The fallback keeps to its support."""
+    panel: Callable[[], PanelStage] | None = None
+    """Gives its panel stage, if it has one."""

@@ -9,11 +9,14 @@ import numpy as np
 from ssmjax.core.model import Model, State
 from ssmjax.legacy.ensemble import Ensemble
 from ssmjax.models.combination.model import Combination
+from ssmjax.models.combination.network import Corrected
 from ssmjax.models.scaled import unscaled
 
 
 def remark(model: Model, state: State) -> str | None:
     model = unscaled(model)
+    if isinstance(model, Corrected):
+        model, state = model.model, state.inner
     if isinstance(model, Ensemble):
         scores = model.logits(state.scores)
         weights = np.exp(scores - scores.max())

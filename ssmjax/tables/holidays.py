@@ -64,8 +64,14 @@ def named_days(holidays: Holidays) -> NamedDays:
         name: -2 - sum(1 << int(day) for day in name[len(_WEEKEND) :]) for name in names if _is_weekend(name)
     }
     special[_WORKED] = WORKED
-    kinds = {name: i for i, name in enumerate(sorted(set(names) - set(special)))} | special
+    kinds = {name: i for i, name in enumerate(holiday_names(holidays))} | special
     return NamedDays(np.array(dates, "M8[D]").astype(np.int64), np.array([kinds[name] for name in names]))
+
+
+def holiday_names(holidays: Holidays) -> list[str]:
+    """The name of each kind in `named_days`."""
+    names = {name for name, _ in (_of_country(holidays) if isinstance(holidays, str) else holidays)}
+    return sorted(name for name in names if name != _WORKED and not _is_weekend(name))
 
 
 def _is_weekend(name: str) -> bool:
@@ -118,6 +124,7 @@ def _of_calendar(calendar: Any) -> Pairs:
     return tuple(dict.fromkeys((name, day.isoformat()) for name, day in found))
 
 
+@functools.lru_cache(8)
 def _of_country(code: str) -> Pairs:
     import holidays
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 AGGREGATES, MISSING_ROWS = ("sum", "mean", "last"), ("gap", "zero")
 
 
@@ -57,6 +59,11 @@ class Layout:
             for name in self.inputs
             for each in [f"{name}={level}" for level in levels.get(name, ())[1:]] or [name]
         )
+
+    @property
+    def past_columns(self) -> np.ndarray:
+        """For each column of `x`, whether it is known only up to the last row."""
+        return np.array([self.input_of(i) in self.past_inputs for i in range(len(self.input_names))], bool)
 
     def input_of(self, column: int) -> str:
         """The input that a column of `x` comes from."""

@@ -18,7 +18,8 @@ class Series(NamedTuple):
 
     `t` increases, and counts steps of the table's frequency (or typical gaps, if it has none) from the
     series' first row. On a regular calendar every step has a row, and a gap is NaN in `y`. `y` is a vector,
-    or times by columns for a joint recipe. `x` is times by inputs with no NaN, or None.
+    or times by columns for a joint recipe. `x` is times by inputs, or None. It has NaN only if the layout
+    has `input_gaps`.
 
     While a table is read, `t` is still its own times. Rows to forecast have None for `y`.
     """
@@ -28,7 +29,13 @@ class Series(NamedTuple):
     x: np.ndarray | None
 
     def rows(self, chosen: slice | np.ndarray) -> "Series":
-        return Series(self.t[chosen], self.y[chosen], None if self.x is None else self.x[chosen])
+        return Series(*(None if column is None else column[chosen] for column in self))  # type: ignore[arg-type]
+
+    def followed_by(self, later: "Series") -> "Series":
+        pairs = zip(self, later, strict=True)
+        return Series(
+            *(None if one is None or other is None else np.concatenate([one, other]) for one, other in pairs)
+        )  # type: ignore[arg-type]
 
     def since(self, time: float) -> "Series":
         return self.rows(slice(np.searchsorted(self.t, time), None))
@@ -43,6 +50,17 @@ class Position(NamedTuple):
     time: float = -np.inf
     step: float = -1.0
     x: np.ndarray | None = None
+    labels: tuple = ()
+    """Its label in each id column. A total has None for the columns that it adds over."""
+    rows: Series | None = None
+    """If its values are sums or means over periods, the table's own rows of the latest ones."""
+    kept_from: float = np.inf
+    """The time of the first period whose own rows are kept."""
+
+    @property
+    def epoch(self) -> int:
+        """Step 0 on a clock that all series of a regular calendar share."""
+        return int(self.calendar.count(np.array([self.origin]))[0] // self.calendar.size)
 
     def times(self, steps: np.ndarray) -> np.ndarray:
         """The times of these steps, past or future."""
@@ -107,4 +125,4 @@ def still_inputs(series: Series) -> np.ndarray:
     """For each input, whether it has one value on all the rows that were observed."""
     assert series.x is not None
     x = series.x[observed(series.y)]
-    return (x == x[:1]).all(0)
+    return ~(np.fmax.reduce(x, initial=-np.inf) > np.fmin.reduce(x, initial=np.inf))

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 _AS_FLAGS = contextvars.ContextVar("as_flags", default=False)
-_FLAGS = {"inputs": "input"}
+_FLAGS = {"inputs": "input", "past_inputs": "past_input", "totals": "total", "cutoffs": "cutoff"}
 
 
 @contextlib.contextmanager
@@ -26,8 +26,8 @@ def option(name: str, value: str = "") -> str:
     """An option as the user would write it, with any value."""
     if _AS_FLAGS.get():
         flag = f"--{_FLAGS.get(name, name).replace('_', '-')}"
-        return f"{flag} {shlex.quote(value)}" if value else flag
-    return f'`{name}="{value}"`' if value.isalpha() else f"`{name}={value}`"
+        return f"{flag} {shlex.quote(value)}" if value not in ("", "True") else flag
+    return f'`{name}="{value}"`' if value.isalpha() and value != "True" else f"`{name}={value}`"
 
 
 def listing(names: Sequence, most: int = 8) -> str:

@@ -45,6 +45,26 @@ class QuantileAverage(Prediction):
     df: Float[Array, "*shape"]
     at_lower: Float[Array, "*shape"]
     support: Support
+    at_upper: Float[Array, "*shape"] | None = None
+    """The chance of the upper bound, given that the value is not on the lower."""
+
+    @property
+    def _upper_chance(self) -> Array:
+        return jnp.zeros_like(self.at_lower) if self.at_upper is None else (1 - self.at_lower) * self.at_upper
+
+    @property
+    def _between(self) -> Array:
+        """The chance of neither bound's own mass."""
+        return 1 - self.at_lower - self._upper_chance
+
+    @property
+    def _greatest(self) -> Array:
+        """The greatest value unless `at_upper` comes true."""
+        return self.support.upper - (0 if self.at_upper is None else self.support.resolution)
+
+    @property
+    def _top(self) -> Array:
+        return self._base if self.at_upper is None else self.support.upper
 
     def _unbounded(self, score: Array) -> Array:
         deviation = self.transforms.damp_tails(self.spread * from_normal_score(score, self.df)[..., None])
@@ -62,26 +82,29 @@ class QuantileAverage(Prediction):
 
     def _value(self, score: Array, rounded: bool = True) -> Array:
         """The value at a normal score, given that `at_lower` has not come true."""
-        (_, upper, resolution), value = self.support, self._unbounded(score)
+        resolution, value = self.support.resolution, self._unbounded(score)
         steps = jnp.round((value - self._base) / jnp.where(resolution > 0, resolution, 1))
         return jnp.clip(
-            jnp.where(rounded & (resolution > 0), self._base + resolution * steps, value), self._least, upper
+            jnp.where(rounded & (resolution > 0), self._base + resolution * steps, value),
+            self._least,
+            self._greatest,
         )
 
     def _at_nodes(self) -> tuple[Array, Array]:
         shape = (-1,) + (1,) * self.df.ndim
         nodes, weights = (jnp.asarray(each.reshape(shape), self.df.dtype) for each in (_NODES, _WEIGHTS))
-        return self._value(nodes), weights * (1 - self.at_lower)
+        return self._value(nodes), weights * self._between
 
     @property
     def mean(self) -> Array:
         values, weights = self._at_nodes()
-        return (weights * values).sum(0) + self.at_lower * self._base
+        return (weights * values).sum(0) + self.at_lower * self._base + self._upper_chance * self._top
 
     @property
     def variance(self) -> Array:
         (values, weights), mean = self._at_nodes(), self.mean
-        return (weights * (values - mean) ** 2).sum(0) + self.at_lower * (self._base - mean) ** 2
+        on_bounds = self.at_lower * (self._base - mean) ** 2 + self._upper_chance * (self._top - mean) ** 2
+        return (weights * (values - mean) ** 2).sum(0) + on_bounds
 
     def _score(self, y: Array) -> tuple[Array, Array]:
         """The normal score at which the unbounded value is `y`, and the value's slope there."""
@@ -97,32 +120,37 @@ class QuantileAverage(Prediction):
     def cdf(self, y: Array) -> Array:
         (lower, upper, _), y = self.support, jnp.asarray(y, self.df.dtype)
         rest = jnp.where(y < self._least, 0, ndtr(self._score(self._edges(y)[1])[0]))
-        return jnp.where(y < lower, 0, jnp.where(y >= upper, 1, self.at_lower + (1 - self.at_lower) * rest))
+        rest = jnp.where(y >= self._greatest, 1, rest)
+        return jnp.where(y < lower, 0, jnp.where(y >= upper, 1, self.at_lower + self._between * rest))
 
     def cdf_left(self, y: Array) -> Array:
         (lower, upper, resolution), y = self.support, jnp.asarray(y, self.df.dtype)
         steps = jnp.ceil((y - self._base) / jnp.where(resolution > 0, resolution, 1) - 1e-6)
         edge = jnp.where(resolution > 0, self._base + resolution * (steps - 0.5), y)
         rest = jnp.where(y <= self._least, 0, ndtr(self._score(edge)[0]))
-        return jnp.where(y <= lower, 0, jnp.where(y > upper, 1, self.at_lower + (1 - self.at_lower) * rest))
+        rest = jnp.where(y > self._greatest, 1, rest)
+        return jnp.where(y <= lower, 0, jnp.where(y > upper, 1, self.at_lower + self._between * rest))
 
     def _log_density(self, y: Array) -> Array:
         """The log of a probability at a bound or for a count, and of a density elsewhere."""
         lower, upper, resolution = self.support
         (low, high), (slope, _) = self._score(jnp.stack(self._edges(y + 0 * self.df)))
-        low, high = jnp.where(y <= self._least, -_REACH, low), jnp.where(y >= upper, _REACH, high)
+        low, high = jnp.where(y <= self._least, -_REACH, low), jnp.where(y >= self._greatest, _REACH, high)
         mass = jnp.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
-        mass = (1 - self.at_lower) * jnp.where(y < self._least, 0, mass)
-        log_mass = jnp.log(jnp.maximum(mass + self.at_lower * (y <= lower), 1e-30))
-        log_density = jnp.log1p(-self.at_lower) - (high**2 + np.log(2 * np.pi)) / 2 - jnp.log(slope)
+        mass = self._between * jnp.where((y < self._least) | (y > self._greatest), 0, mass)
+        log_mass = jnp.log(
+            jnp.maximum(mass + self.at_lower * (y <= lower) + self._upper_chance * (y >= upper), 1e-30)
+        )
+        log_density = jnp.log(self._between) - (high**2 + np.log(2 * np.pi)) / 2 - jnp.log(slope)
         found = jnp.where((resolution > 0) | (y <= lower) | (y >= upper), log_mass, log_density)
         return jnp.where((y < lower) | (y > upper), -jnp.inf, found)
 
     def at_probability(self, probability: Float[Array, "*sample_and_shape"], rounded: bool = True) -> Array:
         """The quantile of each entry at a probability of its own."""
-        rest = (probability - self.at_lower) / jnp.maximum(1 - self.at_lower, 1e-12)
+        rest = (probability - self.at_lower) / jnp.maximum(self._between, 1e-12)
         tiny = jnp.finfo(rest.dtype).eps
-        return jnp.where(rest > 0, self._value(ndtri(jnp.clip(rest, tiny, 1 - tiny)), rounded), self._base)
+        value = jnp.where(rest > 0, self._value(ndtri(jnp.clip(rest, tiny, 1 - tiny)), rounded), self._base)
+        return value if self.at_upper is None else jnp.where(rest > 1, self._top, value)
 
     def _quantile(self, probability: Array) -> Array:
         return self.at_probability(probability)

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 _LARGEST_EXPONENT = 40.0
-_MARGIN = 1e-4
-"""How near to a bound a value is taken to be when it lies on it."""
+_MARGIN = 1e-13
+"""The least distance to a bound, as a share of the width, that a scale can tell."""
 
 
 class _Map(NamedTuple):
@@ -29,7 +30,7 @@ def _exp(library: ModuleType, value: Any) -> Any:
 
 
 def _logit(library: ModuleType, share: Any) -> Any:
-    share = library.clip(share, _MARGIN, 1 - _MARGIN)
+    share = library.clip(share, _MARGIN, 1 - library.finfo(share.dtype).eps)
     return library.log(share / (1 - share))
 
 
@@ -67,13 +68,20 @@ class Transforms(eqx.Module):
     width: Float[Array, "*shape scale"]
     free_deviation: float = eqx.field(static=True, default=1.5)
     """How far an exponential scale follows a deviation before it goes on in a straight line."""
+    margin: float = eqx.field(static=True, default=1e-4)
+    """How near to a bound, as a share of the width, a value is taken to be when it lies on it."""
 
     def _each(self, part: str, values: Any, library: ModuleType) -> Any:
         maps = (getattr(_MAPS[name], part) for name in self.names)
         return library.stack([each(library, values[..., i]) for i, each in enumerate(maps)], axis=-1)
 
     def from_data(self, y: Float[Array, "*shape"], library: ModuleType = jnp) -> Float[Array, "*shape scale"]:
-        return self._each("from_data", (y[..., None] - self.origin) / self.width, library)
+        edges = {"logit": (self.margin, 1 - self.margin), "mirrored log": (-np.inf, -self.margin)}
+        low, high = zip(*(edges.get(name, (-np.inf, np.inf)) for name in self.names), strict=True)
+        shares = library.clip(
+            (y[..., None] - self.origin) / self.width, library.array(low), library.array(high)
+        )
+        return self._each("from_data", shares, library)
 
     def to_data(self, values: Float[Array, "*shape scale"]) -> Float[Array, "*shape scale"]:
         return self.origin + self.width * self._each("to_data", values, jnp)

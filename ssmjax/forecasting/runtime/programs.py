@@ -64,7 +64,14 @@ def paths(model: Model, state: State, series: Series, key: Array, name: Array, n
 
 
 def windows(
-    model: Model, state: State, series: Series, probabilities: Array, horizon: int, step: int, count: int
+    model: Model,
+    state: State,
+    series: Series,
+    probabilities: Array,
+    horizon: int,
+    step: int,
+    count: int,
+    mean: bool,
 ) -> Float[Array, "window time *output probability"]:
     """Forecast `horizon` rows, update with `step` rows, and repeat, all in one scan."""
 
@@ -72,7 +79,7 @@ def windows(
         def rows(length: int) -> Series:
             return jax.tree.map(lambda column: jax.lax.dynamic_slice_in_dim(column, start, length), series)
 
-        forecast = quantiles(model, state, rows(horizon), probabilities)
+        forecast = (quantiles_and_mean if mean else quantiles)(model, state, rows(horizon), probabilities)
         return (_after_all(model, state, rows(step)) if count > 1 else state), forecast
 
     return jax.lax.scan(window, state, step * jnp.arange(count))[1]
@@ -82,3 +89,23 @@ def component_means(model: Model, series: Series) -> dict[str, Array]:
     t, y, x = series
     # An OrderedDict, since jit would sort a plain one by name.
     return OrderedDict((name, part.mean) for name, part in model.components(t, y, x, t, x).items())
+
+
+def one_step(model: Model, state: State, series: Series, probabilities: Array) -> Array:
+    """Like `quantiles`, one step before each row; and last, the probability of a value below the row's."""
+    predictions, y = model.filter(state, *series).predictions, jnp.nan_to_num(series.y)
+    below = jnp.where(jnp.isnan(series.y), jnp.nan, (predictions.cdf(y) + predictions.cdf_left(y)) / 2)
+    found = jnp.moveaxis(jnp.concatenate([predictions.quantile(probabilities), below[None]]), 0, -1)
+    return jnp.where(jnp.isfinite(found[..., :-1]).all(-1, keepdims=True), found, jnp.nan)
+
+
+def one_step_errors(model: Model, state: State, series: Series) -> Array:
+    """Each value's error one step ahead, over its spread."""
+    if own := getattr(model, "one_step_errors", None):
+        return own(state, *series)
+    predictions = model.filter(state, *series).predictions
+    return jnp.where(
+        predictions.variance < jnp.inf,
+        (series.y - predictions.mean) / jnp.sqrt(predictions.variance),
+        jnp.nan,
+    )

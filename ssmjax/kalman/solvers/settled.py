@@ -87,7 +87,10 @@ def _forward(first: AugmentedState, series: LinearSeries, steps: Steps, ordinary
     values = jnp.where(grid.regular[:, None], grid.y, 0)
     added = recurrence.run(jnp.zeros((len(values), len(steady.gain))), values)[0]
 
+    # Without the checkpoint, a settled chunk would fill all that an unsettled one's gradient stores with
+    # zeros.
     @jax.jit
+    @partial(jax.checkpoint, prevent_cse=False)
     def unsettled(state: AugmentedState, age: Array, index: Array) -> tuple:
         own = jax.tree.map(lambda leaf: leaf[index], (grid.y[..., None], rows))
         state, *found = ordinary(state, LinearSeries(*own, series.build))

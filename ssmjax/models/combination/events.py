@@ -27,6 +27,8 @@ class Outcome(NamedTuple):
     offset: Float[Array, "*time scale"]
     zero: Bool[Array, "*time"]
     event: Event
+    error: Float[Array, "*time"]
+    """The error one step ahead, over its spread."""
 
 
 class CleanedSeries(NamedTuple):

@@ -148,8 +148,11 @@ class LeadErrors(Parameterized):
         """The state after scoring the forecasts for `t` on `targets` (NaN if missing), keeping `ahead`."""
         leads, since = np.array(self.leads), jnp.where(unbroken, state.since, t)
         scored = (t - leads >= since) & ~jnp.isnan(targets[0, 0])
+        errors = targets.T - jnp.stack([each.read(t) for each in state.pending])
+        # A series that stands still says nothing of how it errs once it moves.
+        scored &= jnp.abs(errors[:, 0]).sum(-1) > 1e-9
         on = scored[:, None]
-        errors = jnp.where(on[..., None], targets.T - jnp.stack([each.read(t) for each in state.pending]), 0)
+        errors = jnp.where(on[..., None], errors, 0)
         missed = jnp.abs((inverse_error_weights(state.squares, self.power) * errors).sum(-1))
 
         count = state.number + scored * (1 - state.number / self.memory)
@@ -159,7 +162,9 @@ class LeadErrors(Parameterized):
         size = jnp.where(
             early,
             missed,
-            jnp.minimum(missed, self.largest_ratio * jnp.maximum(expected, state.recent * place)),
+            jnp.minimum(
+                missed, self.largest_ratio * jnp.maximum(jnp.maximum(expected, state.recent * place), 0.2)
+            ),
         )
         ratio = jnp.minimum(size / expected, self.largest_ratio)
         # Dividing by the size turns least squares into least absolute errors, which the median wants.

@@ -19,6 +19,8 @@ class Members(eqx.Module):
 
     kind: ClassVar[str]
     """What `summary()` calls them."""
+    input_names: eqx.AbstractVar[tuple[str, ...]]
+    """The component that each input belongs to."""
 
     @property
     @abc.abstractmethod

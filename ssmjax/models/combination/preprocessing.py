@@ -35,6 +35,23 @@ class Preprocessing(NamedTuple):
     input_center: Float[Array, " input"] | None = None
     input_scale: Float[Array, " input"] | None = None
     zero_inputs: ZeroInputs | None = None
+    residue: Float[Array, ""] | None = None
+    """A value this near to a bound is what rounding has left of it."""
+    free_growth: Float[Array, ""] | None = None
+    """How many times the range seen so far a forecast may rise above that range before it is damped."""
+
+    def damped(self, mean: Float[Array, "time scale"], seen: Float[Array, "2 scale"]) -> Array:
+        """The means, whose growth far beyond the lowest and highest values `seen` is only logarithmic."""
+        low, high = self.transforms.to_data(self.center + self.unit * seen)[:, 0]
+        free = (self.transforms.from_data(high + self.free_growth * (high - low)) - self.center) / self.unit
+        width = jnp.maximum(free - seen[1], 3.0) / 2
+        excess = jnp.maximum(mean - seen[1] - 2 * width, 0) / width
+        return mean - width * (excess - jnp.log1p(excess))
+
+    def snapped(self, y: Array) -> Array:
+        for bound in () if self.residue is None else self.support[:2]:
+            y = jnp.where(jnp.abs(y - bound) <= self.residue, bound, y)
+        return y
 
     @property
     def has_log(self) -> bool:
@@ -71,6 +88,7 @@ class Preprocessing(NamedTuple):
         spread: Float[Array, "time scale"],
         df: Float[Array, " time"],
         at_lower: Float[Array, " time"],
+        at_upper: Float[Array, " time"] | None = None,
     ) -> QuantileAverage:
         """The prediction of the data, from a mean and a spread in the members' units."""
         (lower, upper, resolution), (below, fractional) = self.support, violations
@@ -81,4 +99,6 @@ class Preprocessing(NamedTuple):
             lambda leaf: jnp.broadcast_to(leaf, (len(df), *leaf.shape)), (self.transforms, weights, support)
         )
         location, at_lower = self.center + self.unit * mean, jnp.where(below, 0, at_lower)
-        return QuantileAverage(transforms, weights, location, self.unit * spread, df, at_lower, support)
+        return QuantileAverage(
+            transforms, weights, location, self.unit * spread, df, at_lower, support, at_upper
+        )

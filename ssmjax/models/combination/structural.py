@@ -126,6 +126,10 @@ class Structural(Members):
     def input_size(self) -> int:
         return len(self.names) - len(self.frequencies)
 
+    @property
+    def input_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.names[len(self.frequencies) :]
+
     def _row(self, t: Array, x: Array | None) -> Float[Array, " state"]:
         inputs = jnp.zeros(self.input_size) if x is None else x
         return jnp.concatenate([jnp.array([1.0, 0, 0, 1]), sine(self.frequencies * t + self.phases), inputs])

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpyro.distributions import constraints
 
 from ssmjax.core.parameters import parameter
@@ -92,6 +92,11 @@ class Zeros(DiscountedWeights):
         length, lead = jnp.maximum(state.outage, 1), jnp.maximum(t - state.last_time, 1)
         then, now = (self.ending_odds + each**-self.outage_power for each in (length + lead, length))
         return jnp.clip((weights * self._chances(state, t)).sum(), then / now * (state.outage > 0), 1 - 1e-6)
+
+    def are_common(self, state: ZeroState, t: Array) -> Bool[Array, ""]:
+        """Whether zeros have been a large share of the values, or an outage has gone on for some time."""
+        zeros, values = state.counts[0].read(t)[:, 1]
+        return (zeros > jnp.maximum(values / 4, 2)) | (state.outage > 3)
 
     def update(self, state: ZeroState, t: Array, zero: Array, seen: Array) -> ZeroState:
         chances, (zeros, values) = self._chances(state, t), state.counts[0].read(t)[:, 0]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ssmjax.recipes.auto import days, sharp_seasons
 from ssmjax.recipes.auto.calendar_inputs import CalendarEffects, DayCounts
-from ssmjax.recipes.auto.robust import median
+from ssmjax.recipes.auto.robust import less_running_median, median
 from ssmjax.tables.holidays import NamedDays
 
 _THRESHOLD = 4.4
@@ -53,21 +53,6 @@ def blank(dates: pd.DatetimeIndex, holidays: NamedDays | None) -> CalendarEffect
         np.zeros((0, 2)),
         np.ones(parts),
     )
-
-
-def _less_median(values: np.ndarray, size: int, stride: int = 1) -> np.ndarray:
-    """The values less the running median of those that are multiples of `stride` away."""
-    found = np.full(len(values), np.nan)
-    for start in range(stride):
-        own = start + stride * np.flatnonzero(~np.isnan(values[start::stride]))
-        if len(own) > 2:
-            near = np.lib.stride_tricks.sliding_window_view(
-                np.pad(values[own], size // 2, mode="reflect"), size
-            )
-            # Without the value itself, which would often be its own median.
-            others = np.sort(np.delete(near, size // 2, axis=1), axis=1)
-            found[own] = values[own] - (others[:, size // 2 - 1] + others[:, size // 2]) / 2
-    return found
 
 
 def _chance(own: np.ndarray, residuals: np.ndarray) -> float:
@@ -175,7 +160,7 @@ def _select_monthly(counts: DayCounts, values: np.ndarray, period: int) -> Effec
 def _by_day(empty: CalendarEffects, times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every day from the first to the last, and the mean values as days by parts of a day."""
     day, parts = times.astype("M8[D]"), len(empty.time_of_day)
-    every, seen = np.arange(day.min(), day.max() + 1), ~np.isnan(values)
+    every, seen = np.arange(day.min(), day.max() + np.timedelta64(1, "D")), ~np.isnan(values)
     cell = ((day - every[0]).astype(int) * parts + empty.part_of_day(times))[seen]
     sums, number = (np.bincount(cell, each, len(every) * parts) for each in (values[seen], None))
     return every, np.where(number > 0, sums / np.maximum(number, 1), np.nan).reshape(-1, parts)
@@ -215,7 +200,7 @@ def _closures(counts: DayCounts, dates: np.ndarray, closed: np.ndarray) -> Effec
     off_season = sharp_seasons.closures(dates, closed)
     closed = np.where(off_season[dates], np.nan, closed)
     # A weekday that is always closed says nothing of the holidays that fall on it.
-    residuals = _less_median(closed, 9, 7)
+    residuals = less_running_median(closed, 9, 7)
     found = _select(counts, np.where(closed - residuals > 0.5, np.nan, residuals), 0.05, _HOLIDAY_COINCIDENCE)
     return _with_dates({code: effect for code, effect in found.items() if abs(effect) > 0.4}, off_season)
 
@@ -229,15 +214,15 @@ def _daily(
     levels = sharp_seasons.levels(dates, daily)
     daily, table = daily - levels[dates], table - levels[dates, None]
     # Against the weeks around, the run-up to Christmas stands out. Against the days around, small effects do.
-    residuals = _less_median(daily, 9, 7)
+    residuals = less_running_median(daily, 9, 7)
     if effects := _select(counts, residuals):
-        residuals = _less_median(daily - _total(counts, effects), 9, 7)
+        residuals = less_running_median(daily - _total(counts, effects), 9, 7)
         effects = _select(counts, residuals, known=effects)
-        residuals = _less_median(daily - _total(counts, effects), 9, 7)
-    effects = _select(counts, _less_median(residuals, 15), known=effects)
+        residuals = less_running_median(daily - _total(counts, effects), 9, 7)
+    effects = _select(counts, less_running_median(residuals, 15), known=effects)
     if effects and len(shape) > 1:
         sizes = _total(counts, effects)
-        residuals = np.column_stack([_less_median(part, 9, 7) for part in table.T])
+        residuals = np.column_stack([less_running_median(part, 9, 7) for part in table.T])
         shape = sizes @ np.nan_to_num(residuals) / np.maximum(sizes**2 @ ~np.isnan(residuals), 1e-12)
     effects = _with_dates(effects, levels)
     if not np.nansum(zeros):
@@ -250,7 +235,7 @@ def _weekly(
     empty: CalendarEffects, times: np.ndarray, values: np.ndarray, dated_by_end: bool | None
 ) -> tuple[CalendarEffects, Effects]:
     """The effects on weeks. If it is not known which days a week holds, the holidays say so."""
-    residuals, ends = _less_median(values, 7), empty.length - 1
+    residuals, ends = less_running_median(values, 7), empty.length - 1
     if dated_by_end is not None or empty.holidays is None:
         empty = dataclasses.replace(empty, earlier=ends * bool(dated_by_end))
         return empty, _select(empty.counts(times), residuals)

@@ -51,7 +51,10 @@ def _year(day: int) -> int:
 def _of_years(first: int, last: int, families: tuple[str, ...], weekends: tuple) -> tuple[int, np.ndarray]:
     days = np.arange(np.datetime64(first - 1970, "Y"), np.datetime64(last - 1969, "Y"), dtype="M8[D]")
     months = days.astype("M8[M]")
-    day, left = (days - months).astype(int), ((months + 1).astype("M8[D]") - days).astype(int) - 1
+    day, left = (
+        (days - months).astype(int),
+        ((months + np.timedelta64(1, "M")).astype("M8[D]") - days).astype(int) - 1,
+    )
     month, weekday = months.astype(int) % 12, (days.astype(int) + 3) % 7
     easters = np.array([easter(min(max(year, 1), 9999)) for year in range(first, last + 1)], "M8[D]")
     since_easter = (days - easters[days.astype("M8[Y]").astype(int) + 1970 - first]).astype(int)

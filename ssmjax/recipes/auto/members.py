@@ -5,6 +5,7 @@ import json
 from importlib import resources
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -121,6 +122,12 @@ def profile_template(short: int, long: int, input_names: tuple[str, ...], scales
     # None is a whole turn, at which the last value would look as good as the season.
     leads = tuple(sorted({1, *(max(int(short * each), 1) for each in turns["leads"])}))
     memory = turns["memory"] * max(short, 7)
-    return _template(
+    found = _template(
         members, weighting, {"leads": leads, "period": short, "memory": memory, "by_turns": True}
     )
+    # An outage looks like the end once it has lasted for a good part of a turn, however many steps that is.
+    odds = (
+        found.zeros.ending_odds
+        * (turns["outage_steps"] / max(short, turns["outage_steps"])) ** found.zeros.outage_power
+    )
+    return found._replace(zeros=eqx.tree_at(lambda zeros: zeros.ending_odds, found.zeros, np.asarray(odds)))

@@ -9,6 +9,7 @@ from ssmjax.core.distributions.quantile_average import Support
 from ssmjax.core.distributions.transforms import Transforms
 from ssmjax.models.combination.preprocessing import Preprocessing
 from ssmjax.recipes.auto import left_out, robust
+from ssmjax.recipes.auto.input_search import Standardized
 from ssmjax.recipes.auto.robust import SIGNIFICANCE, median
 from ssmjax.recipes.base import Bounds, bounds_of
 from ssmjax.tables.series import Series
@@ -16,6 +17,9 @@ from ssmjax.tables.series import Series
 _LARGEST_COUNT = 100
 """Whole numbers whose latest median is above this are forecast as if they were continuous."""
 _OFTEN = 0.05
+_RESIDUE = 1e-10
+"""A value this near to a bound, as a share of the larger values, is on it."""
+_FREE_GROWTH = 0.75
 
 
 def typical_step(values: np.ndarray, period: float | None) -> np.ndarray:
@@ -31,8 +35,11 @@ def typical_step(values: np.ndarray, period: float | None) -> np.ndarray:
 
     def size(changes: np.ndarray) -> np.ndarray:
         changes = changes - median(changes)
-        limit = 8 * median(np.abs(changes))
-        limit[limit == 0] = np.inf
+        sizes = np.sort(np.abs(changes), axis=0)
+        # Where most changes are none, the others set the limit.
+        limit = 8 * np.maximum(median(sizes), sizes[max(min(len(sizes) * 9 // 10, len(sizes) - 7), 0)] / 2.5)
+        if not limit.all() and sizes[:, 0].any():
+            limit = 8 * median(sizes[sizes[:, 0] > 0])
         changes = np.minimum(np.maximum(changes, -limit), limit)
         return np.abs(changes - changes.mean(0)).mean(0)
 
@@ -46,23 +53,53 @@ def _support(values: np.ndarray, bounds: Bounds) -> Support:
     return Support(np.array(float(lower)), np.array(float(upper)), np.array(float(counts)))
 
 
-def _transforms(values: np.ndarray, support: Support) -> Transforms:
-    lower, upper = float(support.lower), float(support.upper)
-    if (values == upper).mean() > _OFTEN:  # A scale that bends towards the bound could never reach it.
-        upper = np.inf
+def fills_up(y: np.ndarray, support: Support) -> bool:
+    """Whether the upper bound comes often enough to have a chance of its own."""
+    seen = y[~np.isnan(y)]
+    inside = (seen > support.lower) & (seen < support.upper)
+    return bool((seen == support.upper).mean() > _OFTEN and inside.any())
+
+
+def snapped(y: np.ndarray, bounds: Bounds) -> tuple[np.ndarray, np.ndarray]:
+    """The values, with a bound or zero in place of what rounding has left of it; and how near that is."""
+    sizes = np.abs(y[~np.isnan(y)])
+    residue = _RESIDUE * np.sort(sizes)[-1 - len(sizes) // 20]
+    residue = residue if (sizes > 1e4 * residue).sum() > 2 else 0.0
+    for bound in (bounds[0] or 0.0, bounds[1]):
+        y = y if bound is None else np.where(np.abs(y - bound) <= residue, bound, y)
+    return y, np.array(residue)
+
+
+def _transforms(values: np.ndarray, support: Support, full: bool) -> Transforms:
+    # A scale that bends towards a bound is too steep for a series that often reaches it.
+    lower, upper = float(support.lower), np.inf if full else float(support.upper)
+    distances = np.abs(values[:, None] - [lower, upper])
+    nearest = distances[distances > 0].min(initial=np.inf)
+
+    def margin(width: float) -> float:
+        """A power of ten, so that series share their programs."""
+        return float(10 ** np.floor(np.log10(np.clip(nearest / width / 2, 1e-13, 1e-4))))
+
     if np.isfinite(lower):
-        width = upper - lower if np.isfinite(upper) else (values - lower).mean()
+        width = upper - lower if np.isfinite(upper) else median(values - lower)
         names = ("identity", "logit" if np.isfinite(upper) else "square root", "log")
-        return Transforms(names, np.full(3, lower), np.full(3, width))
+        return Transforms(
+            names, np.full(3, lower), np.full(3, width), margin=margin(width) if np.isfinite(upper) else 1e-4
+        )
     middle = median(values)
     spread = robust.spread(values - middle) or np.abs(values - middle).mean()
     if np.isfinite(upper):
-        widths = np.array([spread, spread, (upper - values).mean()])
-        return Transforms(("identity", "asinh", "mirrored log"), np.array([middle, middle, upper]), widths)
+        widths = np.array([spread, spread, median(upper - values) or spread])
+        return Transforms(
+            ("identity", "asinh", "mirrored log"),
+            np.array([middle, middle, upper]),
+            widths,
+            margin=margin(widths[2]),
+        )
     return Transforms(("identity", "asinh"), np.full(2, middle), np.full(2, spread))
 
 
-def _launch(t: np.ndarray, zero: np.ndarray, period: float | None) -> float:
+def _launch(t: np.ndarray, zero: np.ndarray, period: float | None, sparse: bool) -> float:
     """The time of the first value above the lower bound, if the run before it is no matter of chance."""
     run = int(np.argmin(zero))
     if not run:
@@ -70,7 +107,9 @@ def _launch(t: np.ndarray, zero: np.ndarray, period: float | None) -> float:
     later = zero[run:]
     starts, continues = (later[1:] & ~later[:-1]).sum(), (later[1:] & later[:-1]).sum()
     again = max((continues + 0.5) / (starts + continues + 2), later.mean())
-    return t[run] if not later.any() or (again**run < SIGNIFICANCE and run > (period or 0) / 2) else t[0]
+    # One or two small orders at the end are what a slow part looks like.
+    unbroken = not later.any() and not (sparse and len(later) < 4)
+    return t[run] if unbroken or (again**run < SIGNIFICANCE and run > (period or 0) / 2) else t[0]
 
 
 def preprocess(
@@ -80,24 +119,41 @@ def preprocess(
     t, y, period = series.t, series.y, periods[0] if periods else None
     seen = ~np.isnan(y)
     support = _support(y[seen], bounds)
-    launch = _launch(t[seen], y[seen] == support.lower, period)
-    y = np.where(y == support.lower, np.nan, y)
-    transforms = _transforms(y[~np.isnan(y)], support)
+    launch = _launch(
+        t[seen],
+        y[seen] == support.lower,
+        period,
+        bool(support.resolution) and np.nanmax(y) - support.lower < 10,
+    )
+    full = fills_up(y, support)
+    y = np.where((y == support.lower) | (full & (y == support.upper)), np.nan, y)
+    transforms = _transforms(y[~np.isnan(y)], support, full)
     values = transforms.from_data(y, np)
     unit = typical_step(values, period)
     if period is not None and (first := left_out.early_step(values, warm_up, round(period), unit)):
         launch, values[:first] = t[first], np.nan
     early = left_out.early_outliers(values[:, 0], warm_up, period, unit[0])
+    if series.x is not None and len(early):
+        # A row on which a marker is on is a promotion, and no outlier.
+        x = Standardized.of(series.x, seen)
+        early = early[~(x.is_marker & (np.nan_to_num(x.z[early]) != 0)).any(1)]
     values[early] = np.nan
     used = values[~np.isnan(values[:, 0])]
     # With too few values to show a step, their size is the only hint of one. A count moves by whole numbers.
-    slope = transforms.slope(used.mean(0), np)
-    size = np.nanmax(np.abs(y)) or transforms.width[0]
-    least = max(size * (0.3 if len(used) < 3 else 1e-6), 0.3 * support.resolution)
+    slope = transforms.slope(median(used), np)
+    size = median(np.abs(y[~np.isnan(y)])) or transforms.width[0]
+    least = max(size * (0.3 if len(used) < 3 else 1e-6 if not unit.all() else 1e-9), 0.3 * support.resolution)
     unit = np.maximum(unit, least / slope)
     spells = left_out.with_spells(left_out.NONE, t[np.column_stack([early, early])])
     preprocessing = Preprocessing(
-        transforms, used[0], unit, support, np.array(launch), spells, np.array(float(warm_up))
+        transforms,
+        used[0],
+        unit,
+        support,
+        np.array(launch),
+        spells,
+        np.array(float(warm_up)),
+        free_growth=np.array(_FREE_GROWTH),
     )
     return preprocessing, values
 
@@ -121,14 +177,19 @@ def refined(
     preprocessing: Preprocessing,
     t: np.ndarray,
     values: np.ndarray,
-    inputs: np.ndarray,
+    columns: np.ndarray,
     periods: tuple[float, ...],
+    has_inputs: bool,
 ) -> Preprocessing:
-    """The preprocessing given the inputs: what they explain is neither part of a typical step nor a dip."""
+    """The preprocessing for values less their inputs' effects, given the calendar's `columns`.
+
+    What those explain is neither part of a typical step nor a dip.
+    """
     lag = max([1, *(round(each) for each in periods if len(t) >= 2.5 * each)])
     lag -= lag % round(periods[0]) if periods and lag > periods[0] else 0  # A year of whole weeks.
-    if inputs.any():
-        values = _unexplained(values, inputs, lag)
+    if columns.any():
+        values = _unexplained(values, columns, lag)
+    if columns.any() or has_inputs:
         step = typical_step(values, periods[0] if periods else None)
         least = preprocessing.unit / 50 if not preprocessing.support.resolution else preprocessing.unit
         preprocessing = preprocessing._replace(unit=np.clip(step, least, preprocessing.unit))

@@ -4,15 +4,19 @@ No member is fitted to the series. The recipe only settles the seasons, the scal
 and filtering is all the fitting there is.
 """
 
+import dataclasses
+import importlib
+from typing import Any, NamedTuple
+
 import numpy as np
 
+from ssmjax.models.combination.inputs import InputEffects
 from ssmjax.models.combination.model import Combination
 from ssmjax.models.combination.preprocessing import Preprocessing
-from ssmjax.recipes.auto import calendar_search, members, zero_inputs
+from ssmjax.recipes.auto import calendar_search, cycles, input_search, members, zero_inputs
 from ssmjax.recipes.auto.calendar_inputs import CalendarEffects
-from ssmjax.recipes.auto.preprocessing import preprocess, refined, steadiest_scale
+from ssmjax.recipes.auto.preprocessing import fills_up, preprocess, refined, snapped, steadiest_scale
 from ssmjax.recipes.base import Choice, Context, Recipe
-from ssmjax.recipes.units import Units
 from ssmjax.tables.series import Series
 
 _LONGEST_LIKE_YEARLY = 60
@@ -23,13 +27,34 @@ _LONGEST_PROFILE = 10080
 _LEAST_FILLED = 0.1
 
 
+def _with_cycle(series: Series, periods: tuple[float, ...]) -> tuple[float, ...]:
+    """The periods with that of any strong cycle besides, unless an input has the same cycle."""
+    cycle = cycles.find(series.y, periods)
+    if cycle is None or (series.x is not None and any(cycles.find(x, periods) == cycle for x in series.x.T)):
+        return periods
+    # Profiles take one period and a multiple of it, so a long cycle displaces the seasons that do not suit.
+    if cycle > _WEEKS or _has_profiles(periods):
+        cycle = float(round(cycle))
+        periods = tuple(
+            each for each in periods if max(each, cycle) % min(each, cycle) == 0 or each > 12 * cycle
+        )
+    return tuple(sorted({*periods, cycle}))
+
+
+def _has_profiles(periods: tuple[float, ...]) -> bool:
+    return bool(periods) and (periods[0] > _WEEKS or (len(periods) > 1 and periods[1] % periods[0] == 0))
+
+
 def _periods(series: Series, context: Context) -> tuple[float, ...]:
     if context.seasons_stated:
         return context.seasons
     span = series.t[-1] - series.t[0] + 1
     if context.seasons:
         # A short season is told from the trend by the prior; a long one needs the data to repeat.
-        return tuple(each for each in context.seasons if span >= (1 if each <= 12 else 1.25) * each)
+        periods = tuple(each for each in context.seasons if span >= (1 if each <= 12 else 1.25) * each)
+        return _with_cycle(series, periods) if context.regular else periods
+    if context.regular and (found := _with_cycle(series, ())) and found[0] > members.LONGEST_SHORT_SEASON:
+        return found
     if span <= (24 if context.dates is None else _LONGEST_LIKE_YEARLY):
         return ()
     from ssmjax.recipes.periodogram import Periodogram  # SciPy is slow to import, and most tables have dates.
@@ -108,37 +133,84 @@ def _describe(
     return f"{len(model.weighting.log_prior)} {model.members.kind} of {' + '.join(parts)} + noise"
 
 
-def _choose(series: Series, context: Context) -> Choice:
+class Prepared(NamedTuple):
+    """A series on its scales, with its seasons and the effects of its inputs."""
+
+    series: Series
+    periods: tuple[float, ...]
+    profile_periods: tuple[int, int] | None
+    preprocessing: Preprocessing
+    values: np.ndarray
+    """The values less the inputs' effects, as times by scales."""
+    inputs: InputEffects | None
+    slopes: input_search.Slopes | None
+    """The inputs' slopes on the steadiest scale, in that scale's own units."""
+
+
+def prepare(series: Series, context: Context, prior: input_search.Slopes | None = None) -> Prepared:
+    """The part of the recipe that comes before the calendar. `prior` is for slopes on the log scale."""
+    y, residue = snapped(series.y, context.bounds)
+    series = series._replace(y=y)
     periods = _periods(series, context)
-    unseen = [each for each in context.seasons if each not in periods]
     if profile_periods := _profile_periods(periods, series, context):
         periods, warm_up = tuple(map(float, dict.fromkeys(profile_periods))), 2 * profile_periods[0]
-        unseen = [each for each in unseen if each % periods[0] == 0]
     else:
         warm_up = int(periods[0]) + 3 if periods and periods[0] < 100 else 0
     preprocessing, values = preprocess(series, periods, max(warm_up, 8), context.bounds)
+    preprocessing = preprocessing._replace(residue=residue)  # type: ignore[arg-type]
+    if series.x is None:
+        return Prepared(series, periods, profile_periods, preprocessing, values, None, None)
+    unit, steadiest = np.asarray(preprocessing.unit), steadiest_scale(preprocessing)
+    step = unit[steadiest]
+    inputs, effects, slopes = input_search.search(
+        series.t,
+        values / unit,
+        series.x,
+        periods,
+        regular=context.regular,
+        is_past=np.isin(np.arange(series.x.shape[1]), context.past_inputs),
+        steadiest=steadiest,
+        prior=prior.in_units_of(step) if prior is not None and preprocessing.has_log else None,
+    )
+    values = values - effects * unit
+    preprocessing = preprocessing._replace(center=values[~np.isnan(values[:, 0])][0])
+    return Prepared(
+        series, periods, profile_periods, preprocessing, values, inputs, slopes.in_units_of(1 / step)
+    )
+
+
+def choose(series: Series, context: Context, prior: input_search.Slopes | None = None) -> Choice:
+    series, periods, profile_periods, preprocessing, values, inputs, _ = prepare(series, context, prior)
+    unseen, first_unit, year = (
+        [each for each in context.seasons if each not in periods],
+        preprocessing.unit,
+        None,
+    )
+    if profile_periods and unseen:
+        year = input_search.yearly_season(series.t, values / first_unit, unseen[-1])
+        unseen = [each for each in unseen if each % periods[0] == 0 and len(values) < 1.25 * each]
 
     effects, columns = _calendar_effects(series, context, preprocessing, values)
-    names, unit = () if effects is None else effects.names, preprocessing.unit[steadiest_scale(preprocessing)]
+    names, steadiest = () if effects is None else effects.names, steadiest_scale(preprocessing)
     if context.regular and not profile_periods:
-        given = None if series.x is None else Units.of(series).standardize(series).x
-        inputs = columns if given is None else np.hstack([given, columns])
-        preprocessing = refined(preprocessing, series.t, values, inputs, periods)
+        preprocessing = refined(preprocessing, series.t, values, columns, periods, inputs is not None)
+    ratio = np.asarray(first_unit / preprocessing.unit)
     # Every month has days, so only what it has beyond the usual counts.
     center = columns.mean(0) * (effects is not None and effects.unit == "month")
-    scale = np.full(len(names), preprocessing.unit[steadiest_scale(preprocessing)] / unit)
-    if series.x is not None:
-        # An input's coefficient has a prior as wide as the series itself.
-        own_center, own_scale = map(np.asarray, Units.of(series)[2:])
-        own_scale = (
-            own_scale
-            * np.asarray(preprocessing.unit[0])
-            / max(np.nanstd(values[:, 0]), preprocessing.unit[0])
+    scale = np.full(len(names), 1 / ratio[steadiest])
+    if series.x is not None and inputs is not None:
+        count = series.x.shape[1]
+        names = tuple(f"input {i}" for i in range(count)) + names
+        center, scale = np.r_[np.zeros(count), center], np.r_[np.ones(count), scale]
+        inputs = dataclasses.replace(
+            inputs,
+            weights=inputs.weights * ratio,
+            variances=inputs.variances * ratio[steadiest] ** 2,
+            column_weights=inputs.column_weights * np.array([[1], [ratio[steadiest]]]),
+            errors=inputs.errors * ratio[steadiest],
         )
-        names = ("inputs",) * len(own_center) + names
-        center, scale = np.r_[own_center, center], np.r_[own_scale, scale]
         preprocessing = preprocessing._replace(
-            zero_inputs=zero_inputs.search(series.x, _zeros(series, preprocessing))
+            zero_inputs=zero_inputs.search(series.x, _zeros(series, preprocessing), inputs.is_past)
         )
     if names:
         preprocessing = preprocessing._replace(input_center=center, input_scale=scale)  # type: ignore[arg-type]
@@ -151,11 +223,20 @@ def _choose(series: Series, context: Context) -> Choice:
     whole = (
         tuple(round(each) for each in periods if each % 1 == 0 or each <= _WEEKS) if context.regular else ()
     )
-    model = Combination(*template, preprocessing, whole, context.regular, effects is not None)
+    full = fills_up(series.y, preprocessing.support)
+    sparse = bool(preprocessing.support.resolution and np.nanmean(_zeros(series, preprocessing)) > 0.5)
+    model = Combination(
+        *template, preprocessing, whole, context.regular, effects is not None, inputs, year, full, sparse
+    )
+    periods += () if year is None else (float(year.period),)
     description = _describe(model, periods, series.x is not None, effects)
     if unseen:
         description += f" (the series is too short for a season of {unseen[0]:.4g} steps)"
     return Choice(model, description, calendar_inputs=effects)
 
 
-RECIPE = Recipe(_choose, minimum_length=4, uses_holidays=True, keeps_bounds=True)
+def _panel_stage() -> Any:
+    return importlib.import_module("ssmjax.recipes.auto.pooling")  # It needs optax, which is slow to import.
+
+
+RECIPE = Recipe(choose, minimum_length=4, uses_holidays=True, keeps_bounds=True, panel=_panel_stage)

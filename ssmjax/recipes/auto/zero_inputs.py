@@ -36,8 +36,9 @@ def _ranges(x: np.ndarray, happened: np.ndarray) -> np.ndarray:
     return np.array([[-_upper_limit(-values, happened), _upper_limit(values, happened)] for values in x.T])
 
 
-def search(x: np.ndarray, zeros: np.ndarray) -> ZeroInputs:
+def search(x: np.ndarray, zeros: np.ndarray, is_past: np.ndarray) -> ZeroInputs:
     """The ranges outside which an input settles a zero. `zeros` is 1 on the lower bound, and NaN in a gap."""
+    x = np.where(is_past, 0, x)
     seen = ~np.isnan(zeros + x.sum(1))
     x, zero = x[seen], zeros[seen] == 1
     is_open = ~outside(x, closed := _ranges(x, zero))

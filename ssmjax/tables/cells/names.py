@@ -73,20 +73,24 @@ def _warn_of_near_matches(labels: Sequence[Name], column: str) -> None:
         )
 
 
-def read_names(frame: pd.DataFrame, ids: Sequence[str], notation: Notation) -> tuple[np.ndarray, list[Name]]:
-    """Each row's series as an integer code, and the sorted names.
+def read_names(
+    frame: pd.DataFrame, ids: Sequence[str], notation: Notation
+) -> tuple[np.ndarray, list[Name], list[tuple]]:
+    """Each row's series as an integer code, the sorted names, and the labels that make up each.
 
     The labels of several columns are joined by "/".
     """
     if not ids:
-        return np.zeros(len(frame), dtype=np.int32), [""]
+        return np.zeros(len(frame), dtype=np.int32), [""], []
     columns = [read_labels(frame[name]) for name in ids]
     for name, (_, labels) in zip(ids, columns, strict=True):
         _warn_of_near_matches(labels, name)
     codes, names = joint_codes(own for own, _ in columns), columns[0][1]
+    parts: list[tuple] = [(str(name),) for name in names]
     if len(ids) > 1:
         rows = np.unique(codes, return_index=True)[1]
-        names = ["/".join(filter(None, (str(labels[own[row]]) for own, labels in columns))) for row in rows]
+        parts = [tuple(str(labels[own[row]]) for own, labels in columns) for row in rows]
+        names = ["/".join(filter(None, each)) for each in parts]
         if len(set(names)) < len(names):
             twice = pd.Index(names)[pd.Index(names).duplicated()][0]
             raise ValueError(f"The columns {listing(ids)} give two series the name {twice!r}. Rename one.")
@@ -94,4 +98,4 @@ def read_names(frame: pd.DataFrame, ids: Sequence[str], notation: Notation) -> t
         where = locate(frame[ids[0]], int(np.argmax(codes == names.index(""))), notation)
         raise ValueError(f"In {where}, the series' name is missing. Fill it in, or remove the row.")
     distinct, places = np.unique(np.array(names, dtype=object), return_inverse=True)
-    return places.astype(np.int32)[codes], list(distinct)
+    return places.astype(np.int32)[codes], list(distinct), [parts[i] for i in np.argsort(places)]

@@ -32,7 +32,7 @@ class Panel(NamedTuple):
 
 def _calendars(reading: SeriesRows) -> dict[Names, Calendar]:
     """Each series' calendar: the one that `freq` names, or else the one that its times follow."""
-    rows, layout, time_type = reading
+    rows, layout, time_type, _ = reading
     if layout.freq:
         return dict.fromkeys(rows, read_frequency(layout.freq).calendar(time_type))
     if not layout.absent_is_zero:
@@ -52,7 +52,7 @@ def _typical_gap(reading: SeriesRows) -> float:
     return float(np.median(np.concatenate([np.diff(series.t) for series in reading.series.values()])))
 
 
-def _from_first_value(series: Series) -> Series:
+def from_first_value(series: Series) -> Series:
     """The series without its leading gaps, so that it is the same alone as beside a longer one."""
     first = observed(series.y).argmax()
     return series.rows(slice(first, None)) if first else series
@@ -61,20 +61,23 @@ def _from_first_value(series: Series) -> Series:
 def read_panel(table: RawTable, stated: Layout) -> Panel:
     """The table's series on their grids of steps. Whatever `stated` leaves open is found from the table."""
     table, layout = find_layout(table, stated)
-    rows, layout, time_type = read_rows(table, layout)
+    rows, layout, time_type, facts = read_rows(table, layout)
     empty = {names for names, series in rows.items() if not observed(series.y).any()}
     if len(empty) == len(rows):
         raise ValueError(f"Column {layout.targets[0]!r} has no values.")
     if empty and layout.across:
         note(f"The rows of {listing(sorted(name for (name,) in empty))} have no values, and are left out.")
         rows = {names: series for names, series in rows.items() if names not in empty}
-    calendars = _calendars(SeriesRows(rows, layout, time_type))
+    calendars = _calendars(SeriesRows(rows, layout, time_type, facts))
     calendar = Counter(calendars.values()).most_common(1)[0][0]
     if layout.joint:
         names = tuple(name for (name,) in rows)
         rows, calendars = {names: join(rows, names, layout)}, {names: calendar}
-    rows = {names: _from_first_value(series) for names, series in rows.items()}
-    starts = {names: Position(calendars[names], series.t[0]) for names, series in rows.items()}
+    rows = {names: from_first_value(series) for names, series in rows.items()}
+    starts = {
+        names: Position(calendars[names], series.t[0], **facts.get(names, {}))
+        for names, series in rows.items()
+    }
     tracks = put_on_grid(zeros_to_the_end(rows, starts) if layout.absent_is_zero else rows, starts, layout)
     if layout.missing is None and not layout.absent_is_zero:
         checks.warn_of_absent_zeros(rows, tracks)

@@ -103,8 +103,13 @@ def first_offset(freq: str, first: np.ndarray) -> int | None:
     return int(end[0] if whole.labelled_by_end else first[0] - first[0] % DAY)
 
 
-def warn_of_partial_periods(frequency: Frequency, times: np.ndarray, time_type: Calendar) -> None:
-    """Warn if the rows cover only part of the first or last period, whose sum would look like a fall."""
+def warn_of_partial_periods(
+    frequency: Frequency, times: np.ndarray, time_type: Calendar, updating: bool
+) -> bool:
+    """Warn if the rows cover only part of the first or last period, whose sum would look like a fall.
+
+    When `updating`, such a last period waits for the rest of its rows, and the result is True.
+    """
     local = np.unique(time_type.local(times))
     start, end = frequency.bounds(local)
     first = np.flatnonzero(np.diff(start, prepend=start[0] - 1))
@@ -113,10 +118,19 @@ def warn_of_partial_periods(frequency: Frequency, times: np.ndarray, time_type: 
         usual = np.delete(idle, place)
         if len(usual) >= 2 and idle[place] > usual.max() + 0.1 * (end - start)[place]:
             row = times.min() if which == "first" else times.max()
+            if updating and which == "last":
+                warn(
+                    f"The last row, at {time_type.label(row)}, leaves part of its period uncovered. "
+                    f"That period is a gap until an update completes it."
+                )
+                return True
+            if updating:
+                continue
             warn(
                 f"The {which} row, at {time_type.label(row)}, leaves part of its period uncovered, so that "
                 "period's sum may be too low. Remove the rows of that period if it is not complete."
             )
+    return False
 
 
 def aggregate(values: np.ndarray, groups: np.ndarray, how: str) -> np.ndarray:

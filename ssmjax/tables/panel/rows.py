@@ -1,5 +1,6 @@
 """From a table in long form to each series' rows, in order of time. Every table is read through here."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from ssmjax.tables.calendars.calendar import Calendar
 from ssmjax.tables.calendars.cycles import DAY
-from ssmjax.tables.cells.names import read_names
+from ssmjax.tables.cells.names import key, read_names
 from ssmjax.tables.cells.numbers import read_numbers
 from ssmjax.tables.cells.text import locate
 from ssmjax.tables.cells.times import TimeColumn, read_times
@@ -30,6 +31,7 @@ from ssmjax.tables.table import RawTable, require_columns
 from ssmjax.tables.wording import note, option
 
 _PERIODS = {0: "days", 1: "months", 3: "quarters", 6: "half years", 12: "years"}
+_KEPT_ROWS = 400
 
 
 class SeriesRows(NamedTuple):
@@ -39,6 +41,8 @@ class SeriesRows(NamedTuple):
     layout: Layout
     time_type: Calendar
     """A calendar that has the times' type and zone, and no step in particular."""
+    facts: dict[Names, dict]
+    """The fields of each series' `Position` that only the table's own rows can give."""
 
 
 class _LongRows(NamedTuple):
@@ -187,17 +191,52 @@ def _aggregated(rows: _LongRows, layout: Layout, readings: bool) -> _LongRows:
     return rows.take(starts)._replace(y=y, x=x)
 
 
-def read_rows(table: RawTable, layout: Layout, known: Calendar | None = None) -> SeriesRows:
+def _latest_periods(rows: Series, periods: np.ndarray) -> dict:
+    """The rows of a series' latest whole periods, so that an update can complete or correct them."""
+    if len(periods) <= _KEPT_ROWS:
+        return {"rows": rows.rows(np.arange(len(periods))), "kept_from": -np.inf}
+    first = min(
+        np.searchsorted(periods, periods[-_KEPT_ROWS - 1], side="right"),
+        np.searchsorted(periods, periods[-1]),
+    )
+    return {"rows": rows.rows(np.arange(first, len(periods))), "kept_from": periods[first].item()}
+
+
+def _with_earlier(rows: _LongRows, names: list[Name], earlier: Mapping[str, Series]) -> _LongRows:
+    """The rows with those that were kept of the same series. New rows replace all kept ones at their time."""
+    parts, codes = [], {name: i for i, name in enumerate(names)}
+    for (name,), own in rows.split(names).items():
+        if (kept := earlier.get(key(name))) is not None:
+            blank = np.isnan(own.y) & np.isin(own.t, kept.t)
+            own = kept.rows(~np.isin(kept.t, own.t[~blank])).followed_by(own.rows(~blank))
+        parts.append(
+            (np.zeros(len(own.t), int), np.full(len(own.t), codes[name]), own.t, own.y[:, None], own.x)
+        )
+    return _LongRows(
+        *(None if each[0] is None else np.concatenate(each) for each in zip(*parts, strict=True))
+    ).in_order()  # type: ignore[arg-type]
+
+
+def read_rows(
+    table: RawTable,
+    layout: Layout,
+    known: Calendar | None = None,
+    earlier: Mapping[str, Series] | None = None,
+) -> SeriesRows:
     """The table's rows for each series, in order of time. With no target, `y` is NaN.
 
     `known` is the calendar of a table that was read before. Without it, the layout that is returned records
-    the dates' format, and whether `freq` was needed.
+    the dates' format, and whether `freq` was needed. `earlier` has each series' rows that were
+    kept from before, which complete its periods.
     """
     frame, notation = table.frame, table.notation
     require_columns(frame, layout.columns)
     check_rows(len(frame) * len(layout.targets), "The table")
-    codes, names = read_names(frame, layout.ids, notation)
+    codes, names, labels = read_names(frame, layout.ids, notation)
     names = names if layout.ids else list(layout.targets) or [""]
+    facts: dict[Names, dict] = {
+        (name,): {"labels": labels[i] if labels else (str(name),)} for i, name in enumerate(names)
+    }
     stamps = _read_time_column(table, codes, layout, known)
     values = [without_sentinels(read_numbers(frame[name], notation), name) for name in layout.targets]
     y = np.column_stack(values) if values else np.full((len(frame), 1), np.nan)
@@ -217,6 +256,8 @@ def read_rows(table: RawTable, layout: Layout, known: Calendar | None = None) ->
             layout = replace(
                 layout, period_offset=first_offset(freq, time_type.local(rows.times.min(keepdims=True)))
             )
+    if earlier and layout.freq and layout.aggregate:
+        rows = _with_earlier(rows, names, earlier)
     has_blanks = (
         layout.aggregate == "sum"
         and layout.missing != "zero"
@@ -224,12 +265,21 @@ def read_rows(table: RawTable, layout: Layout, known: Calendar | None = None) ->
         and np.isnan(rows.y).any()
     )
     readings = bool(has_blanks) and _are_readings(rows)
+    is_open = False
     if layout.freq:
         frequency = read_frequency(layout.freq, layout.period_offset)
         if layout.aggregate == "sum" and layout.targets:
-            warn_of_partial_periods(frequency, rows.times, time_type)
-        rows = rows._replace(times=frequency.labels(rows.times, time_type))
+            is_open = warn_of_partial_periods(frequency, rows.times, time_type, updating=earlier is not None)
+        periods = rows._replace(times=frequency.labels(rows.times, time_type))
+        if layout.aggregate and layout.targets and not layout.joint:
+            for (own, each), labelled in zip(
+                rows.split(names).items(), periods.split(names).values(), strict=True
+            ):
+                facts[own] |= _latest_periods(each, labelled.t)
+        rows = periods
     if layout.aggregate:
         rows = _aggregated(rows, layout, readings)
+    if is_open:
+        rows = rows._replace(y=np.where((rows.times == rows.times.max())[:, None], np.nan, rows.y))
     _check_no_repeats(rows, names, time_type, table, layout)
-    return SeriesRows(rows.split(names), layout, time_type)
+    return SeriesRows(rows.split(names), layout, time_type, facts)

@@ -1,0 +1,166 @@
+"""Training the network on a table's own past forecasts, and judging it on the latest of them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from ssmjax.core.distributions.student import from_normal_score
+from ssmjax.core.progress import progress_bar
+from ssmjax.models.combination.network import Corrected, CorrectedState, Features, Network
+
+MOST_LEADS = 24
+_PROBABILITIES, _SCORES = np.array([0.1, 0.3, 0.5, 0.7, 0.9]), np.array([-1.2816, -0.5244, 0, 0.5244, 1.2816])
+_BATCH, _ROUNDS, _STEPS = 256, 12, 200
+_HELD_OUT = 0.2
+_SHARES = np.array([0, 0.3, 0.5, 0.75, 1])
+_LEAST_GAIN = 0.005
+"""What the network must take off the loss on held-out origins. It must gain on both halves of them."""
+_FEWEST_EXAMPLES = 1500
+
+
+class Examples(NamedTuple):
+    """Past forecasts, and the values that then came."""
+
+    features: Features
+    errors: Float[Array, " example"]
+    """In the forecast's spreads."""
+    quantiles: Float[Array, "example probability"]
+    width: Float[Array, " example"]
+    """The forecast's spread in the data's units."""
+    origin: Float[Array, " example"]
+    time: Float[Array, " example"]
+
+
+def examples(model: Corrected, state: CorrectedState, series: Any, stride: int, count: int) -> Examples:
+    """The forecasts from `count` origins, `stride` rows apart. Each keeps other leads, if they are many."""
+    horizon = model.network.horizon
+
+    def window(state: CorrectedState, index: Array) -> tuple[CorrectedState, Examples]:
+        def rows(length: int) -> Any:
+            return jax.tree.map(
+                lambda column: jax.lax.dynamic_slice_in_dim(column, index * stride, length), series
+            )
+
+        t, y, x = rows(horizon)
+        forecast = model.model.forecast(state.inner, t, x)
+        low, high = replace(forecast, at_lower=0 * forecast.at_lower).at_probability(
+            jnp.array([[0.16], [0.84]]), False
+        )
+        found = Examples(
+            model.features(state, forecast, t, x),
+            jnp.where(
+                state.inner.seen >= model.model.preprocessing.warm_up,
+                model.standardized(forecast, y),
+                jnp.nan,
+            ),
+            from_normal_score(_SCORES, forecast.df[:, None]),
+            high - low,
+            jnp.full_like(t, model.epoch + t[0] - 1),
+            model.epoch + t,
+        )
+        every = -(-horizon // MOST_LEADS)
+        kept = jnp.minimum(np.arange(0, horizon, every) + index % every, horizon - 1)
+        return model.advance(state, *rows(stride), jnp.array(stride)), jax.tree.map(
+            lambda leaf: leaf[kept], found
+        )
+
+    return jax.lax.scan(window, state, jnp.arange(count))[1]
+
+
+def _losses(network: Network, batch: Examples, share: Array | float = 1.0) -> Float[Array, " example"]:
+    shift, log_factor = network(batch.features)
+    errors = batch.errors[:, None] - (
+        share * shift[:, None] + jnp.exp(share * log_factor)[:, None] * batch.quantiles
+    )
+    probabilities = _PROBABILITIES.astype(np.float32)
+    return batch.width * jnp.maximum(probabilities * errors, (probabilities - 1) * errors).mean(-1)
+
+
+_OPTIMIZER = optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(1.0, weight_decay=0.1))
+
+
+@eqx.filter_jit
+def _descend(
+    network: Network, state: optax.OptState, batches: Examples, rate: Array
+) -> tuple[Network, optax.OptState]:
+    def step(carry: tuple, batch: Examples) -> tuple[tuple, None]:
+        gradient = jax.grad(lambda network: _losses(network, batch).mean())(carry[0])
+        updates, state = _OPTIMIZER.update(gradient, carry[1], carry[0])
+        return (optax.apply_updates(carry[0], optax.tree.scale(rate, updates)), state), None
+
+    return jax.lax.scan(step, (network, state), batches)[0]
+
+
+@eqx.filter_jit
+def _by_share(network: Network, batches: Examples) -> Float[Array, "2 share"]:
+    """The loss on each half of the batches, for each share of the correction."""
+    losses = jax.lax.map(
+        lambda batch: jax.vmap(lambda share: _losses(network, batch, share).mean())(
+            _SHARES.astype(np.float32)
+        ),
+        batches,
+    )
+    return losses.reshape(2, -1, len(_SHARES)).mean(1)
+
+
+def train(blank: Network, found: list[Examples], progress: bool) -> tuple[Network | None, float]:
+    """The network with the share that it has earned, or None; and what it took off the held-out loss."""
+    data = jax.tree.map(
+        lambda *each: np.concatenate(
+            [one.reshape(one.shape[0] * one.shape[1], *one.shape[2:]) for one in each]
+        ),
+        *found,
+    )
+    usable = np.isfinite(data.errors + data.width) & (data.width > 0)
+    if usable.sum() < _FEWEST_EXAMPLES:
+        return None, 0.0
+    data = jax.tree.map(lambda leaf: leaf[usable], data)
+    split = np.quantile(data.origin, 1 - _HELD_OUT, method="lower")
+    early, late = np.flatnonzero(data.time <= split), np.flatnonzero(data.origin >= split)
+    if min(len(early), 4 * len(late)) < _FEWEST_EXAMPLES / 2:
+        return None, 0.0
+    late, rng = late[np.argsort(data.origin[late], kind="stable")], np.random.default_rng(0)
+    # Large series count for more, as they do in a total's error, but not in full.
+    weights = np.minimum(data.width, np.quantile(data.width, 0.99)) ** 0.5
+    data = data._replace(width=weights / weights.mean(), errors=np.clip(data.errors, -20, 20))
+    data = jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype.kind == "f" else leaf, data)
+
+    def batches(rows: np.ndarray) -> Examples:
+        return jax.tree.map(lambda leaf: leaf[rows.reshape(-1, _BATCH)], data)
+
+    held_out = batches(late[np.linspace(0, len(late) - 1, 64 * _BATCH).astype(int)])
+    with jax.enable_x64(False), progress_bar("Training", _ROUNDS + 2, progress) as done:
+        network = replace(blank, share=jnp.ones(())).initialized(
+            data.features.numbers.shape[1], jax.random.key(0)
+        )
+        state, best = _OPTIMIZER.init(network), (1.0, 0.0, network, None)
+        last_gain = 0
+        for index, rate in enumerate(np.float32(2e-3) * np.linspace(1, 0.1, _ROUNDS, dtype=np.float32)):
+            network, state = _descend(
+                network, state, batches(rng.choice(early, _STEPS * _BATCH)), np.asarray(rate)
+            )
+            losses = np.asarray(_by_share(network, held_out))
+            ratios = np.where((losses < losses[:, :1]).all(0), losses.sum(0) / losses[:, 0].sum(), 1)
+            if ratios.min() < best[0]:
+                # Of shares that gain about as much, the smallest is the safest.
+                share = _SHARES[np.argmax(1 - ratios >= 0.85 * (1 - ratios.min()))]
+                best, last_gain = (ratios.min(), share, network, state), index
+            done(1)
+            if best[3] is not None and index >= last_gain + 4:
+                break
+        ratio, share, network, state = best
+        if ratio > 1 - _LEAST_GAIN:
+            return None, 0.0
+        # The latest origins are the most like those to come, so it learns from them too.
+        for rate in np.float32([6e-4, 2e-4]):
+            network, state = _descend(
+                network, state, batches(rng.choice(len(data.errors), _STEPS * _BATCH)), np.asarray(rate)
+            )
+            done(1)
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), replace(network, share=share)), float(1 - ratio)
