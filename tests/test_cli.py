@@ -84,7 +84,7 @@ def test_fit_update_and_forecast_equal_one_pass(quick):
     run("fit old.csv --save model")
     run("update model new.xlsx")
     saved = Path("model").read_bytes()
-    assert "nothing was changed" in run("update model new.xlsx", status=2).stderr
+    run("update model new.xlsx")
     assert Path("model").read_bytes() == saved
     assert run("forecast model --horizon 2").stdout == run("forecast sales.csv --horizon 2").stdout
     assert "keeps its own --model" in run("forecast model --horizon 2 --model gp", status=2).stderr

@@ -13,7 +13,8 @@ from ssmjax.core.parameters import in_working_precision
 
 _PATHS = 1024
 _TAILS = 0.2
-_SLACK = 5 * (_TAILS * (1 - _TAILS) / _PATHS) ** 0.5
+_SLACK = 0.1
+"""The difference in coverage that is worth a warning. It is eight times the simulation's own error."""
 
 
 def _shares_outside(model: Model, state: State, new: Observations) -> Float[Array, " 2"]:

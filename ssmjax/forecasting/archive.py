@@ -35,7 +35,9 @@ def write(path: str | os.PathLike, header: dict[str, Any], arrays: Iterable[np.n
         replacing(path) as stream,
         zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=3) as archive,
     ):
-        archive.writestr(_HEADER, json.dumps(header, allow_nan=False), zipfile.ZIP_DEFLATED)
+        archive.writestr(
+            _HEADER, json.dumps(header | {"packed": True}, allow_nan=False), zipfile.ZIP_DEFLATED
+        )
         with archive.open(_ARRAYS, "w", force_zip64=True) as member:
             for array in arrays:
                 member.write(packed(array))
@@ -82,7 +84,7 @@ def read(path: str | os.PathLike) -> Contents:
         changes = changes_since(header["format"])
         for change in changes:
             header = change.header(header)
-        return Contents(header, _read_arrays(archive, header["arrays"], header["format"] >= 3), changes)
+        return Contents(header, _read_arrays(archive, header["arrays"], header.get("packed", False)), changes)
 
 
 @contextlib.contextmanager

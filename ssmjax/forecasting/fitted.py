@@ -16,15 +16,30 @@ from ssmjax.tables.cells.names import key
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.output.long_table import long_table
 from ssmjax.tables.panel.grid import times_at
-from ssmjax.tables.series import Names, Position, Series
+from ssmjax.tables.series import Names, Position, Series, observed
 from ssmjax.tables.wording import listing
 
 RECENT_ROWS = 200
 REVISABLE_ROWS = 100
 """At least this many of the latest rows can be corrected."""
-_MOST_HASHES = 10_000
+_HASHES = 1000
 _KNOWN_YEARS, _MOST_KNOWN_STEPS = 100, 100_000
 FALLBACK = "naive (the last value)"
+
+
+def row_hashes(rows: Series) -> np.ndarray:
+    """A checksum of each row's step and values, to the precision of float32."""
+    numbers = (
+        np.nan_to_num(np.column_stack([rows.t, rows.y]), nan=np.pi).clip(-1e38, 1e38).astype(np.float32) + 0
+    )
+    mixed = np.zeros(len(numbers), np.uint64)
+    for column in numbers.view(np.uint32).T:
+        mixed = (mixed ^ (mixed >> np.uint64(29)) ^ column) * np.uint64(0x9E3779B97F4A7C15)
+    return (mixed >> np.uint64(32)).astype(np.uint32)
+
+
+_NO_ROWS = row_hashes(Series(np.arange(-_HASHES, 0.0), np.full(_HASHES, np.nan), None))
+"""The checksums of the empty rows before a series' start."""
 
 
 class History(NamedTuple):
@@ -33,10 +48,12 @@ class History(NamedTuple):
     step: float = -1.0
     state: State = None
     """The state after the row at `step`, from which the recent rows can be filtered again."""
-    hashes: np.ndarray = np.zeros(0, np.uint32)
-    """A checksum of each of the latest rows that are no longer among the recent ones."""
+    hashes: np.ndarray = _NO_ROWS
+    """A checksum of each of the rows just before the recent ones."""
     hashed_from: float = 0.0
     """The first step that has one."""
+    hash_of_all: int = 0
+    """The sum of the checksums of all observed rows before the recent ones, to know a whole history again."""
     chosen_at: float = -1.0
     """The last step that the recipe saw."""
     is_young: bool = False
@@ -69,12 +86,13 @@ class FittedSeries(NamedTuple):
     def remembering(self, rows: Series) -> "FittedSeries":
         """The series with these later rows among its recent ones. Its state stays as it is."""
         both, history = self.recent.followed_by(rows), self.history
-        if len((old := both.rows(slice(-RECENT_ROWS - _MOST_HASHES, -RECENT_ROWS))).t):
-            hashes = np.concatenate([history.hashes, row_hashes(old)])
+        if len((old := both.rows(slice(-RECENT_ROWS))).t):
+            hashes = row_hashes(old)
             # Counted back from the first recent row, which on irregular times is only about right.
-            first = both.t[-RECENT_ROWS] - _MOST_HASHES if len(hashes) >= _MOST_HASHES else 0
             history = history._replace(
-                hashes=hashes[-_MOST_HASHES:], hashed_from=max(history.hashed_from, float(first))
+                hashes=np.concatenate([history.hashes, hashes])[-_HASHES:],
+                hashed_from=max(history.hashed_from, float(both.t[-RECENT_ROWS] - _HASHES)),
+                hash_of_all=(history.hash_of_all + int(hashes[observed(old.y)].sum(dtype=np.uint32))) % 2**32,
             )
         return self._replace(
             recent=both.rows(np.arange(len(both.t))[-RECENT_ROWS:]),
@@ -154,17 +172,6 @@ class FittedPanel(NamedTuple):
 
 Distribute = Callable[..., list]
 """`distribute(work, items, *arguments)` with a Forecaster's client: see `runtime.cluster`."""
-
-
-def row_hashes(rows: Series) -> np.ndarray:
-    """A checksum of each row's step and values, to the precision of float32."""
-    numbers = (
-        np.nan_to_num(np.column_stack([rows.t, rows.y]), nan=np.pi).clip(-1e38, 1e38).astype(np.float32) + 0
-    )
-    mixed = np.zeros(len(numbers), np.uint64)
-    for column in numbers.view(np.uint32).T:
-        mixed = (mixed ^ (mixed >> np.uint64(29)) ^ column) * np.uint64(0x9E3779B97F4A7C15)
-    return (mixed >> np.uint64(32)).astype(np.uint32)
 
 
 def count_values(series: Series, before: tuple[int, ...] = (0,)) -> tuple[int, ...]:

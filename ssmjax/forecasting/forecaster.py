@@ -239,9 +239,14 @@ class Forecaster:
         from ssmjax.forecasting import messages
         from ssmjax.forecasting.update import updated
 
-        old, recipe = fitted_panel(self), self._settings.recipe
+        old = fitted_panel(self)
         new = updated(
-            old, as_table(data), recipe, self._later_context(), self._distribute, self._levels(old.layout)
+            old,
+            as_table(data),
+            self._settings,
+            self._later_context(),
+            self._distribute,
+            self._levels(old.layout),
         )
         before = {each.names: each.status for each in old.series}
         messages.warn_of(

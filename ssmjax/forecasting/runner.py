@@ -198,6 +198,10 @@ def absorb(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
             rest[i] = earlier.remembering(rows), both
         else:
             rest[i] = fitted.remembering(rows), rows
+    # All first states come from one program.
+    firsts = {i: moving.get(i, job) for i, job in rest.items() if moving.get(i, job)[0].state is None}
+    for i, job in zip(firsts, started([*firsts.values()]), strict=True):
+        (moving if i in moving else rest)[i] = job
     for i, moved in zip(moving, filtered([*moving.values()], progress), strict=True):
         history = rest[i][0].history._replace(step=float(moving[i][1].t[-1]), state=moved.state)
         rest[i] = rest[i][0]._replace(state=moved.state, history=history), rest[i][1]

@@ -8,9 +8,10 @@ from ssmjax.forecasting.bounds import check_bounds
 from ssmjax.forecasting.fitted import Distribute, FittedPanel, FittedSeries, row_hashes
 from ssmjax.forecasting.fitting import fit_tracks
 from ssmjax.forecasting.runner import absorb
+from ssmjax.forecasting.settings import Settings
 from ssmjax.forecasting.totals import revised_totals
 from ssmjax.forecasting.unseen import warn_of_unseen_inputs
-from ssmjax.recipes.base import Context, Recipe
+from ssmjax.recipes.base import Context
 from ssmjax.tables.layout import Layout
 from ssmjax.tables.panel.known import arrived_rows, each_or_refused, later_tracks, steps_of
 from ssmjax.tables.series import Names, Position, Series, Track, describe, observed
@@ -53,10 +54,11 @@ def _corrected(fitted: FittedSeries, rows: Series, layout: Layout) -> tuple[Fitt
     older = changed & (rows.t < recent.t[0]) & (rows.t >= 0)
     changed &= ~(older & np.isin(row_hashes(rows), history.hashes))
     if (unknown := changed & older & (rows.t < history.hashed_from)).any():
-        warn(
-            f"The rows of {describe(fitted.names)} up to {end.calendar.label(times[unknown][-1])} are too "
-            f"old to compare with those seen, and are passed over."
-        )
+        if row_hashes(rows.rows(older)).sum(dtype=np.uint32) != history.hash_of_all:
+            warn(
+                f"The rows of {describe(fitted.names)} up to {end.calendar.label(times[unknown][-1])} are "
+                "too old to compare with those seen, and are passed over."
+            )
         changed &= ~unknown
     revisable = (rows.t > history.step) & (rows.t >= recent.t[0])
     if layout.freq and layout.aggregate:
@@ -118,7 +120,9 @@ def _changes(
     return each_or_refused(read, list(rows))
 
 
-def _apply(changes: list[Change], recipe: Recipe, context: Context, *, progress: bool) -> list[FittedSeries]:
+def _apply(
+    changes: list[Change], settings: Settings, context: Context, *, progress: bool
+) -> list[FittedSeries]:
     """Each series after its change. One is chosen afresh while it is young, or if its fit saw a wrong row."""
     refits, found = {}, {}
     for i, change in enumerate(changes):
@@ -129,10 +133,10 @@ def _apply(changes: list[Change], recipe: Recipe, context: Context, *, progress:
                 len(rows.t) if fitted.history.is_young else int((rows.t <= fitted.history.chosen_at).sum())
             )
             refits[i] = Track(fitted.names, end.times(rows.t[:count]), rows.rows(slice(count)), end)
+    # Only a new choice needs the recipe.
+    chosen = fit_tracks([*refits.values()], settings.recipe, context, progress=progress) if refits else []
     young = [changes[i].fitted.history.is_young for i in refits]
-    for i, fitted, is_young in zip(
-        refits, fit_tracks([*refits.values()], recipe, context, progress=progress), young, strict=True
-    ):
+    for i, fitted, is_young in zip(refits, chosen, young, strict=True):
         old = changes[i].fitted
         if is_young:
             unheld = np.array(old.observations) - (~np.isnan(old.recent.y)).sum(0)
@@ -153,7 +157,7 @@ def _apply(changes: list[Change], recipe: Recipe, context: Context, *, progress:
 
 
 def _applied(
-    changes: dict[Names, Change], recipe: Recipe, context: Context, distribute: Distribute
+    changes: dict[Names, Change], settings: Settings, context: Context, distribute: Distribute
 ) -> dict[Names, FittedSeries]:
     idle = {
         names: each.fitted
@@ -161,7 +165,7 @@ def _applied(
         if each.later is None and np.isinf(each.corrected)
     }
     work = [each for names, each in changes.items() if names not in idle]
-    return idle | {fitted.names: fitted for fitted in distribute(_apply, work, recipe, context)}
+    return idle | {fitted.names: fitted for fitted in distribute(_apply, work, settings, context)}
 
 
 def as_young(series: list[FittedSeries]) -> list[FittedSeries]:
@@ -172,10 +176,17 @@ def as_young(series: list[FittedSeries]) -> list[FittedSeries]:
     ]
 
 
+def _started(
+    tracks: list[Track], settings: Settings, context: Context, distribute: Distribute
+) -> dict[Names, FittedSeries]:
+    fitted = distribute(fit_tracks, tracks, settings.recipe, context) if tracks else []
+    return {each.names: each for each in as_young(fitted)}
+
+
 def updated(
     panel: FittedPanel,
     table: RawTable,
-    recipe: Recipe,
+    settings: Settings,
     context: Context,
     distribute: Distribute,
     totals: tuple,
@@ -204,10 +215,8 @@ def updated(
     )
     if new:
         note(f"New series: {listing([names[0] for names in new])}.")
-    series |= _applied(changes, recipe, context, distribute)
-    series |= {
-        each.names: each for each in as_young(distribute(fit_tracks, [*new.values()], recipe, context))
-    }
+    series |= _applied(changes, settings, context, distribute)
+    series |= _started([*new.values()], settings, context, distribute)
     if totals:
         rows = {names: each.rows for names, each in changes.items()} | {
             names: track.series for names, track in new.items()
@@ -226,6 +235,6 @@ def updated(
                 f"The totals {listing([names[0] for names in refused])} are not up to date. "
                 f"{next(iter(refused.values()))}"
             )
-        series |= _applied(changes, recipe, context, distribute)
-        series |= {each.names: each for each in as_young(distribute(fit_tracks, fresh, recipe, context))}
+        series |= _applied(changes, settings, context, distribute)
+        series |= _started(fresh, settings, context, distribute)
     return panel._replace(series=list(series.values()))

@@ -57,11 +57,8 @@ def _tidy_time_axis(axes: "Axes", rows: pd.DataFrame) -> None:
 
 
 def _draw_forecast(axes: "Axes", rows: pd.DataFrame) -> None:
-    if "cutoff" in rows:
-        cutoffs = local_times(pd.DataFrame({"ds": rows["cutoff"].drop_duplicates()}))
-        for cutoff in cutoffs if len(cutoffs) <= _MOST_CUTOFFS else cutoffs[[0, -1]]:
-            axes.axvline(cutoff, color=_INK, linewidth=0.7, linestyle=":", label="cutoff")
-        rows = rows.drop_duplicates("ds", keep="last").sort_values("ds")
+    cutoffs = local_times(pd.DataFrame({"ds": rows["cutoff"].drop_duplicates()})) if "cutoff" in rows else []
+    rows = rows.drop_duplicates("ds", keep="last").sort_values("ds")
     times, levels = local_times(rows), levels_in(rows)
     for i, level in reversed(list(enumerate(levels))):
         bounds = rows[f"forecast-lo-{level}"], rows[f"forecast-hi-{level}"]
@@ -73,6 +70,8 @@ def _draw_forecast(axes: "Axes", rows: pd.DataFrame) -> None:
     axes.plot(
         times, rows["forecast"], color=_BLUE, linewidth=1.4, marker="o" * (len(rows) == 1), label="forecast"
     )
+    for cutoff in cutoffs if len(cutoffs) <= _MOST_CUTOFFS else (cutoffs[0], cutoffs[-1]):
+        axes.axvline(cutoff, color=_INK, linewidth=0.7, linestyle=":", label="cutoff")
 
 
 def _add_legend(figure: "Figure") -> None:

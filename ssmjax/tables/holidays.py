@@ -215,7 +215,7 @@ def warn_if_holidays_end(holidays: Holidays | None, until: pd.Timestamp) -> None
         return
     days = pd.DatetimeIndex([date for name, date in holidays if not _is_weekend(name)])
     last, until = days.max(), until.tz_localize(None).normalize()
-    again = (days.dayofyear > last.dayofyear + 7) & (days.dayofyear <= until.dayofyear)
+    again = (days.day_of_year > last.day_of_year + 7) & (days.day_of_year <= until.day_of_year)
     if until.year > last.year or (until > last and again.any()):
         warn(
             f"The table for {option('holidays')} ends on {last:%Y-%m-%d}, but the forecast runs to "

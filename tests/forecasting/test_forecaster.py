@@ -73,26 +73,21 @@ def test_a_model_object_is_fitted_in_float64_whatever_the_setting(float32):
     assert (state.time, model.variance) == (39, pytest.approx(float(expected.variance), rel=1e-4))
 
 
-def test_an_update_equals_one_pass_and_cannot_be_repeated():
+def test_an_update_equals_one_pass_and_may_be_repeated():
     table = panel().drop(index=[24, 25])
     old, new = table[table["ds"] < "2021-11"], table[table["ds"] >= "2021-11"]
     forecaster = given().fit(old).update(new)
     for _ in range(2):
         assert_frame_equal(forecaster.predict(2), given().fit(table).predict(2), check_exact=True)
         assert_frame_equal(forecaster.recent().dropna().reset_index(drop=True), table.reset_index(drop=True))
-        with pytest.raises(ValueError, match="'s00' has seen the rows up to 2022-06-01"):
-            forecaster.update(new)
+        forecaster.update(new)
 
 
-@pytest.mark.parametrize(
-    ("name", "ds", "message"),
-    [("other", "2030-01-01", "No model was fitted for 'other'"), ("s01", "2030-01-09", "between the steps")],
-)
-def test_a_refused_update_changes_nothing(name, ds, message):
+def test_a_refused_update_changes_nothing():
     forecaster = given().fit(panel())
     before = forecaster.predict(2)
-    with pytest.raises(ValueError, match=message):
-        forecaster.update(series(["2030-01-01", ds], unique_id=["s00", name]))
+    with pytest.raises(ValueError, match="between the steps"):
+        forecaster.update(series(["2030-01-09"], unique_id=["s01"]))
     assert_frame_equal(forecaster.predict(2), before)
 
 
@@ -110,8 +105,8 @@ def test_each_series_uses_its_own_inputs():
     np.testing.assert_allclose(forecast["forecast"], levels.repeat(2) + future["price"])
     shared = forecaster.predict(2, future=future[:2].drop(columns="unique_id"))
     np.testing.assert_allclose(shared["forecast"], levels.repeat(2) + np.tile([6, 7], 2))
-    with pytest.raises(ValueError, match="'price' is missing at 2020-08-01 for series 's01'"):
-        forecaster.predict(2, future=future[:-1])
+    with pytest.warns(UserWarning, match="'price' is missing at 2020-08-01 for series 's01'"):
+        assert_frame_equal(forecaster.predict(2, future=future[:-1]), forecast[:2])
     with pytest.raises(ValueError, match="'price' from 2020-07-01"):
         forecaster.predict(2)
     with pytest.raises(ValueError, match="'price' is missing at 2020-02-01 in series 's00'"):

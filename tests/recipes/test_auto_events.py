@@ -115,7 +115,7 @@ def test_bounds_hold_and_are_saved(tmp_path):
     forecaster = sj.load(tmp_path / "model")
     assert forecaster.predict(12, level=80).iloc[:, 2:].stack().between(4.5, 5).all()
     with pytest.raises(ValueError, match="is 6, outside the bounds 1 to 5"):
-        forecaster.update(pd.DataFrame({"ds": [pd.Timestamp("2019")], "s0": 6.0, "s1": 5.0}))
+        forecaster.update(pd.DataFrame({"ds": [pd.Timestamp("2019")], "s0": 6.0}))
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 from ssmjax.tables.files.frames import as_table
 from ssmjax.tables.files.read import read_table
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.panel.known import future_tracks, later_tracks
+from ssmjax.tables.panel.known import arrived_rows, future_rows, future_tracks, later_tracks
 from ssmjax.tables.panel.read import read_panel
 
 STRICT = pytest.mark.filterwarnings("error::UserWarning")
@@ -46,12 +46,13 @@ def values(tracks):
 
 
 def later(panel, data):
-    return values(later_tracks(table_of(data), panel.layout, ends(panel)))
+    arrived = arrived_rows(table_of(data), panel.layout, ends(panel), panel.calendar)
+    return values(later_tracks(arrived.known, panel.layout, arrived.ends))
 
 
 def future(panel, horizon, data=None):
-    table = None if data is None else table_of(data)
-    return {track.names[0]: track for track, _ in future_tracks(table, panel.layout, ends(panel), horizon)}
+    rows = None if data is None else future_rows(table_of(data), panel.layout, ends(panel))[0]
+    return {track.names[0]: track for track, _ in future_tracks(rows, panel.layout, ends(panel), horizon)}
 
 
 def ahead(panel, horizon, name=None):

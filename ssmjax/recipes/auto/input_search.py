@@ -82,7 +82,9 @@ def _by_position(values: np.ndarray, weights: np.ndarray, period: int) -> np.nda
     """The weighted mean of each column at each position of the period."""
     extra = (0, -len(values) % period)
     values, weights = np.pad(values, (extra, (0, 0))), np.pad(weights, extra).reshape(-1, period, 1)
-    return (values.reshape(-1, period, values.shape[1]) * weights).sum(0) / np.maximum(weights.sum(0), 1e-9)
+    return (values.reshape(len(weights), period, values.shape[1]) * weights).sum(0) / np.maximum(
+        weights.sum(0), 1e-9
+    )
 
 
 class Filter(NamedTuple):
@@ -325,7 +327,7 @@ def search(
         padded[:, 2],
         padded[:, 3:].T,
         np.pad(weights, ((0, size - len(terms)), (0, 0))),
-        (parts**2).sum(0).reshape(-1, count) / max(filtered.weights.sum(), 1),
+        (parts**2).sum(0).reshape(len(lags), count) / max(filtered.weights.sum(), 1),
         np.array([has_terms / 3, ~has_terms * room * (standard.limits[1] > standard.limits[0])]),
         np.sqrt(own.variance),
     )

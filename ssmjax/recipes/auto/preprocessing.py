@@ -189,12 +189,16 @@ def refined(
     lag -= lag % round(periods[0]) if periods and lag > periods[0] else 0  # A year of whole weeks.
     if columns.any():
         values = _unexplained(values, columns, lag)
+    least = preprocessing.unit / (1 if preprocessing.support.resolution else 50)
+
+    def unit_of(values: np.ndarray) -> np.ndarray:
+        return np.clip(typical_step(values, periods[0] if periods else None), least, preprocessing.unit)
+
     if columns.any() or has_inputs:
-        step = typical_step(values, periods[0] if periods else None)
-        least = preprocessing.unit / 50 if not preprocessing.support.resolution else preprocessing.unit
-        preprocessing = preprocessing._replace(unit=np.clip(step, least, preprocessing.unit))
-    if lag < 4:
-        return preprocessing
+        preprocessing = preprocessing._replace(unit=unit_of(values))
     scale = steadiest_scale(preprocessing)
-    dips = left_out.dips(values[:, scale] / preprocessing.unit[scale], lag)
-    return preprocessing._replace(left_out=left_out.with_spells(preprocessing.left_out, t[dips]))
+    if lag < 4 or not len(dips := left_out.dips(values[:, scale] / preprocessing.unit[scale], lag)):
+        return preprocessing
+    spells = left_out.with_spells(preprocessing.left_out, t[dips])
+    within = ((spells[:, :1] <= t) & (t <= spells[:, 1:])).any(0)
+    return preprocessing._replace(left_out=spells, unit=unit_of(np.where(within[:, None], np.nan, values)))
