@@ -33,3 +33,9 @@ def interleave(data: Observations, new: Observations) -> tuple[Observations, Arr
         None if data.y_variance is None else extended(data.y_variance, 0),
     )
     return both.rows(order) if len(new.t) else both, places[:old], places[old:]
+
+
+def row_names(data: Int[Array, " data"], new: Int[Array, " new"]) -> Int[Array, " time"]:
+    """A number for each row of such a series that padding does not change, for its random draws."""
+    names = jnp.zeros(len(data) + len(new), int).at[data].set(2 * jnp.arange(len(data)))
+    return names.at[new].set(2 * jnp.arange(len(new)) + 1)

@@ -113,9 +113,9 @@ def square_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def solve(covariance: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """`covariance^-1 right` for a positive definite matrix."""
+    """`covariance^-1 right` for a covariance. Where it is singular, this takes a generalised inverse."""
     _, pivots, inverse = ldl(covariance, jnp.eye(len(covariance), dtype=covariance.dtype))
-    return matmul(inverse.T, matmul(inverse, right) / pivots[:, None])
+    return matmul(inverse.T, matmul(inverse, right) * reciprocal(pivots, pivots > 0)[:, None])
 
 
 @jax.custom_jvp

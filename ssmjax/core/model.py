@@ -1,7 +1,8 @@
 """The protocol that every model follows."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.mixture import equal_mixture
-from ssmjax.core.distributions.states import States
+from ssmjax.core.distributions.states import Regimes, States
+from ssmjax.core.observations import Observations
 from ssmjax.core.parameters import Parameterized
 
 State: TypeAlias = Any
@@ -47,7 +49,7 @@ class Model(Parameterized):
     """
 
     takes_shape_from_data: ClassVar[bool] = False
-    """Whether `learn` settles `output_shape`, so that `fit` passes it the data unchecked."""
+    """Whether fitting settles `output_shape`, so that `fit` passes the model its data unchecked."""
     runs_alone: ClassVar[bool] = False
     """Whether one series already fills the processor's vectors, so that a table's series run in turn."""
     forecasts_by_simulation: ClassVar[bool] = False
@@ -73,6 +75,11 @@ class Model(Parameterized):
     def takes_error_bars(self) -> bool:
         """Whether the verbs accept `y_variance`. A method with no such argument gets `x=(x, y_variance)`."""
         return False
+
+    @property
+    def num_regimes(self) -> int:
+        """How many regimes its hidden Markov chain has, if it has one."""
+        return 0
 
     @abc.abstractmethod
     def initial_state(self) -> State:
@@ -162,6 +169,31 @@ class Model(Parameterized):
         raise NotImplementedError(
             f"{type(self).__name__} has no states to smooth. GaussianProcess and LinearGaussian have."
         )
+
+    def started(self, t: Any, y: Any, x: Any) -> Self:
+        """The model with any shape and start that it takes from the data, which is unchecked."""
+        return self
+
+    def filter_states(self, data: Observations) -> States:
+        """What the verb of this name calls. It and the next two take the data as one record."""
+        raise NotImplementedError(self._lacks("filter_states", "LinearGaussian and GaussianProcess"))
+
+    def sample_states(self, data: Observations, key: PRNGKeyArray, count: int) -> Array:
+        raise NotImplementedError(self._lacks("sample_states", "LinearGaussian and GaussianProcess"))
+
+    def infer_regimes(self, data: Observations) -> Regimes:
+        raise NotImplementedError(self._lacks("regimes", "HiddenMarkov and SwitchingLinearGaussian"))
+
+    def expectation(self, data: Observations, groups: tuple | None) -> Callable[[Any], Float[Array, ""]]:
+        """The expectation step of EM, as a pytree.
+
+        It is a function of another model: that model's log density of the data and all that is hidden,
+        averaged under this model. `groups` may say which rows have one length of step and the same gaps.
+        """
+        raise NotImplementedError(self._lacks('fit(method="em")', "LinearGaussian and HiddenMarkov"))
+
+    def _lacks(self, verb: str, others: str) -> str:
+        return f"{type(self).__name__} has no `{verb}`. {others} have, and so have models built on them."
 
     def _no_smoother(self, verb: str, instead: str) -> str:
         return (

@@ -1,7 +1,8 @@
 """Declaring a module's parameters, and finding them again by name with their constraints."""
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias, get_args
 
 import equinox as eqx
@@ -39,6 +40,7 @@ def parameter(
     learned: bool = True,
     scalar: bool = False,
     ndim: int | None = None,
+    units: Callable[[Any], Array] | None = None,
     **field: Any,
 ) -> Any:
     """Declare a field of a model as a float array in a NumPyro `constraint`.
@@ -51,10 +53,11 @@ def parameter(
     The `role` tells `fit` how to reach the data's units. It rescales every `"variance"` (or covariance)
     together, and leaves `"dynamics"`, such as a transition matrix, alone while it solves for the other real
     parameters. By default the role is `"variance"` if the field's name holds that word, and else `"other"`.
+    `units(model)` may give the usual size of each entry of a large array, which then sets the steps in it.
     """
     if role not in (None, *get_args(Role)):
         raise ValueError(f"role must be one of {', '.join(map(repr, get_args(Role)))}; got {role!r}.")
-    metadata = {"constraint": constraint, "role": role, "learned": learned, "scalar": scalar}
+    metadata = {"constraint": constraint, "role": role, "learned": learned, "scalar": scalar, "units": units}
     metadata["ndim"] = 0 if scalar else ndim
     return eqx.field(converter=_to_leaf, metadata=metadata, **field)
 
@@ -112,6 +115,7 @@ class Leaf(NamedTuple):
     role: Role
     ndim: int | None
     """How many axes it has in a single model, if that is declared."""
+    units: Callable[[], Array] | None = None
 
 
 def _is_float(value: Any) -> bool:
@@ -122,7 +126,9 @@ def named_leaves(tree: PyTree) -> Iterator[Leaf]:
     """Every leaf, in the order of `jax.tree.leaves`. An undeclared float is a free parameter."""
     for path, value in jax.tree.leaves_with_path(tree):
         node, constraint, learned, role, ndim = tree, constraints.real, _is_float(value), None, None
+        parts, units, by_key = [], None, None
         for key in path:
+            parts.append(key)
             if isinstance(key, jax.tree_util.GetAttrKey):
                 if dataclasses.is_dataclass(node):
                     metadata = node.__dataclass_fields__[key.name].metadata
@@ -130,12 +136,24 @@ def named_leaves(tree: PyTree) -> Iterator[Leaf]:
                     role = metadata.get("role", role)
                     ndim = metadata.get("ndim")
                     learned = learned and metadata.get("learned", True)
+                    units = metadata.get("units") and functools.partial(metadata["units"], node)
+                    # The keys of such a dict stand in the field's place.
+                    if (by_key := metadata.get("constraints_by_key", lambda _: None)(node)) is not None:
+                        parts.pop()
                 node = getattr(node, key.name)
             else:
                 node = node[key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key]
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
+                constraint = by_key.get(key.key, constraints.real) if by_key else constraint
+        name = jax.tree_util.keystr(tuple(parts), simple=True, separator=".")
         by_name: Role = "variance" if "variance" in name.rpartition(".")[2] else "other"
-        yield Leaf(name, value, constraint, learned, role or by_name, ndim)
+        yield Leaf(name, value, constraint, learned, role or by_name, ndim, units)
+
+
+def check_parameters(tree: PyTree, prefix: str) -> None:
+    """Refuse a float outside its constraint, in a tree whose own constructor does not."""
+    for leaf in named_leaves(tree):
+        if leaf.learned:
+            _check_parameter(leaf.value, prefix + leaf.name, leaf.constraint)
 
 
 def parameters(model: PyTree) -> dict[str, Array]:
@@ -160,3 +178,8 @@ def with_parameters(model: PyTree, values: dict[str, Array]) -> PyTree:
 def in_working_precision(tree: PyTree) -> PyTree:
     """The tree with every float leaf as a JAX array of the precision that JAX is set to now."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float) if _is_float(leaf) else leaf, tree)
+
+
+def as_pytree(function: Callable) -> Callable:
+    """A plain function as part of a tree's structure, so that `jax.jit` and `jax.grad` take its model."""
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function

@@ -30,3 +30,25 @@ def check_whole_steps(t: Float[ArrayLike, " time"], owner: str, remedy: str) -> 
                 f"{owner} moves in whole steps, but the times {earlier[i]:.10g} and {times[i + 1]:.10g} are "
                 f"{steps[i]:.10g} apart. Count time in steps, such as np.arange(len(y)). {remedy}"
             )
+
+
+def single_steps(previous: Float[Array, "*time"], t: Float[Array, "*time"]) -> Float[Array, "*time"]:
+    """1 or 0, and NaN for any other step. The first observation is made on the initial state itself."""
+    steps = whole_steps(jnp.where(jnp.isinf(previous), 0, t - previous))
+    return jnp.where(steps > 1, jnp.nan, steps)
+
+
+def check_consecutive(t: np.ndarray, t_new: np.ndarray, owner: str, remedy: str) -> None:
+    """Refuse times that skip a step, or that come before the first of `t`."""
+    times = np.sort(np.concatenate([t, t_new]))
+    check_whole_steps(times, owner, remedy)
+    if times[0] < t[0] - 0.5:
+        raise ValueError(
+            f"t_new holds {times[0]:g}, but the initial state is that of time {t[0]:g}. "
+            "To start the model sooner, begin t there with NaN in y."
+        )
+    for i in np.flatnonzero(np.diff(times) > 1.5):
+        raise ValueError(
+            f"The times skip from {times[i]:g} to {times[i + 1]:g}, but {owner} takes one step "
+            "at a time. Give every step a row, with NaN in y where nothing was observed."
+        )

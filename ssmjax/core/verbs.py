@@ -17,12 +17,14 @@ from ssmjax.core.arguments import (
 )
 from ssmjax.core.checks import check_whole
 from ssmjax.core.distributions.base import Prediction
-from ssmjax.core.distributions.states import States
+from ssmjax.core.distributions.states import Regimes, States
 from ssmjax.core.model import FilterResult, Model, Paths, State, Times
 from ssmjax.core.observations import Observations
 from ssmjax.core.padding import padded, unpadded
 from ssmjax.core.parameters import in_working_precision
 from ssmjax.core.solving import solver_for, with_solver
+
+_TAKE_THE_RECORD = "filter_states", "sample_states", "infer_regimes"
 
 
 def _call(model: Model, function: Callable, t: Times, *arguments: Any) -> Any:
@@ -39,13 +41,21 @@ def _call_method(
 ) -> Any:
     model = with_solver(in_working_precision(model), solver)
     states = tuple(model.initial_state() if each is None else in_working_precision(each) for each in states)
-    return nan_unless_ordered(data.passed_to(getattr(model, name), *states, after=after), data.t, *states)
+    method = getattr(model, name)
+    found = method(data, *after) if name in _TAKE_THE_RECORD else data.passed_to(method, *states, after=after)
+    return nan_unless_ordered(found, data.t, *states)
 
 
 def _run(model: Model, name: str, data: Observations, *after: Any, states: tuple = ()) -> tuple[Any, int]:
     """The result of the model's method on the data, with its solver chosen; and the data's padded length."""
     solver, data = solver_for(model, data), padded(model, data)
     return compiling.run(_call_method, model, solver, name, states, data, after), len(data.t)
+
+
+def _run_by_row(model: Model, name: str, data: Observations, *after: Any, axis: int = 0) -> Any:
+    """The same for a method whose result has the data's times on this axis."""
+    result, length = _run(model, name, data, *after)
+    return unpadded(result, len(data.t), length, axis)
 
 
 def _run_at(
@@ -250,7 +260,8 @@ def smooth(model: Model, t: Data, y: Data, x: Data = None, *, y_variance: Data =
         model: A state-space model. It, `t`, `y`, `x` and `y_variance` are as in `log_likelihood`.
 
     Returns:
-        The states' `mean` (times by states) and `covariance` (times by states by states). For a sum of
+        The states' `mean` (times by states) and `covariance` (times by states by states), and the
+        `cross_covariance` of each with the one before. For a sum of
         kernels, `terms` says which states are whose.
 
     Example:
@@ -259,6 +270,49 @@ def smooth(model: Model, t: Data, y: Data, x: Data = None, *, y_variance: Data =
         slope = states["local_trend"].mean[:, 1]
         ```
     """
+    return _run_by_row(model, "smooth_states", check_observations(model, t, y, x, y_variance))
+
+
+def filter_states(model: Model, t: Data, y: Data, x: Data = None, *, y_variance: Data = None) -> States:
+    r"""The hidden state at each time, given the data up to then: $p(z_i \mid y_1, \dots, y_i)$.
+
+    The arguments and the result are as in `smooth`, but for the `cross_covariance`.
+    """
+    return _run_by_row(model, "filter_states", check_observations(model, t, y, x, y_variance))
+
+
+def sample_states(
+    model: Model,
+    t: Data,
+    y: Data,
+    x: Data = None,
+    *,
+    key: PRNGKeyArray,
+    num_samples: int = 1,
+    y_variance: Data = None,
+) -> Float[Array, "sample time state"]:
+    """Draw joint paths of the hidden state, given all of the data.
+
+    Args:
+        model: A state-space model. It, `t`, `y`, `x` and `y_variance` are as in `log_likelihood`.
+        key: A JAX random key.
+        num_samples: How many paths.
+
+    Returns:
+        An array of samples by times by states, which are in the order of `smooth`'s.
+    """
+    check_whole(num_samples, "num_samples", 1)
     data = check_observations(model, t, y, x, y_variance)
-    states, length = _run(model, "smooth_states", data)
-    return unpadded(states, len(data.t), length)
+    return _run_by_row(model, "sample_states", data, key, int(num_samples), axis=1)
+
+
+def regimes(model: Model, t: Data, y: Data, x: Data = None, *, y_variance: Data = None) -> Regimes:
+    """The probability of each regime at each time, and the most likely path of regimes.
+
+    Args:
+        model: A model with regimes. It, `t`, `y`, `x` and `y_variance` are as in `log_likelihood`.
+
+    Returns:
+        The probabilities `filtered` and `smoothed`, as times by regimes, and the path `most_likely`.
+    """
+    return _run_by_row(model, "infer_regimes", check_observations(model, t, y, x, y_variance))

@@ -1,5 +1,7 @@
 """A model around another, which maps the data on its way in and the predictions on their way out."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssmjax.core.distributions.base import Prediction
-from ssmjax.core.distributions.states import States
+from ssmjax.core.distributions.states import Regimes, States
 from ssmjax.core.model import FilterResult, Inputs, Model, Paths, State, Times, Values
 from ssmjax.core.observations import Observations
 from ssmjax.core.padding import may_be_padded
@@ -50,6 +52,10 @@ class Wrapper(RecordModel):
     @property
     def takes_error_bars(self) -> bool:
         return self.model.takes_error_bars
+
+    @property
+    def num_regimes(self) -> int:
+        return self.model.num_regimes
 
     @property
     def ignores_padding(self) -> bool:
@@ -112,3 +118,19 @@ class Wrapper(RecordModel):
     def _smooth_states(self, data: Observations) -> States:
         """The states, which stay in `model`'s units."""
         return self._inward(data).passed_to(self.model.smooth_states)
+
+    def filter_states(self, data: Observations) -> States:
+        return self.model.filter_states(self._inward(data))
+
+    def sample_states(self, data: Observations, key: PRNGKeyArray, count: int) -> Array:
+        return self.model.sample_states(self._inward(data), key, count)
+
+    def infer_regimes(self, data: Observations) -> Regimes:
+        return self.model.infer_regimes(self._inward(data))
+
+    def expectation(self, data: Observations, groups: tuple | None) -> Callable:
+        return jax.tree_util.Partial(_of_inner_model, self.model.expectation(self._inward(data), groups))
+
+
+def _of_inner_model(function: Callable, wrapper: Wrapper) -> Array:
+    return function(wrapper.model)

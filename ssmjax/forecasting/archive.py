@@ -56,7 +56,7 @@ def _unpack(archive: zipfile.ZipFile, name: str, most: int) -> bytes:
     """A member's content, of which no more is unpacked than the archive's directory says that it has."""
     size = archive.getinfo(name).file_size
     if size > most:
-        raise ValueError(f"{name} has {size:,} bytes, where at most {most:,} are expected")
+        raise ValueError(f"{name} has {size} bytes, where at most {most} are expected")
     with archive.open(name) as member:
         return member.read(size + 1)
 

@@ -20,6 +20,9 @@ SAVED_CLASSES = {
     "LocalSeason": "kernels.structural:LocalSeason",
     "LocalTrend": "kernels.structural:LocalTrend",
     "Regression": "kernels.structural:Regression",
+    "LinearSDE": "kernels.sde:LinearSDE",
+    "SquaredExponential": "kernels.sde:SquaredExponential",
+    "MultiOutput": "kernels.multioutput:MultiOutput",
     # Likelihoods
     "Bernoulli": "likelihoods.bernoulli:Bernoulli",
     "NegativeBinomial": "likelihoods.counts:NegativeBinomial",
@@ -38,6 +41,13 @@ SAVED_CLASSES = {
     "Parallel": "kalman.solvers.parallel:Parallel",
     "Sequential": "kalman.solvers.sequential:Sequential",
     "SettledGain": "kalman.solvers.settled:SettledGain",
+    "DynamicFactor": "models.vector.factor:DynamicFactor",
+    "VARMAX": "models.vector.varmax:VARMAX",
+    # Models with regimes
+    "Emission": "models.regimes.emission:Emission",
+    "HiddenMarkov": "models.regimes.hidden_markov:HiddenMarkov",
+    "MarkovAutoregression": "models.regimes.autoregression:MarkovAutoregression",
+    "SwitchingLinearGaussian": "models.regimes.switching_linear:SwitchingLinearGaussian",
     # OnlineGP's own update rules
     "OnlineRule": "learning.online:OnlineRule",
     "GaussNewton": "learning.online:GaussNewton",
@@ -101,6 +111,7 @@ SAVED_CLASSES = {
     "StudentT": "core.distributions.continuous:StudentT",
     "JohnsonSU": "core.distributions.johnson:JohnsonSU",
     "Mixture": "core.distributions.mixture:Mixture",
+    "VectorMixture": "core.distributions.mixture:VectorMixture",
     "Stacked": "core.distributions.stacked:Stacked",
     "Warped": "legacy.warped:Warped",
     "FilterResult": "core.model:FilterResult",

@@ -79,7 +79,7 @@ def without_negative_variances(covariance: Float[Array, "*time row row"]) -> Flo
 def _observation_moments(start: DiffuseState, projection: Projection, system: System) -> Moments:
     covariance = without_negative_variances(matmul(projection.cross, system.observation.mT))
     mean, covariance = diffuse.marginalize(start, projection.mean, covariance)
-    return Moments(mean + system.offset, covariance + system.noise_covariance)
+    return Moments(mean + system.offset, covariance + system.dense_noise())
 
 
 def predict(state: AugmentedState, system: System) -> tuple[AugmentedState, Moments]:
@@ -126,6 +126,16 @@ def regression_step(start: DiffuseState, row: tuple) -> tuple[DiffuseState, tupl
     system, filtered, seen = row
     after, terms = diffuse.update(start, filtered.innovations, seen, system.rounding)
     return after, (_observation_moments(start, filtered.predicted, system), terms)
+
+
+def filtered_state_step(
+    start: DiffuseState, row: tuple
+) -> tuple[DiffuseState, tuple[Moments, LikelihoodTerms]]:
+    """The same step with the state after the row in place of its prediction. The filter must keep all
+    rows."""
+    after, (_, terms) = regression_step(start, row)
+    mean, covariance = row[1].updated
+    return after, (Moments(*diffuse.marginalize(after, mean, without_negative_variances(covariance))), terms)
 
 
 def regress(

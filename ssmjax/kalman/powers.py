@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ssmjax.core.branching import for_whole_batch
 from ssmjax.core.linalg import broadcasting, matmul
 
+_DOUBLINGS = 40
+
 
 class Move(NamedTuple):
     transition: Float[Array, "state state"]
@@ -29,6 +31,12 @@ class Move(NamedTuple):
 
     def unless(self, condition: Bool[Array, ""] | bool, other: "Move") -> "Move":
         return Move(*(jnp.where(condition, theirs, mine) for mine, theirs in zip(self, other, strict=True)))
+
+    @jax.jit
+    def stationary_covariance(self) -> Float[Array, "state state"]:
+        """The covariance that the move keeps as it is, by doubling. It is NaN unless the state forgets."""
+        rest, found = jax.lax.scan(lambda move, _: (move.then(move), None), self, length=_DOUBLINGS)[0]
+        return jnp.where(jnp.abs(rest).max() < 1e-6, (found + found.T) / 2, jnp.nan)
 
     def repeated(self, count: Array | int, bits: int) -> "Move":
         """`count` times over, which must be under `2**bits`."""

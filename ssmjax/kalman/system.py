@@ -56,7 +56,8 @@ class System(NamedTuple):
     transition: Blocks
     process_covariance: Blocks
     observation: Float[Array, "*time output state"]
-    noise_covariance: Float[Array, "*time output output"]
+    noise_covariance: Float[Array, "*time output #output"]
+    """A single column holds the variances of independent noise, whose cost is linear in the outputs."""
     offset: Float[Array, "*time output"]
     shift: Float[Array, "*time state"] | None = None
     rounding: Float[Array, "*time diffuse"] | None = None
@@ -71,8 +72,16 @@ class System(NamedTuple):
 
     def with_noise(self, variances: Float[Array, "*time output"]) -> "System":
         """The system with further, independent noise on each output."""
-        added = variances[..., None] * jnp.eye(variances.shape[-1])
+        added = variances[..., None] * (1 if self.has_independent_noise else jnp.eye(variances.shape[-1]))
         return self._replace(noise_covariance=self.noise_covariance + added)
+
+    @property
+    def has_independent_noise(self) -> bool:
+        return self.noise_covariance.shape[-1] == 1
+
+    def dense_noise(self) -> Float[Array, "*time output output"]:
+        noise = self.noise_covariance
+        return noise * jnp.eye(noise.shape[-2]) if noise.shape[-1] < noise.shape[-2] else noise
 
     def whole_state(self) -> Float[Array, "time state state"]:
         """The rows that read every entry of the state, at each time."""
@@ -82,8 +91,8 @@ class System(NamedTuple):
     def decorrelate(self, y: Float[Array, " output"]) -> ScalarObservations:
         """The observation `y` of one step, as independent scalar ones."""
         centered = y - self.offset
-        if len(y) == 1:
-            return ScalarObservations(self.observation, centered, self.noise_covariance[0])
+        if self.has_independent_noise:
+            return ScalarObservations(self.observation, centered, self.noise_covariance[:, 0])
         seen = ~jnp.isnan(y)
         rows = jnp.where(seen[:, None], jnp.hstack([self.observation, centered[:, None]]), 0)
         _, variances, rows = ldl(mask_covariance(self.noise_covariance, seen), rows)

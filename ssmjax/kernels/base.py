@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
-from ssmjax.core.linalg import matvec
+from ssmjax.core.linalg import matmul
 from ssmjax.core.parameters import Parameterized, parameter
 from ssmjax.kernels.parts import Matrices, Part, StateLayout, in_state_order
 
@@ -45,6 +45,11 @@ class Kernel(Parameterized):
     def input_size(self) -> int:
         """How many columns of `x` the kernel needs."""
         return 0
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """The shape of the function's value: `()` for a number, `(n,)` for a vector."""
+        return ()
 
     def check(self, t: Float[ArrayLike, " time"]) -> None:
         """Raise on times that the kernel cannot step between. They are in any order, and may be traced."""
@@ -80,15 +85,29 @@ class Kernel(Parameterized):
     __rmul__ = __mul__
 
     def __call__(self, lag: ArrayLike) -> Float[Array, "..."]:
-        """The covariance of two values that are `lag` apart, in the shape of `lag`."""
+        """The covariance of two values that are `lag` apart, in the shape of `lag`.
+
+        With several outputs it has two more axes: for the later value's output, and for the earlier one's.
+        """
         if not self.stationary:
             raise ValueError(f"{self.label} is not stationary, so its covariance is no function of the lag.")
 
         def covariance(lag: Array) -> Array:
             transition, _, initial, observation = self.matrices(jnp.abs(lag), None)
-            return (observation * transition.times(matvec(initial.dense(), observation))).sum()
+            rows = jnp.atleast_2d(observation)
+            found = matmul(rows, transition.times(matmul(initial.dense(), rows.T)))
+            return jnp.where(lag < 0, found.T, found)
 
-        return jnp.vectorize(covariance)(jnp.asarray(lag, dtype=float))
+        lags = jnp.asarray(lag, dtype=float)
+        return jax.vmap(covariance)(lags.ravel()).reshape(lags.shape + 2 * self.output_shape)
+
+    def marked_parts(self, step: Float[Array, ""], x: Float[Array, " input"] | None) -> list[Part]:
+        """The `parts`, with the entries of every stationary term marked as such."""
+        return [
+            part._replace(stationary=~part.diffuse) if leaf.stationary else part
+            for leaf in leaves(self)
+            for part in leaf.parts(step, x)
+        ]
 
     def matrices(self, step: Float[Array, ""], x: Float[Array, " input"] | None) -> Matrices:
         return Matrices.of(self.parts(step, x))
@@ -118,10 +137,9 @@ class Kernel(Parameterized):
                 while any(name == taken for taken, _ in named) and not isinstance(term, Named):
                     copy += 1
                     name = f"{term.label}_{copy}"
-                for leaf in leaves(term):
-                    for part in leaf.parts(jnp.zeros(()), jnp.zeros(self.input_size)):
-                        stationary = ~part.diffuse if leaf.stationary else part.stationary
-                        named.append((name, part._replace(stationary=stationary)))
+                named.extend(
+                    (name, part) for part in term.marked_parts(jnp.zeros(()), jnp.zeros(self.input_size))
+                )
 
         jax.eval_shape(collect)
         return StateLayout.of(named)
@@ -152,6 +170,14 @@ def _regressors_within(field: str, kernel: Kernel) -> Regressors:
     return [(name and f"{field}.{name}", curves) for name, curves in kernel.diffuse_regressors()]
 
 
+def _shared_shape(kernels: tuple[Kernel, ...]) -> tuple[int, ...]:
+    if len(shapes := {each.output_shape for each in kernels} - {()}) > 1:
+        raise ValueError(
+            f"Kernels must agree in their number of outputs, but have {sorted(each[0] for each in shapes)}."
+        )
+    return max(shapes, default=())
+
+
 class Constant(Kernel):
     """One random number for all time."""
 
@@ -165,6 +191,13 @@ class Constant(Kernel):
 
 class Sum(Kernel):
     terms: tuple[Kernel, ...]
+
+    def __check_init__(self) -> None:
+        _shared_shape(self.terms)
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return _shared_shape(self.terms)
 
     @property
     def stationary(self) -> bool:  # type: ignore[override]
@@ -198,6 +231,11 @@ class Product(Kernel):
                 raise ValueError(
                     f"Only stationary kernels multiply, and {factor.label} is not one. Add it instead."
                 )
+        _shared_shape(self.factors)
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return _shared_shape(self.factors)
 
     @property
     def label(self) -> str:
@@ -225,6 +263,10 @@ class Named(Kernel):
     @property
     def input_size(self) -> int:
         return self.kernel.input_size
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self.kernel.output_shape
 
     @property
     def label(self) -> str:

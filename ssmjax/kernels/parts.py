@@ -20,7 +20,7 @@ class Part(NamedTuple):
     transition: Float[Array, "size size count"]
     process_covariance: Float[Array, "size size count"]
     initial_covariance: Float[Array, "size size count"]
-    observation: Float[Array, "size count"]
+    observation: Float[Array, "size *output count"]
     diffuse: np.ndarray
     """Which entries of the first state have a flat prior, as size by count."""
     stationary: np.ndarray | None = None
@@ -46,8 +46,10 @@ class Part(NamedTuple):
             product = left[:, None, :, None] * right[None, :, None, :]
             return product.reshape(len(left) * len(right), len(left) * len(right), -1)
 
-        observation = self.observation[:, None] * other.observation
-        observation = observation.reshape(-1, observation.shape[-1])
+        left, right = _with_like_outputs([self.observation, other.observation])
+        observation = (left[:, None] * right).reshape(
+            len(left) * len(right), *jnp.broadcast_shapes(left.shape[1:], right.shape[1:])
+        )
         # Written as a sum, since the usual difference from the stationary covariance cancels on short steps.
         kept = self.initial_covariance - self.process_covariance
         return Part(
@@ -55,11 +57,19 @@ class Part(NamedTuple):
             kron(self.process_covariance, other.initial_covariance) + kron(kept, other.process_covariance),
             kron(self.initial_covariance, other.initial_covariance),
             observation,
-            np.zeros(observation.shape, bool),
+            np.zeros((len(observation), observation.shape[-1]), bool),
         )
 
     def split(self) -> list["Part"]:
         return [jax.tree.map(itemgetter(np.s_[..., i : i + 1]), self) for i in range(self.diffuse.shape[1])]
+
+
+def _with_like_outputs(observations: list[Array]) -> list[Array]:
+    """The observations, with those of one output repeated for all, if any has several."""
+    outputs = max(each.shape[1:-1] for each in observations)
+    return [
+        each[:, None].repeat(*outputs, 1) if outputs and each.ndim == 2 else each for each in observations
+    ]
 
 
 def _grouped(arrays: Sequence[Any], library: ModuleType) -> tuple[Any, ...]:
@@ -69,8 +79,9 @@ def _grouped(arrays: Sequence[Any], library: ModuleType) -> tuple[Any, ...]:
 
 
 def in_state_order(arrays: Sequence[Any], library: ModuleType = jnp) -> Any:
-    """One size-by-count array for each part, as a vector over the whole state."""
-    return library.concatenate([group.ravel() for group in _grouped(arrays, library)])
+    """One size-by-count array for each part, as a vector over the whole state, or one for each output."""
+    groups = (group.swapaxes(0, -2) for group in _grouped(arrays, library))
+    return library.concatenate([group.reshape(*group.shape[:-2], -1) for group in groups], axis=-1)
 
 
 class Matrices(NamedTuple):
@@ -79,7 +90,7 @@ class Matrices(NamedTuple):
     transition: Blocks
     process_covariance: Blocks
     initial_covariance: Blocks
-    observation: Float[Array, " state"]
+    observation: Float[Array, "*output state"]
 
     @staticmethod
     def of(parts: Sequence[Part]) -> "Matrices":
@@ -87,7 +98,7 @@ class Matrices(NamedTuple):
             Blocks(_grouped([part.transition for part in parts], jnp)),
             Blocks(_grouped([part.process_covariance for part in parts], jnp)),
             Blocks(_grouped([part.initial_covariance for part in parts], jnp)),
-            in_state_order([part.observation for part in parts]),
+            in_state_order(_with_like_outputs([part.observation for part in parts])),
         )
 
 

@@ -16,6 +16,8 @@ from ssmjax.core.checks import is_concrete
 from ssmjax.core.compiling import at_top_level
 from ssmjax.core.distributions.improper import is_proper
 from ssmjax.core.model import Model, Values
+from ssmjax.learning.collapse import with_collapse_named
+from ssmjax.learning.em import expectation_maximization
 from ssmjax.learning.free.patterns import Fixed, Priors
 from ssmjax.learning.objectives.losses import ForecastLoss
 from ssmjax.learning.objectives.trials import PerTrial
@@ -47,6 +49,8 @@ def fit(
         **options: Those below. A model that is learned another way, such as `GPStateSpace`, has its own.
 
     Keyword Args:
+        method (str): `"gradient"`, or `"em"` for expectation maximisation, in linear models and those with
+            regimes. Its loss never rises, and it takes no `loss`, `per_trial`, `batch_size` or `optimizer`.
         fixed (list[str] | dict): The parameters to leave alone, by the names in `ssmjax.parameters(model)`.
             Any run of a name's parts will do, so `"period"` holds every period and `"kernel"` the whole
             kernel. `"transition[0, 1]"` holds one entry, and `{"transition": mask}` those that are True.
@@ -136,6 +140,7 @@ def _fit_by_gradient(
     x: Data,
     y_variance: Data,
     *,
+    method: str = "gradient",
     fixed: Fixed = (),
     priors: Priors | None = None,
     loss: Loss | None = None,
@@ -147,6 +152,18 @@ def _fit_by_gradient(
     max_steps: int = 500,
     tolerance: float | None = None,
 ) -> FitResult:
+    if method not in ("gradient", "em"):
+        raise ValueError(
+            f'method must be "gradient" or "em", got {method!r}. "simulation" is for a GPStateSpace.'
+        )
+    for name, value in {
+        "loss": loss,
+        "per_trial": per_trial,
+        "batch_size": batch_size,
+        "optimizer": optimizer,
+    }.items():
+        if method == "em" and value:
+            raise ValueError(f'method="em" takes no {name}. Leave one of the two out.')
     problem = FitProblem.of(
         model,
         t,
@@ -161,10 +178,12 @@ def _fit_by_gradient(
         batch_size=batch_size,
     )
     _check_observed(problem.series.y)
-    problem = problem.without_aliasing() if loss is None else problem
+    problem = problem.without_aliasing() if loss is None and method != "em" else problem
     free, objective, series = problem
     scale = _loss_scale(series.y, loss is None)
-    if batch_size is not None or is_noisy(model):
+    if method == "em":
+        result = expectation_maximization(problem, max_steps, tolerance, scale)
+    elif batch_size is not None or is_noisy(model):
         if tolerance is not None:
             raise ValueError("Minibatches and particle models take all of max_steps. Leave tolerance out.")
         result = minimize_noisy(objective, free, (series,), optimizer, max_steps, key, scale[0] > 0)
@@ -175,6 +194,8 @@ def _fit_by_gradient(
         is_plain = loss is None and not trials and at_top_level() and result.status != Status.NO_DATA
         if is_plain and result.status != Status.NOT_FINITE_AT_START and _has_too_few_values(problem, size):
             result = replace(result, status=Status.TOO_FEW_VALUES)
+    if loss is None and not trials and (method == "em" or free.model.num_regimes):
+        result = with_collapse_named(result, series)
     if isinstance(loss, ForecastLoss) and not loss.smooth and not is_concrete(result.model):
         reason = (
             f"{type(loss).__name__} has a kink at its minimum, so the fit has no derivative. Use CRPSLoss."

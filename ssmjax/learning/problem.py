@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ssmjax.core.alignment import align_rows
 from ssmjax.core.arguments import Data, check_observations, nan_unless_ordered
 from ssmjax.core.checks import check_whole, is_concrete
 from ssmjax.core.compiling import Runs, bind
@@ -73,6 +74,8 @@ class FitProblem(NamedTuple):
                 f"loss must be a function of (model, t, y, x), such as CRPSLoss(horizon=1); got {loss!r}."
             )
         patterns = [per_trial] if isinstance(per_trial, str) else [*per_trial]
+        if isinstance(model, Model) and model.takes_shape_from_data and not trials:
+            model = model.started(*align_rows(t=t, y=y, x=x))
         model = in_working_precision(model)
         if not trials:
             if patterns or batch_size is not None or isinstance(model, PerTrial):

@@ -38,6 +38,9 @@ class Status(enum.IntEnum):
     """The data says nothing about the parameters: all of it is missing, or spent on a diffuse start."""
     TOO_FEW_VALUES = 6
     """The diffuse start leaves fewer values than there are free parameters. Fix some, or give them priors."""
+    COLLAPSED = 7
+    """A variance has shrunk onto one value, where the likelihood has no maximum. Fix it, or give it a
+    prior."""
 
 
 class FitResult(eqx.Module, Sequence):

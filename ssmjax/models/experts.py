@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from ssmjax.core.checks import is_concrete
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.parameters import Parameterized, parameter
+from ssmjax.markov import chain as markov
+from ssmjax.markov.logs import log_vecmat, safe_log
+from ssmjax.markov.transitions import check_transition
 
 Loss: TypeAlias = Literal["log", "squared"]
 LogWeights: TypeAlias = Float[Array, " expert"]
@@ -59,17 +61,6 @@ def inverse_error_weights(squares: Float[Array, "... expert"], power: int) -> Fl
     return weights / weights.sum(-1, keepdims=True)
 
 
-def _check_transition(transition: Array) -> None:
-    if transition.ndim != 2 or len(transition) != transition.shape[1]:
-        raise ValueError(f"transition must be a square matrix, got shape {transition.shape}.")
-    for i, row in enumerate(np.asarray(transition) if is_concrete(transition) else ()):
-        if not (abs(row.sum() - 1) < 1e-6 and (row >= 0).all()):
-            raise ValueError(
-                f"transition[{i}] is {row}, which sums to {row.sum():.7g}. Row i holds the probabilities "
-                "of moving from i to each expert: they must sum to one, and none may be negative."
-            )
-
-
 class Hedge(Parameterized):
     """The rule that weighs experts: `p <- M' softmax(log p - learning_rate * losses)`, from equal weights.
 
@@ -89,7 +80,7 @@ class Hedge(Parameterized):
         if self.loss not in ("log", "squared"):
             raise ValueError(f'loss must be "log" or "squared", got {self.loss!r}.')
         if self.transition is not None:
-            _check_transition(self.transition)
+            check_transition(self.transition)
 
     def check_expert_count(self, count: int) -> None:
         if self.transition is not None and self.transition.shape != (count, count):
@@ -140,19 +131,7 @@ class Hedge(Parameterized):
 
     def sample_experts(self, log_weights: LogWeights, length: int, key: PRNGKeyArray) -> Int[Array, " time"]:
         """A path of the Markov chain, whose first expert is drawn from the weights."""
-        log_transition = jnp.log(self.transition_matrix(len(log_weights)))
-
-        def step(logits: Array, gumbel: Array) -> tuple[Array, Array]:
-            expert = jnp.argmax(logits + gumbel)
-            return log_transition[expert], expert
-
-        return jax.lax.scan(step, log_weights, jax.random.gumbel(key, (length, len(log_weights))))[1]
-
-
-def log_vecmat(log_weights: LogWeights, matrix: Float[Array, "expert expert"]) -> LogWeights:
-    """`log(exp(log_weights) @ matrix)`, with no underflow and a finite gradient at zeros of the matrix."""
-    terms = jnp.where(matrix > 0, log_weights[:, None], -jnp.inf)
-    largest = jax.lax.stop_gradient(terms.max(axis=0))
-    reached = largest > -jnp.inf
-    total = (matrix * jnp.exp(terms - jnp.where(reached, largest, 0))).sum(axis=0)
-    return largest + jnp.log(jnp.where(reached, total, 1))
+        log_transition = safe_log(self.transition_matrix(len(log_weights)))
+        return markov.draw(
+            markov.Chain(log_weights, log_transition, jnp.zeros((length, len(log_weights)))), key
+        )

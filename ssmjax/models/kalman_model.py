@@ -14,13 +14,14 @@ from ssmjax.core.checks import is_concrete
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.distributions.states import States, Terms
-from ssmjax.core.interleave import interleave
+from ssmjax.core.interleave import interleave, row_names
 from ssmjax.core.model import FilterResult, Paths, Times, Values
 from ssmjax.core.observations import Observations
 from ssmjax.core.record_model import RecordModel
 from ssmjax.kalman import filter as kalman
 from ssmjax.kalman.filter import AugmentedState, Moments
 from ssmjax.kalman.series import LinearSeries, Steps, previous_times
+from ssmjax.kalman.smoother import Smoothed
 from ssmjax.kalman.solvers.base import Path, Shocks
 from ssmjax.kalman.solvers.choice import UsesSolver
 from ssmjax.kalman.solvers.settled import SettledGain
@@ -50,8 +51,7 @@ class Merged(NamedTuple):
 
     @staticmethod
     def of(initial: AugmentedState, systems: System, y: Array, data: Array, new: Array) -> "Merged":
-        names = jnp.zeros(len(y), int).at[data].set(2 * jnp.arange(len(data)))
-        return Merged(initial, systems, y, data, new, names.at[new].set(2 * jnp.arange(len(new)) + 1))
+        return Merged(initial, systems, y, data, new, row_names(data, new))
 
     @property
     def series(self) -> LinearSeries:
@@ -233,19 +233,37 @@ class KalmanModel(RecordModel, UsesSolver):
         merged = Merged.of(self._prior(vague=True), self._systems(previous, rows), rows.y, *places)
         return merged._replace(steps=self._steps(previous, rows))
 
-    def _smooth(self, merged: Merged, rows: Array | None, at: Array) -> tuple[Moments, LikelihoodTerms]:
-        """The moments of `rows @ state`, or of the signal less its offset, at some rows; and the terms."""
-        series, added = merged.series, jnp.zeros(())
-        if centered := self._center(series.y[merged.data]):
-            series = series._replace(y=series.y.at[merged.data].add(-centered[0]))
-            added = centered[0] if rows is None else (rows[at] * centered[1]).sum(-1)
-        smoothed = self._solver.smooth(merged.initial, series, rows)
-        return Moments(smoothed.mean[at] + added, smoothed.covariance[at]), smoothed.terms
+    def _centered(self, merged: Merged, rows: Array | None, at: Array) -> tuple[LinearSeries, Array]:
+        """The series less its center, and what that takes from `rows @ state`, or from the signal."""
+        series = merged.series
+        if not (centered := self._center(series.y[merged.data])):
+            return series, jnp.zeros(())
+        added = centered[0] if rows is None else (rows[at] * centered[1]).sum(-1)
+        return series._replace(y=series.y.at[merged.data].add(-centered[0])), added
+
+    def _smooth(self, merged: Merged, rows: Array | None, at: Array) -> Smoothed:
+        """The moments of `rows @ state`, or of the signal less its offset, at some rows."""
+        series, added = self._centered(merged, rows, at)
+        mean, covariance, cross, terms = self._solver.smooth(merged.initial, series, rows)
+        return Smoothed(mean[at] + added, covariance[at], None if cross is None else cross[at[:-1]], terms)
 
     def _smooth_states(self, data: Observations) -> States:
         merged = self._merge(data, data.rows(slice(0)))
-        (mean, covariance), terms = self._smooth(merged, merged.systems.whole_state(), merged.data)
-        return States(mean, self._variance_scale(terms) * covariance, Terms())
+        mean, covariance, cross, terms = self._smooth(merged, merged.systems.whole_state(), merged.data)
+        return States(mean, covariance, Terms(), cross.mT).scaled(self._variance_scale(terms))  # type: ignore[union-attr]
+
+    def filter_states(self, data: Observations) -> States:
+        merged = self._merge(data, data.rows(slice(0)))
+        series, added = self._centered(merged, merged.systems.whole_state(), merged.data)
+        moments, terms = self._solver.filter_states(merged.initial, series)
+        (mean, covariance), terms = jax.tree.map(
+            lambda leaf: leaf[merged.data], (moments, jax.tree.map(jnp.cumsum, terms))
+        )
+        return States(mean + added, covariance, Terms()).scaled(self._variance_scale(terms))
+
+    def sample_states(self, data: Observations, key: PRNGKeyArray, count: int) -> Array:
+        merged = self._merge(data, data.rows(slice(0)))
+        return self._draw(merged, merged.systems.whole_state(), merged.data, True, key, count)
 
     def _merge_evenly(self, data: Observations, new: Observations) -> Merged:
         """The merged series in which a new time that the data has reads that row, which keeps steps even."""
@@ -258,25 +276,39 @@ class KalmanModel(RecordModel, UsesSolver):
     def _predict(self, data: Observations, new: Observations, latent: bool) -> Prediction:
         settles = isinstance(self._solver, SettledGain) and self._steps(data.t, data) is not None
         merged = self._merge_evenly(data, new) if settles else self._merge(data, new)
-        (mean, covariance), terms = self._smooth(merged, None, merged.new)
-        covariance += 0 if latent else merged.systems.noise_covariance[merged.new]
+        mean, covariance, _, terms = self._smooth(merged, None, merged.new)
+        covariance += (
+            0
+            if latent
+            else merged.systems._replace(
+                noise_covariance=merged.systems.noise_covariance[merged.new]
+            ).dense_noise()
+        )
         return self._distribution(Moments(mean + merged.systems.offset[merged.new], covariance), terms)
 
-    def _sample_posterior(
-        self, data: Observations, new: Observations, latent: bool, key: PRNGKeyArray, count: int
-    ) -> Paths:
-        merged = self._merge(data, new)
-        (mean, covariance), terms = self._smooth(merged, None, merged.new)
-        mean += merged.systems.offset[merged.new]
+    def _draw(
+        self, merged: Merged, rows: Array | None, at: Array, latent: bool, key: PRNGKeyArray, count: int
+    ) -> Array:
+        """Paths of `rows @ state`, or else of the signal or the values, at some rows and given the data."""
+        mean, covariance, _, terms = self._smooth(merged, rows, at)
+        mean += merged.systems.offset[at] if rows is None else 0
 
         def path(keys: PRNGKeyArray) -> Array:
             scale = self._path_scale(terms, keys[1])
             shocks = Shocks.of(keys[0], merged.initial, merged.systems, merged.names, scale)
-            error, noise = self._solver.draw_error(merged.initial, merged.series, shocks)
-            found = Path(mean + error[merged.new], noise[merged.new])
+            error, noise = self._solver.draw_error(merged.initial, merged.series, shocks, rows)
+            found = Path(mean + error[at], noise[at])
             return found.signal if latent else self._observe(found, keys[2])
 
         paths = jax.vmap(path)(jax.random.split(key, (count, 3)))
         if merged.initial.start.mean.size:
             paths = _infinite_where(jnp.isinf(jnp.diagonal(covariance, axis1=1, axis2=2)), paths)
-        return paths.reshape(-1, len(new.t), *self.output_shape)
+        return paths
+
+    def _sample_posterior(
+        self, data: Observations, new: Observations, latent: bool, key: PRNGKeyArray, count: int
+    ) -> Paths:
+        merged = self._merge(data, new)
+        return self._draw(merged, None, merged.new, latent, key, count).reshape(
+            -1, len(new.t), *self.output_shape
+        )

@@ -21,8 +21,10 @@ from ssmjax.kalman.filter import AugmentedState
 from ssmjax.kalman.powers import Move, spanned
 from ssmjax.kalman.solvers.base import Solver
 from ssmjax.kalman.solvers.choice import stated_solver
+from ssmjax.kalman.step import GaussianState
 from ssmjax.kalman.system import System, reachable_covariance
 from ssmjax.models.kalman_model import KalmanModel, Merged, rounded_level, warn_of_rounded_level
+from ssmjax.models.linear_expectation import Equation, LinearExpectation
 
 _LONGEST_JUMP_BITS = 31
 
@@ -46,7 +48,7 @@ class LinearGaussian(KalmanModel):
     r"""A state-space model from your own matrices.
 
     $$
-    z_t = A z_{t-1} + B x_t + \mathcal N(0, Q), \qquad y_t = C z_t + D x_t + \mathcal N(0, R)
+    z_t = A z_{t-1} + B x_t + \mathcal N(0, Q), \qquad y_t = d + C z_t + D x_t + \mathcal N(0, R)
     $$
 
     Times are whole numbers of steps, and without a `control` they may skip. Any of the six matrices may have
@@ -56,12 +58,16 @@ class LinearGaussian(KalmanModel):
         transition: $A$.
         process_covariance: $Q$.
         observation: $C$, as outputs by states. If it is a vector, so is `y`.
-        noise_covariance: $R$, or one number for one output. It may be singular or zero.
+        noise_covariance: $R$, or one number for one output. It may be singular or zero. A vector gives each
+            output independent noise, at a cost linear in their number, and is kept as `noise_variances`.
         initial_mean: The mean of the state at the first time, so the first input does not move it. It is zero
             by default, and `fit` leaves it alone.
         initial_covariance: Its covariance, likewise. It is the identity by default.
         control: $B$, as states by inputs.
         feedthrough: $D$, as outputs by inputs.
+        intercept: $d$, for each output.
+        stationary: Starts the state from the distribution that $A$ and $Q$ keep as it is, but for any diffuse
+            entries. `fit` then keeps the eigenvalues of $A$ inside the unit circle.
         diffuse: Gives all entries of the first state, or those marked True, a flat prior.
         solver: `Sequential()`, `SettledGain()` or `Parallel()`. With None, each verb chooses from its data.
         parallel: True is the same as `solver=Parallel()`.
@@ -78,11 +84,11 @@ class LinearGaussian(KalmanModel):
         constraints.positive_semidefinite, role="variance"
     )
     observation: Float[Array, "*time output state"] = parameter(role="dynamics")
-    noise_covariance: Float[Array, "*time output output"] = parameter(
+    noise_covariance: Float[Array, "*time output output"] | None = parameter(
         constraints.positive_semidefinite, role="variance"
     )
     initial_mean: Float[Array, " state"] = parameter(learned=False, ndim=1)
-    initial_covariance: Float[Array, "state state"] = parameter(
+    initial_covariance: Float[Array, "state state"] | None = parameter(
         constraints.positive_semidefinite, learned=False
     )
     diffuse: tuple[bool, ...] = eqx.field(static=True)
@@ -90,6 +96,11 @@ class LinearGaussian(KalmanModel):
     control: Float[Array, "*time state input"] | None = parameter(default=None)
     feedthrough: Float[Array, "*time output input"] | None = parameter(default=None)
     solver: Solver | None = None
+    intercept: Float[Array, "*output"] | None = parameter(default=None)
+    noise_variances: Float[Array, " output"] | None = parameter(
+        constraints.nonnegative, role="variance", default=None
+    )
+    stationary: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -102,6 +113,8 @@ class LinearGaussian(KalmanModel):
         *,
         control: ArrayLike | None = None,
         feedthrough: ArrayLike | None = None,
+        intercept: ArrayLike | None = None,
+        stationary: bool = False,
         diffuse: bool | Sequence[bool] = False,
         solver: Solver | None = None,
         parallel: bool = False,
@@ -115,9 +128,17 @@ class LinearGaussian(KalmanModel):
         noise = as_floats(noise_covariance, "noise_covariance")
         self.process_covariance = process_covariance  # type: ignore[assignment]
         self.observation = observation  # type: ignore[assignment]
-        self.noise_covariance = noise.reshape(1, 1) if noise.ndim == 0 else noise  # type: ignore[assignment]
+        self.noise_covariance = None if noise.ndim == 1 else noise if noise.ndim else noise.reshape(1, 1)  # type: ignore[assignment]
+        self.noise_variances = noise if noise.ndim == 1 else None  # type: ignore[assignment]
+        self.intercept, self.stationary = intercept, bool(stationary)  # type: ignore[assignment]
+        if stationary and (initial_mean is not None or initial_covariance is not None):
+            raise ValueError(
+                "stationary=True sets the first state. Leave initial_mean and initial_covariance out."
+            )
         self.initial_mean = np.zeros(size) if initial_mean is None else initial_mean  # type: ignore[assignment]
-        self.initial_covariance = np.eye(size) if initial_covariance is None else initial_covariance  # type: ignore[assignment]
+        self.initial_covariance = (
+            np.eye(size) if initial_covariance is None and not stationary else initial_covariance
+        )  # type: ignore[assignment]
         self.diffuse = (
             (bool(diffuse),) * size if np.ndim(diffuse) == 0 else tuple(map(bool, np.ravel(diffuse)))
         )
@@ -132,7 +153,11 @@ class LinearGaussian(KalmanModel):
             ("transition", self.transition.shape, (size, size)),
             ("process_covariance", self.process_covariance.shape, (size, size)),
             ("observation", jnp.atleast_2d(self.observation).shape, (outputs, size)),
-            ("noise_covariance", self.noise_covariance.shape, (outputs, outputs)),
+            *(
+                []
+                if self.noise_covariance is None
+                else [("noise_covariance", self.noise_covariance.shape, (outputs, outputs))]
+            ),
             *(
                 (name, matrix.shape, (rows, self.input_size))
                 for name, matrix, rows in (
@@ -148,11 +173,45 @@ class LinearGaussian(KalmanModel):
                 )
         for name, shape, wanted in (
             ("initial_mean", self.initial_mean.shape, (size,)),
-            ("initial_covariance", self.initial_covariance.shape, (size, size)),
+            ("initial_covariance", getattr(self.initial_covariance, "shape", (size, size)), (size, size)),
             ("diffuse", (len(self.diffuse),), (size,)),
         ):
             if shape != wanted:
                 raise ValueError(f"{name} has shape {shape}, but a state of size {size} needs {wanted}.")
+        for name, vector in (("noise_covariance", self.noise_variances), ("intercept", self.intercept)):
+            if vector is not None and (vector.size != outputs or vector.ndim > 1):
+                raise ValueError(f"{name} has shape {vector.shape}, but as a vector it needs ({outputs},).")
+        if self.stationary:
+            self._check_stationary()
+
+    def _check_stationary(self) -> None:
+        if self.transition.ndim + self.process_covariance.ndim > 4:
+            raise ValueError("stationary=True needs a transition and a process_covariance with no time axis.")
+        if not is_concrete(self.transition):
+            return
+        proper = ~np.array(self.diffuse)
+        rows = np.asarray(self.transition, float)[proper]
+        if rows[:, ~proper].any():
+            raise ValueError(
+                "With stationary=True, a diffuse entry must not move the others. Make them diffuse too."
+            )
+        if (largest := np.abs(np.linalg.eigvals(rows[:, proper])).max(initial=0)) >= 1:
+            raise ValueError(
+                f"transition has an eigenvalue of size {largest:.6g}, but stationary=True needs all below 1. "
+                "Mark the entries that wander as diffuse."
+            )
+
+    @property
+    def _noise(self) -> Array:
+        """The noise's covariance, or its variances as a column."""
+        return self.noise_variances[:, None] if self.noise_covariance is None else self.noise_covariance  # type: ignore[index]
+
+    @property
+    def _first_covariance(self) -> Float[Array, "state state"]:
+        if self.initial_covariance is not None:
+            return self.initial_covariance
+        proper = np.outer(*[~np.array(self.diffuse)] * 2)
+        return Move(self.transition * proper, self.process_covariance * proper).stationary_covariance()
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -177,7 +236,12 @@ class LinearGaussian(KalmanModel):
         self.check_new(t)
         if is_concrete(t):
             self._check_no_skips(np.asarray(t))
-        if self.feedthrough is None and is_concrete(self) and (size := rounded_level(y)):
+        if (
+            self.feedthrough is None
+            and self.intercept is None
+            and is_concrete(self)
+            and (size := rounded_level(y))
+        ):
             with jax.ensure_compile_time_eval():
                 if (level := self._level()) is None or not level.any():
                     warn_of_rounded_level(size)
@@ -205,7 +269,7 @@ class LinearGaussian(KalmanModel):
         """Whether the first state has its prior whenever the model starts: each entry flat or stationary."""
         flat, proper = np.array(self.diffuse), ~np.array(self.diffuse)
         transition, process, mean, covariance = jax.lax.stop_gradient(
-            (self.transition, self.process_covariance, self.initial_mean, self.initial_covariance)
+            (self.transition, self.process_covariance, self.initial_mean, self._first_covariance)
         )
         rows, covariance = transition[..., proper, :], covariance[np.ix_(proper, proper)]
         own, deviations = rows[..., proper], jnp.sqrt(jnp.diagonal(covariance))
@@ -242,7 +306,7 @@ class LinearGaussian(KalmanModel):
         last = (each if each.ndim == 2 else each[-1] for each in (self.transition, self.process_covariance))
         typical = jnp.diagonal(reachable_covariance(*last))
         # Any variance may be added to a flat prior. One of the process's size lets every filter settle.
-        covariance = jnp.where(flat[:, None] | flat, jnp.diag(typical), self.initial_covariance)
+        covariance = jnp.where(flat[:, None] | flat, jnp.diag(typical), self._first_covariance)
         prior = AugmentedState.initial(self.initial_mean, covariance, flat)
         if not vague or flat.all():
             return prior
@@ -256,9 +320,12 @@ class LinearGaussian(KalmanModel):
         return (suits & (jnp.cumsum(suits) == 1)).astype(float)
 
     def _offset(self, data: Observations) -> Float[Array, "time output"]:
+        offset = jnp.zeros((len(data.t), self._noise.shape[-2])) + (
+            0 if self.intercept is None else self.intercept
+        )
         if self.feedthrough is None or data.x is None:
-            return jnp.zeros((len(data.t), self.noise_covariance.shape[-1]))
-        return matvec(_at(self.feedthrough, data.t), data.x)
+            return offset
+        return offset + matvec(_at(self.feedthrough, data.t), data.x)
 
     def _moves(self, previous: Times, t: Times) -> Move:
         """The steps from each of `previous` to each of `t`, however many, as one move each."""
@@ -291,10 +358,42 @@ class LinearGaussian(KalmanModel):
             Blocks.whole(transition),
             Blocks.whole(process_covariance),
             jnp.where(whole_steps[:, None, None], observation, jnp.nan),
-            _at(self.noise_covariance, t),
+            _at(self._noise, t),
             offset,
             shift,
             self._rounding(t, observation),
+        )
+
+    @property
+    def prior(self) -> GaussianState:
+        """The state at the first time. It says nothing of the diffuse entries."""
+        return GaussianState(self.initial_mean, self._first_covariance)
+
+    def systems(self, previous: Times, data: Observations) -> System:
+        """The matrices of the steps from each of `previous` to each of the data's times."""
+        return self._systems(previous, data)
+
+    def equations(self, previous: Times, data: Observations) -> tuple[Equation, Equation, Equation]:
+        """The first state, the steps and the values, as regressions on a state, the inputs and a one."""
+        system, t = self._noisy_dynamics(previous, data), data.t
+
+        def slopes(on_state: Array, on_inputs: Array | None, constant: Array | None = None) -> Array:
+            columns = jnp.zeros((*on_state.shape[:2], self.input_size + 1))
+            columns = columns if on_inputs is None else columns.at[..., :-1].set(_at(on_inputs, t))
+            return jnp.concatenate(
+                [on_state, columns if constant is None else columns.at[..., -1].set(constant)], 2
+            )
+
+        transition, process = (each.groups[0][..., 0] for each in system[:2])
+        return (
+            Equation(self.initial_mean[None, :, None], self._first_covariance[None]),
+            Equation(slopes(transition, self.control), process),
+            Equation(slopes(system.observation, self.feedthrough, self.intercept), system.noise_covariance),
+        )
+
+    def expectation(self, data: Observations, groups: tuple | None) -> LinearExpectation:
+        return LinearExpectation.of(
+            self, data, self._smooth_states(data), groups if self._length is None else None
         )
 
     def _rounding(self, t: Times, observation: Array) -> Float[Array, "time diffuse"] | None:

@@ -17,9 +17,9 @@ from ssmjax.core.interleave import interleave
 from ssmjax.core.linalg import matmul, matvec, square_root
 from ssmjax.core.model import FilterResult, Inputs, Paths, Times, Values
 from ssmjax.core.observations import Observations
-from ssmjax.core.parameters import parameter
+from ssmjax.core.parameters import as_pytree, parameter
 from ssmjax.core.record_model import RecordModel
-from ssmjax.core.steps import check_whole_steps, whole_steps
+from ssmjax.core.steps import check_consecutive, single_steps
 from ssmjax.kalman import filter as kalman
 from ssmjax.kalman.blocks import Blocks
 from ssmjax.kalman.filter import AugmentedState, Moments
@@ -37,16 +37,9 @@ Function = Callable[[Array, Any], Any]
 
 
 def _as_pytree(function: Function, name: str) -> Function:
-    """A plain function goes in the tree's structure, so that `jax.jit` and `jax.grad` take the model."""
     if not callable(function):
         raise TypeError(f"{name} must be a function of (state, x). For a matrix, use LinearGaussian.")
-    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
-
-
-def _steps(time: Array, t: Array) -> Array:
-    """1 or 0, and NaN for any other step. The first observation is made on the initial state itself."""
-    steps = whole_steps(jnp.where(jnp.isinf(time), 0, t - time))
-    return jnp.where(steps > 1, jnp.nan, steps)
+    return as_pytree(function)
 
 
 def _plain(state: GaussianState) -> GaussianState:
@@ -175,18 +168,7 @@ class NonlinearGaussian(RecordModel, UsesSolver):
             self.check_reach(np.asarray(t), np.asarray(t)[:0])
 
     def check_reach(self, t: np.ndarray, t_new: np.ndarray) -> None:
-        times = np.sort(np.concatenate([t, t_new]))
-        check_whole_steps(times, "NonlinearGaussian", "A step's length can be a column of x.")
-        if times[0] < t[0] - 0.5:
-            raise ValueError(
-                f"t_new holds {times[0]:g}, but the initial state is that of time {t[0]:g}. "
-                "To start the model sooner, begin t there with NaN in y."
-            )
-        for i in np.flatnonzero(np.diff(times) > 1.5):
-            raise ValueError(
-                f"The times skip from {times[i]:g} to {times[i + 1]:g}, but NonlinearGaussian takes one step "
-                "at a time. Give every step a row, with NaN in y where nothing was observed."
-            )
+        check_consecutive(t, t_new, "NonlinearGaussian", "A step's length can be a column of x.")
 
     def _function(self, name: str, inputs: Array | None) -> Callable[[Array], Array]:
         """The transition or the observation at these inputs, from a vector to a vector."""
@@ -244,14 +226,14 @@ class NonlinearGaussian(RecordModel, UsesSolver):
         return filtered, _Step(system, y, moments, terms.gaussian_log_density())
 
     def _step(self, state: KalmanState, row: Observations) -> tuple[KalmanState, Prediction, Array]:
-        filtered, found = self._advance(state.filtered, (_steps(state.time, row.t), row))
+        filtered, found = self._advance(state.filtered, (single_steps(state.time, row.t), row))
         after = KalmanState(filtered, state.terms, jnp.asarray(row.t, dtype=float))
         return after, normal_prediction(found.moments, self.output_shape), found.log_density
 
     def _run(self, state: KalmanState, data: Observations) -> tuple[AugmentedState, _Step]:
         # For the gradient, taking a step again is faster than storing all that is in it.
         step = jax.checkpoint(lambda filtered, row: self._advance(filtered, row), prevent_cse=False)
-        rows = _steps(previous_times(state.time, data.t), data.t), data
+        rows = single_steps(previous_times(state.time, data.t), data.t), data
         return self._solver.scan_linearized(step, state.filtered, rows)
 
     def _filter(self, state: KalmanState, data: Observations) -> FilterResult:
@@ -270,7 +252,7 @@ class NonlinearGaussian(RecordModel, UsesSolver):
 
     def _sample(self, state: KalmanState, new: Observations, key: PRNGKeyArray, count: int) -> Paths:
         (mean, covariance), size = _plain(state.filtered.conditional), len(self.initial_mean)
-        steps = _steps(previous_times(state.time, new.t), new.t)
+        steps = single_steps(previous_times(state.time, new.t), new.t)
 
         def move(point: Array, row: tuple) -> tuple[Array, Array]:
             steps, x, shock = row
@@ -302,7 +284,20 @@ class NonlinearGaussian(RecordModel, UsesSolver):
 
     def _smooth_states(self, data: Observations) -> States:
         smoothed = self._smooth(self._merge(data, data.rows(slice(0))))
-        return States(smoothed.mean, smoothed.covariance, Terms())
+        return States(smoothed.mean, smoothed.covariance, Terms(), smoothed.cross_covariance.mT)  # type: ignore[union-attr]
+
+    def filter_states(self, data: Observations) -> States:
+        merged = self._merge(data, data.rows(slice(0)))
+        return States(*self._solver.filter_states(merged.initial, merged.series)[0], Terms())
+
+    def _draw_states(self, merged: Merged, key: PRNGKeyArray) -> tuple[Array, Shocks]:
+        shocks = Shocks.of(key, merged.initial, merged.systems, merged.names, jnp.ones(()))
+        error = self._solver.draw_error(merged.initial, merged.series, shocks, merged.systems.whole_state())
+        return self._smooth(merged).mean + error.signal, shocks
+
+    def sample_states(self, data: Observations, key: PRNGKeyArray, count: int) -> Array:
+        merged = self._merge(data, data.rows(slice(0)))
+        return jax.vmap(lambda key: self._draw_states(merged, key)[0])(jax.random.split(key, count))
 
     def _predict(self, data: Observations, new: Observations, latent: bool) -> Prediction:
         merged = self._merge(data, new)
@@ -322,12 +317,10 @@ class NonlinearGaussian(RecordModel, UsesSolver):
         self, data: Observations, new: Observations, latent: bool, key: PRNGKeyArray, count: int
     ) -> Paths:
         merged = self._merge(data, new)
-        means, rows = self._smooth(merged).mean, merged.systems.whole_state()
 
         def path(key: PRNGKeyArray) -> Values:
-            shocks = Shocks.of(key, merged.initial, merged.systems, merged.names, jnp.ones(()))
-            states = means + self._solver.draw_error(merged.initial, merged.series, shocks, rows).signal
-            noise = None if latent else shocks.rows[merged.new, means.shape[1] :]
+            states, shocks = self._draw_states(merged, key)
+            noise = None if latent else shocks.rows[merged.new, states.shape[1] :]
             return self._observe(states[merged.new], new, noise)
 
         return jax.vmap(path)(jax.random.split(key, count))

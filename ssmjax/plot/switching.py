@@ -7,7 +7,8 @@ import numpy as np
 
 from ssmjax.core.arguments import Data
 from ssmjax.models.switching import SwitchingHistory
-from ssmjax.plot.figure import new_figure, plain
+from ssmjax.plot.figure import new_figure
+from ssmjax.plot.regimes import regime_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,9 +32,7 @@ def plot_switching(
     length, count = weights.shape
     if y.shape != (length,) or len(t) != length:
         raise ValueError(f"The history has {length} rows, but t has {len(t)} and y has shape {y.shape}.")
-    names = [f"regime {k}" for k in range(count)] if names is None else names
-    if len(names) != count:
-        raise ValueError(f"names must hold one name for each of the {count} regimes, got {len(names)}.")
+    labels = regime_labels(names, count)
     errors = y - np.asarray(history.predictions.mean)
     reach = np.asarray(history.predictions.quantile(0.975) - history.predictions.mean)
 
@@ -43,7 +42,7 @@ def plot_switching(
     # The first rows, forecast from the prior alone, would flatten all the rest.
     settled = np.fmax(np.abs(errors), reach)[min(2 * history.coefficients.shape[1], length // 2) :]
     above.set(ylabel="forecast error", ylim=(-1.05 * settled.max(), 1.05 * settled.max()))
-    below.stackplot(t, weights.T, labels=[plain(name) for name in names], alpha=0.8, linewidth=0)
+    below.stackplot(t, weights.T, labels=labels, alpha=0.8, linewidth=0)
     below.set(ylabel="regime weight", ylim=(0, 1))
     for axes in (above, below):
         axes.margins(x=0)

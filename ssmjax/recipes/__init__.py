@@ -15,10 +15,13 @@ _MODULES = {
     "switching": "switching",
     "gpssm": "gpssm",
     "switching-vb": "switching_vb",
+    "gpssm-simulation": "gpssm:SIMULATION",
+    "factor": "vector:FACTOR",
+    "varmax": "vector:VARMAX_RECIPE",
 }
-"""Where each name's `RECIPE` is defined."""
+"""Where each name's recipe is defined, and its name there unless that is `RECIPE`."""
 MODEL_NAMES = tuple(_MODULES)
-JOINT_NAMES = ("seasonal",)
+JOINT_NAMES = ("seasonal", "factor", "varmax")
 """Those whose recipe is `joint`. A table is read before its recipe is imported, which loads JAX."""
 
 
@@ -29,4 +32,5 @@ def check_model_name(name: str) -> None:
 
 def find_recipe(name: str) -> "Recipe":
     check_model_name(name)
-    return importlib.import_module(f"{__name__}.{_MODULES[name]}").RECIPE
+    module, _, attribute = _MODULES[name].partition(":")
+    return getattr(importlib.import_module(f"{__name__}.{module}"), attribute or "RECIPE")

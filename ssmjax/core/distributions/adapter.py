@@ -16,6 +16,17 @@ from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.distributions.roots import invert_cdf, invert_discrete_cdf
 
+_CATEGORICAL = distributions.CategoricalProbs, distributions.CategoricalLogits
+
+
+def _moment(distribution: Any, name: str) -> Array:
+    """The mean or the variance. NumPyro gives none for categories, which are here the numbers from zero."""
+    if not isinstance(distribution, _CATEGORICAL):
+        return getattr(distribution, name)
+    values = jnp.arange(distribution.probs.shape[-1])
+    mean = (distribution.probs * values).sum(-1)
+    return mean if name == "mean" else (distribution.probs * (values - mean[..., None]) ** 2).sum(-1)
+
 
 def as_prediction(distribution: Distribution | Prediction) -> Prediction:
     if isinstance(distribution, Prediction):
@@ -24,7 +35,10 @@ def as_prediction(distribution: Distribution | Prediction) -> Prediction:
     while isinstance(distribution, distributions.Independent | distributions.ExpandedDistribution):
         distribution = distribution.base_dist
     if isinstance(distribution, distributions.MultivariateNormal):
-        return MultivariateGaussian(distribution.mean, distribution.covariance_matrix)
+        return MultivariateGaussian(
+            jnp.broadcast_to(distribution.mean, shape),
+            jnp.broadcast_to(distribution.covariance_matrix, shape + shape[-1:]),
+        )
     if isinstance(distribution, distributions.Normal):
         moments = distribution.mean, distribution.variance
         return Gaussian(*(jnp.broadcast_to(jnp.asarray(each, float), shape) for each in moments))
@@ -34,7 +48,7 @@ def as_prediction(distribution: Distribution | Prediction) -> Prediction:
             "must be a MultivariateNormal, or independent entries of any family."
         )
     leaves, family = jax.tree.flatten(distribution)
-    arguments = tuple(jnp.broadcast_to(leaf, shape) if shape else jnp.asarray(leaf) for leaf in leaves)
+    arguments = tuple(jnp.broadcast_to(leaf, shape + jnp.shape(leaf)[len(shape) :]) for leaf in leaves)
     return NumPyroPrediction(arguments, jnp.zeros(shape), jnp.ones(shape), family, distribution.is_discrete)
 
 
@@ -70,15 +84,17 @@ class NumPyroPrediction(Prediction):
 
     @property
     def mean(self) -> Array:
-        return self.shift + self.scale * self._each(lambda each: each.mean)
+        return self.shift + self.scale * self._each(lambda each: _moment(each, "mean"))
 
     @property
     def variance(self) -> Array:
-        return self.scale**2 * self._each(lambda each: each.variance)
+        return self.scale**2 * self._each(lambda each: _moment(each, "variance"))
 
     def cdf(self, y: Array) -> Array:
         def cdf(each: Distribution, y: Array) -> Array:
             y = jnp.floor(y) if self.is_count else y
+            if isinstance(each, _CATEGORICAL):
+                return jnp.where(jnp.arange(each.probs.shape[-1]) <= y, each.probs, 0).sum(-1)
             if each.support is constraints.boolean:
                 return jnp.where(y == 0, 1 - each.mean, y > 0)
             inside, usual = each.support(y), each.support.feasible_like(y)
@@ -122,9 +138,8 @@ class NumPyroPrediction(Prediction):
     def _log_density(self, y: Array) -> Array:
         def log_density(each: Distribution, y: Array) -> Array:
             inside = each.support(y)
-            return jnp.where(
-                inside, each.log_prob(jnp.where(inside, y, each.support.feasible_like(y))), -jnp.inf
-            )
+            y = jnp.where(inside, y, each.support.feasible_like(y))
+            return jnp.where(inside, each.log_prob(y.astype(int) if isinstance(each, _CATEGORICAL) else y), -jnp.inf)
 
         found = self._each(log_density, (y - self.shift) / self.scale)
         return found if self.is_count else found - jnp.log(self.scale)

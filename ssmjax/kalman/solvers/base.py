@@ -12,7 +12,15 @@ from ssmjax.core.linalg import matmul, matvec, safe_sqrt, square_root
 from ssmjax.kalman import diffuse
 from ssmjax.kalman.blocks import Blocks
 from ssmjax.kalman.diffuse import DiffuseState
-from ssmjax.kalman.filter import AugmentedState, Filtered, Moments, filter_step, regress, regression_step
+from ssmjax.kalman.filter import (
+    AugmentedState,
+    Filtered,
+    Moments,
+    filter_step,
+    filtered_state_step,
+    regress,
+    regression_step,
+)
 from ssmjax.kalman.series import LinearSeries
 from ssmjax.kalman.smoother import Adjoint, Smoothed, cross_covariances, marginals, smoother_step
 from ssmjax.kalman.step import GaussianState
@@ -74,9 +82,11 @@ class Solver(eqx.Module):
         """`lax.scan` of `filter_step`."""
         return jax.lax.scan(filter_step, state, rows)
 
-    def _scan_regression(self, start: DiffuseState, rows: tuple) -> tuple[Moments, LikelihoodTerms]:
-        """The outputs of `lax.scan` of `regression_step`."""
-        return jax.lax.scan(regression_step, start, rows)[1]
+    def _scan_regression(
+        self, step: Callable, start: DiffuseState, rows: tuple
+    ) -> tuple[Moments, LikelihoodTerms]:
+        """The outputs of `lax.scan` of a step like `regression_step`."""
+        return jax.lax.scan(step, start, rows)[1]
 
     def scan_linear(self, step: Callable, first: tuple, rows: PyTree, *, reverse: bool = False) -> tuple:
         """`lax.scan` of a step whose carry is a mean and a covariance, or None, under a linear map.
@@ -112,14 +122,21 @@ class Solver(eqx.Module):
         """The terms of the series' likelihood."""
         return self._forward(state, series.systems(), series.y).terms
 
-    def filter(self, state: AugmentedState, series: LinearSeries) -> Predicted:
-        """The distribution of each row of `series.y` given those before it, and the last state."""
+    def _by_row(self, step: Callable, state: AugmentedState, series: LinearSeries, whole: bool) -> Predicted:
         systems = series.systems()
-        forward = self._forward(state, systems, series.y)
+        forward = self._forward(state, systems, series.y, systems.whole_state() if whole else None)
         rows = systems, forward.filtered, ~jnp.isnan(series.y)
         if state.start.mean.size:
-            return Predicted(*forward[:2], *self._scan_regression(state.start, rows))
-        return Predicted(*forward[:2], *jax.vmap(regression_step, (None, 0))(state.start, rows)[1])
+            return Predicted(*forward[:2], *self._scan_regression(step, state.start, rows))
+        return Predicted(*forward[:2], *jax.vmap(step, (None, 0))(state.start, rows)[1])
+
+    def filter(self, state: AugmentedState, series: LinearSeries) -> Predicted:
+        """The distribution of each row of `series.y` given those before it, and the last state."""
+        return self._by_row(regression_step, state, series, whole=False)
+
+    def filter_states(self, state: AugmentedState, series: LinearSeries) -> tuple[Moments, LikelihoodTerms]:
+        """The distribution of the state after each row, and each row's terms."""
+        return self._by_row(filtered_state_step, state, series, whole=True)[2:]
 
     def smooth(
         self, state: AugmentedState, series: LinearSeries, rows: Float[Array, "time row state"] | None = None
@@ -164,6 +181,8 @@ class Solver(eqx.Module):
         pushes = jax.vmap(Blocks.times)(roots, shocks.rows[:, :size])
         pushes += 0 if systems.shift is None else systems.shift
         signal = self._observe_linear(first[:, None], systems, pushes)[..., 0] + systems.offset
+        if systems.has_independent_noise:
+            return Path(signal, safe_sqrt(systems.noise_covariance[..., 0]) * shocks.rows[:, size:])
         return Path(signal, matvec(jax.vmap(square_root)(systems.noise_covariance), shocks.rows[:, size:]))
 
     def undetermined(self, state: AugmentedState, systems: System) -> Bool[Array, "time output"]:

@@ -17,7 +17,7 @@ from ssmjax.core.fixed_point import fixed_point
 from ssmjax.core.linalg import matmul
 from ssmjax.kalman import diffuse
 from ssmjax.kalman.diffuse import DiffuseState
-from ssmjax.kalman.filter import AugmentedState, Filtered, Moments, filter_step, regress, regression_step
+from ssmjax.kalman.filter import AugmentedState, Filtered, Moments, filter_step, regress
 from ssmjax.kalman.solvers.base import Solver
 from ssmjax.kalman.span import Span
 from ssmjax.kalman.step import GaussianState
@@ -136,10 +136,12 @@ class Parallel(Solver):
         blocks = _split(rows, _BLOCK)
         return _run_blocks(filter_step, _filter_starts(state, *blocks[:2]), blocks, len(rows[1].y))
 
-    def _scan_regression(self, start: DiffuseState, rows: tuple) -> tuple[Moments, LikelihoodTerms]:
+    def _scan_regression(
+        self, step: Callable, start: DiffuseState, rows: tuple
+    ) -> tuple[Moments, LikelihoodTerms]:
         systems, filtered, seen = blocks = _split(rows, _REGRESSION_BLOCK)
         starts = _regression_starts(start, (filtered.innovations, seen, systems.rounding))
-        return _run_blocks(regression_step, starts, blocks, len(rows[2]))[1]
+        return _run_blocks(step, starts, blocks, len(rows[2]))[1]
 
     def scan_linear(self, step: Callable, first: tuple, rows: PyTree, *, reverse: bool = False) -> tuple:
         if reverse:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.mixture import Mixture, equal_mixture
-from ssmjax.core.distributions.states import States
+from ssmjax.core.distributions.states import Regimes, States
 from ssmjax.core.model import Inputs, Model, Paths, State, Times, Values
 from ssmjax.core.observations import Observations
 from ssmjax.core.padding import may_be_padded
@@ -86,8 +86,19 @@ class Averaged(RecordModel):
         return type(found)((name, equal_mixture(each)) for name, each in found.items())
 
     def _smooth_states(self, data: Observations) -> States:
-        means, covariances, terms = self.each(lambda model: data.passed_to(model.smooth_states))
-        return States.pooled(means, covariances.mean(0), terms)
+        return self.each(lambda model: data.passed_to(model.smooth_states)).pooled()
+
+    def filter_states(self, data: Observations) -> States:
+        return self.each(lambda model: model.filter_states(data)).pooled()
+
+    def sample_states(self, data: Observations, key: PRNGKeyArray, count: int) -> Array:
+        return self._paths(lambda model, _, key: model.sample_states(data, key, 1), None, key, count)
+
+    def infer_regimes(self, data: Observations) -> Regimes:
+        """The draws' mean probabilities, and at each time the regime that most of their paths are in."""
+        filtered, smoothed, paths = self.each(lambda model: model.infer_regimes(data))
+        votes = jax.nn.one_hot(paths, filtered.shape[-1]).sum(0)
+        return Regimes(filtered.mean(0), smoothed.mean(0), votes.argmax(1))
 
     def _paths(self, path: Callable, states: State, key: PRNGKeyArray, count: int) -> Paths:
         pick_key, path_key = jax.random.split(key)

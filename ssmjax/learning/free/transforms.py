@@ -92,7 +92,7 @@ class _Elementwise(Transform):
 
 
 class _Joint(Transform):
-    """NumPyro's own map, for a constraint that ties the entries together, as a simplex does."""
+    """NumPyro's own map, for a constraint that ties the entries together, as stationarity does."""
 
     def __init__(self, value: Array, held: Array, constraint: Constraint) -> None:
         self.value, self.held, self.bijection = value, held, biject_to(constraint)
@@ -106,6 +106,36 @@ class _Joint(Transform):
 
     def __call__(self, coordinates: Array) -> Array:
         return jnp.where(self.held, self.value, self.bijection(coordinates))
+
+
+class _Simplex(Transform):
+    """Each probability's logarithm, less that of its row's largest. A probability of zero stays zero."""
+
+    def __init__(self, value: Array, held: Array) -> None:
+        self.value, self.held = value, held | (value == 0)
+        self.moves = ~self.held & (jnp.arange(value.shape[-1]) != value.argmax(-1, keepdims=True))
+        self.logarithmic = np.zeros(value.shape, bool)
+
+    def start(self) -> Array:
+        return jnp.log(jnp.where(self.moves, self.value / self.value.max(-1, keepdims=True), 1))
+
+    def __call__(self, coordinates: Array) -> Array:
+        logits = jnp.where(self.value == 0, -jnp.inf, jnp.where(self.moves, coordinates, 0))
+        return jnp.where(self.moves.any(-1, keepdims=True), jax.nn.softmax(logits), self.value)
+
+
+class _InUnits(Transform):
+    """Another map, for the value over its units."""
+
+    def __init__(self, inner: Transform, units: Array) -> None:
+        self.inner, self.units, self.held, self.moves = inner, units, inner.held, inner.moves
+        self.logarithmic, self.linear = inner.logarithmic, inner.linear
+
+    def start(self) -> Array:
+        return self.inner.start()
+
+    def __call__(self, coordinates: Array) -> Array:
+        return self.units * self.inner(coordinates)
 
 
 def _correlation(angles: Array, held: Array, wanted: Array) -> Array:
@@ -181,11 +211,17 @@ def chosen_constraint(constraint: Constraint, support: Constraint, shape: tuple[
     return constraints.nonnegative if is_covariance(constraint) and shape[-1] == 1 else constraint
 
 
-def transform_for(value: Array, held: Array, constraint: Constraint, support: Constraint) -> Transform:
+def transform_for(
+    value: Array, held: Array, constraint: Constraint, support: Constraint, units: Array | None = None
+) -> Transform:
     """The map for a parameter that starts at `value`, and whose prior has this `support`."""
+    if units is not None and is_real(support):
+        return _InUnits(transform_for(value / units, held, constraint, support), units)
     constraint, support = chosen_constraint(constraint, support, value.shape), base_constraint(support)
     if is_covariance(constraint):
         return _Covariance(value, held, support)
+    if isinstance(constraint, type(constraints.simplex)):
+        return _Simplex(value, held)
     if constraint.event_dim:
         return _Joint(value, held, constraint)
     return _Elementwise(value, held, constraint, support)

@@ -83,7 +83,11 @@ class FreeParameters(eqx.Module):
     def transforms(self) -> dict[str, Transform]:
         return {
             leaf.name: transform_for(
-                jnp.asarray(leaf.value, float), jnp.asarray(self.held[leaf.name]), leaf.constraint, support
+                jnp.asarray(leaf.value, float),
+                jnp.asarray(self.held[leaf.name]),
+                leaf.constraint,
+                support,
+                leaf.units and leaf.units(),
             )
             for leaf, support in self._leaves()
         }

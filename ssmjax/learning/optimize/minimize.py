@@ -135,6 +135,13 @@ def as_result(model: PyTree, losses: Array, status: Array, steps: Array) -> FitR
     return FitResult(model, losses[: int(steps)], Status(int(status)))
 
 
+def as_tolerances(tolerance: float, scale: tuple[Any, Any] | None) -> Tolerances:
+    if is_concrete(tolerance) and not 0 <= tolerance < np.inf:
+        raise ValueError(f"tolerance must be finite and not negative, got {tolerance}.")
+    xp: Any = np if is_concrete(tolerance, scale) else jnp
+    return Tolerances(*(xp.asarray(each, jnp.result_type(float)) for each in (tolerance, *(scale or (1, 1)))))
+
+
 def minimize_free(
     loss: Callable[..., Float[Array, ""]],
     free: FreeParameters,
@@ -152,13 +159,8 @@ def minimize_free(
     evaluation goes through, which decides how hard the loss is compiled.
     """
     check_options(optimizer, max_steps)
-    if tolerance is None:
-        tolerance = np.finfo(jnp.result_type(float)).eps ** 0.7
-    elif is_concrete(tolerance) and not 0 <= tolerance < np.inf:
-        raise ValueError(f"tolerance must be finite and not negative, got {tolerance}.")
-    xp: Any = np if is_concrete(tolerance, scale) else jnp
-    limits = Tolerances(
-        *(xp.asarray(each, jnp.result_type(float)) for each in (tolerance, *(scale or (1, 1))))
+    limits = as_tolerances(
+        np.finfo(jnp.result_type(float)).eps ** 0.7 if tolerance is None else tolerance, scale
     )
     options = max_steps, limits, scale is not None
     if optimizer is None and at_top_level():

@@ -13,7 +13,7 @@ from ssmjax.core.arguments import Data, check_series
 from ssmjax.core.checks import as_floats, check_finite, check_inputs, check_whole, is_concrete
 from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.distributions.mixture import Mixture
-from ssmjax.core.distributions.states import States, Terms
+from ssmjax.core.distributions.states import States
 from ssmjax.core.model import Inputs, Paths, Times, Values
 from ssmjax.core.verbs import run_compiled
 from ssmjax.learning.result import FitResult
@@ -173,7 +173,7 @@ class GPStateSpace(Structure):
 
     def smooth_states(self, t: Times, y: Values, x: Inputs) -> States:
         found = _smoothed_paths(self, y, x).transpose(1, 3, 0, 2)
-        return States.pooled(found.reshape(-1, len(t), self.state_size), 0.0, Terms())
+        return States.of_paths(found.reshape(-1, len(t), self.state_size))
 
     def check(self, t: Times, y: Values | None, x: Inputs) -> None:
         if is_concrete(t):

@@ -1,5 +1,6 @@
 """What Gaussian and Student-t processes share: a kernel, white noise and a trend."""
 
+import math
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable
@@ -8,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from ssmjax.core.checks import is_concrete
@@ -63,7 +64,7 @@ class KernelModel(KalmanModel):
     """A model whose signal is a trend plus a draw from a kernel."""
 
     kernel: Kernel
-    noise_variance: Float[Array, ""] = parameter(constraints.nonnegative, role="variance", scalar=True)
+    noise_variance: Float[Array, "*output"] = parameter(constraints.nonnegative, role="variance", ndim=0)
     trend: Callable[[Array], Array] | None = eqx.field(default=None, kw_only=True)
     parallel: bool = eqx.field(static=True, default=False, kw_only=True)
     solver: Solver | None = eqx.field(default=None, kw_only=True)
@@ -78,6 +79,23 @@ class KernelModel(KalmanModel):
             raise TypeError(
                 "trend must be a function of time, such as a Polynomial. Add a LocalTrend to the kernel."
             )
+        if (shape := jnp.shape(0 if self.noise_variance is None else self.noise_variance)) not in (
+            (),
+            self.output_shape,
+        ):
+            raise ValueError(
+                f"noise_variance must be a single "
+                f"number{', or one for each output' * bool(self.output_shape)}, "
+                f"got shape {shape}. SeriesDistribution takes a batch of models: build them inside jax.vmap."
+            )
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self.kernel.output_shape
+
+    @property
+    def _outputs(self) -> int:
+        return math.prod(self.output_shape)
 
     @property
     def _gaussian_noise(self) -> Array:
@@ -97,8 +115,9 @@ class KernelModel(KalmanModel):
     def check_reach(self, t: np.ndarray, t_new: np.ndarray) -> None:
         self.kernel.check(np.concatenate([t, t_new]))
 
-    def _trend_at(self, t: Times) -> Float[Array, " time"]:
-        return jnp.zeros_like(t) if self.trend is None else jax.vmap(self.trend)(t).astype(t.dtype)
+    def _trend_at(self, t: Times) -> Float[Array, "time output"]:
+        found = jnp.zeros_like(t) if self.trend is None else jax.vmap(self.trend)(t).astype(t.dtype)
+        return jnp.broadcast_to(found.reshape(len(t), -1), (len(t), self._outputs))
 
     def _initial_covariance(self) -> Float[Array, "state state"]:
         matrices = self.kernel.packed().matrices(jnp.zeros(()), jnp.zeros(self.input_size))
@@ -117,7 +136,7 @@ class KernelModel(KalmanModel):
         return None if level is None or not level.any() else jnp.asarray(level, dtype=float)
 
     def _offset(self, data: Observations) -> Float[Array, "time output"]:
-        return self._trend_at(data.t)[:, None]
+        return self._trend_at(data.t)
 
     def _dynamics(self, previous: Times, data: Observations) -> System:
         t, rounding = data.t, None
@@ -128,9 +147,9 @@ class KernelModel(KalmanModel):
         return System(
             matrices.transition,
             matrices.process_covariance,
-            matrices.observation[:, None],
-            jnp.full((len(t), 1, 1), self._gaussian_noise),
-            jnp.zeros((len(t), 1)),
+            matrices.observation.reshape(len(t), self._outputs, -1),
+            jnp.full((len(t), self._outputs), self._gaussian_noise)[..., None],
+            jnp.zeros((len(t), self._outputs)),
             rounding=rounding,
         )
 
@@ -155,27 +174,36 @@ class KernelModel(KalmanModel):
                 noise_covariance=systems.noise_covariance.at[at, 0, 0].set(variances),
                 offset=systems.offset.at[at].set(0),
             ),
-            y=merged.y.at[at].set(0),
+            y=merged.y.at[at].set(jnp.nan).at[at, 0].set(0),
             data=merged.data[count:],
         )
 
+    def _in_written_order(self, states: States) -> States:
+        order, masks = (layout := self.kernel.layout()).written_order, layout.components.items()
+        return states.reordered(
+            order, Terms({name: tuple(np.flatnonzero(mask[order]).tolist()) for name, mask in masks})
+        )
+
     def _smooth_states(self, data: Observations) -> States:
-        (mean, covariance, _), layout = super()._smooth_states(data), self.kernel.layout()
-        order = layout.written_order
-        places = {
-            name: tuple(np.flatnonzero(mask[order]).tolist()) for name, mask in layout.components.items()
-        }
-        return States(mean[:, order], covariance[:, order[:, None], order], Terms(places))
+        return self._in_written_order(super()._smooth_states(data))
+
+    def filter_states(self, data: Observations) -> States:
+        return self._in_written_order(super().filter_states(data))
+
+    def sample_states(self, data: Observations, key: PRNGKeyArray, count: int) -> Array:
+        return super().sample_states(data, key, count)[..., self.kernel.layout().written_order]
 
     def _components(self, data: Observations, new: Observations) -> dict[str, Prediction]:
         masks, merged = self.kernel.layout().components, self._merge(data, new)
-        rows = merged.systems.observation * np.array([*masks.values()])
-        (mean, covariance), terms = self._smooth(merged, rows, merged.new)
+        rows = jnp.concatenate([merged.systems.observation * mask for mask in masks.values()], axis=1)
+        mean, covariance, _, terms = self._smooth(merged, rows, merged.new)
         # An OrderedDict, since jit would sort a plain one by name.
         found: dict[str, Prediction] = OrderedDict()
         if self.trend is not None:
-            found["parametric_trend"] = Gaussian(self._trend_at(new.t), jnp.zeros_like(new.t))
+            found["parametric_trend"] = Gaussian(
+                trend := self._trend_at(new.t).reshape(-1, *self.output_shape), jnp.zeros_like(trend)
+            )
         for i, name in enumerate(masks):
-            own = slice(i, i + 1)
+            own = slice(i * self._outputs, (i + 1) * self._outputs)
             found[name] = self._distribution(Moments(mean[:, own], covariance[:, own, own]), terms)
         return found

@@ -11,9 +11,11 @@ from numpyro.distributions import constraints
 from ssmjax.core.branching import for_whole_batch, select
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian
+from ssmjax.core.distributions.states import States, Terms
 from ssmjax.core.model import FilterResult, Inputs, State, Times, Values
 from ssmjax.core.observations import Observations
 from ssmjax.core.parameters import parameter
+from ssmjax.kalman.diffuse import marginalize
 from ssmjax.kalman.series import previous_times
 from ssmjax.kalman.solvers.base import Path
 from ssmjax.kalman.solvers.parallel import Parallel
@@ -37,7 +39,8 @@ class GaussianProcess(KernelModel):
 
     Args:
         kernel: The covariance $k$.
-        noise_variance: The variance of Gaussian noise, which may be zero. Leave it out with a `likelihood`.
+        noise_variance: The variance of Gaussian noise, which may be zero. With several outputs, it is that of
+            each one's own noise, or a vector. Leave it out with a `likelihood`.
         trend: The mean $m$: a function of time, such as a `Polynomial`. `fit` learns a module's leaves.
         solver: `Sequential()`, `SettledGain()` or `Parallel()`. With None, each verb chooses from its data.
         parallel: True is the same as `solver=Parallel()`.
@@ -54,7 +57,7 @@ class GaussianProcess(KernelModel):
     """
 
     noise_variance: Float[Array, ""] | None = parameter(  # type: ignore[assignment]
-        constraints.nonnegative, role="variance", scalar=True, default=None
+        constraints.nonnegative, role="variance", ndim=0, default=None
     )
     noise_df: Float[Array, ""] | None = parameter(
         constraints.greater_than(2.0), scalar=True, default=None, kw_only=True
@@ -68,6 +71,10 @@ class GaussianProcess(KernelModel):
             raise TypeError(f"likelihood must be an object such as Poisson(), got {self.likelihood!r}.")
         if self.likelihood is not None and (self.noise_variance is not None or self.noise_df is not None):
             raise ValueError("A likelihood takes the place of noise_variance and noise_df. Leave them out.")
+        if self.kernel.output_shape and not self.is_exact:
+            raise ValueError(
+                "A kernel with several outputs needs Gaussian noise. Leave likelihood and noise_df out."
+            )
         if self.noise_df is not None:
             StudentTNoise(self.noise_variance, self.noise_df)
             if isinstance(self.solver, Parallel):
@@ -150,6 +157,16 @@ class GaussianProcess(KernelModel):
             return run.state, carry[1] + run.log_likelihood
 
         return self._solver.fold(add, (self.initial_state(), jnp.zeros(())), data.y, data._replace(y=None))[1]
+
+    def filter_states(self, data: Observations) -> States:
+        if self.is_exact:
+            return super().filter_states(data)
+
+        def step(state: State, row: Observations) -> tuple[State, tuple]:
+            state = self._step(state, row)[0]
+            return state, marginalize(state.filtered.start, *state.filtered.conditional)
+
+        return self._in_written_order(States(*jax.lax.scan(step, self.initial_state(), data)[1], Terms()))
 
     def _observed(self, signal: Prediction) -> Prediction:
         return signal if self.is_exact else self._likelihood.predict(Gaussian(signal.mean, signal.variance))

@@ -156,6 +156,8 @@ class OnlineGP(RecordModel):
             raise TypeError(
                 f"process must be a GaussianProcess with Gaussian noise, got {type(process).__name__}."
             )
+        if process.output_shape:
+            raise ValueError("OnlineGP takes a kernel of one output. Fit a GaussianProcess to several.")
         fixed = as_patterns(process, fixed) + held
         free = FreeParameters.of(process, fixed)
         free.check_start()

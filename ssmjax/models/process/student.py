@@ -11,6 +11,7 @@ from ssmjax.core.distributions.continuous import StudentT
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.filter import Moments
 from ssmjax.kalman.terms import LikelihoodTerms
+from ssmjax.models.kalman_model import normal_prediction
 from ssmjax.models.process.base import KernelModel
 
 
@@ -44,8 +45,12 @@ class StudentTProcess(KernelModel):
 
     def _distribution(self, moments: Moments, past: LikelihoodTerms) -> Prediction:
         scale, df = self._scale_and_df(past)
-        mean = moments.mean[..., 0]
-        return StudentT(mean, scale * moments.covariance[..., 0, 0], jnp.broadcast_to(df, mean.shape))
+        normal = normal_prediction(moments, self.output_shape)
+        mean, (scale, df) = (
+            normal.mean,
+            (each[..., None] if self.output_shape else each for each in (scale, df)),
+        )
+        return StudentT(mean, scale * normal.variance, jnp.broadcast_to(df, mean.shape))
 
     def _log_density(self, new: LikelihoodTerms, past: LikelihoodTerms) -> Float[Array, ""]:
         scale, df = self._scale_and_df(past)

@@ -7,7 +7,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from ssmjax.core.linalg import matvec, safe_sqrt, square_root
-from ssmjax.models.switching.meanfield import RowVariances, forward, smooth_path
+from ssmjax.markov import chain as markov
+from ssmjax.markov.logs import safe_log
+from ssmjax.models.regimes.base import expected_counts
+from ssmjax.models.switching.meanfield import RowVariances, smooth_path
 from ssmjax.models.switching.regimes import RegressionRows, log_probabilities
 
 
@@ -42,31 +45,26 @@ class MarkovChain(_WholeSeries):
     def support(self) -> constraints.Constraint:
         return constraints.independent(constraints.integer_interval(0, len(self.transition) - 1), 1)
 
+    @property
+    def _chain(self) -> markov.Chain:
+        return markov.Chain(self.log_weights, safe_log(self.transition), self.tilts)
+
     def draw(self, key: PRNGKeyArray) -> Array:
-        """A draw of the regimes, by forward filtering and backward sampling."""
-        log_transition = log_probabilities(self.transition)
-
-        def step(log_onward: Array, logits: Array) -> tuple[Array, Array]:
-            regime = jnp.argmax(logits + log_onward)
-            return log_transition[:, regime], regime
-
-        logits = forward(self.tilts, self.transition, self.log_weights)[1]
-        logits += jax.random.gumbel(key, logits.shape)
-        return jax.lax.scan(step, jnp.zeros_like(self.log_weights), logits, reverse=True)[1]
+        return markov.draw(self._chain, key)
 
     def log_density(self, value: Array) -> Array:
         prior = self.log_weights[value[0]] + jnp.log(self.transition[value[:-1], value[1:]]).sum()
         tilt = jnp.take_along_axis(self.tilts, value[:, None], 1).sum()
-        return prior + tilt - forward(self.tilts, self.transition, self.log_weights)[0]
+        return prior + tilt - markov.forward(self._chain).log_likelihood
 
     def probabilities_and_divergence(self, prior: "MarkovChain") -> tuple[Array, Array]:
         """Each row's regime probabilities, and the Kullback-Leibler divergence from an untilted chain."""
-        (normalizer, _), (probabilities, slopes) = jax.value_and_grad(forward, (0, 1), has_aux=True)(
-            self.tilts, self.transition, self.log_weights
+        (_, counts, probabilities, _), normalizer = (
+            expected_counts(self._chain),
+            markov.forward(self._chain)[0],
         )
         log_ratio = log_probabilities(self.transition) - log_probabilities(prior.transition)
-        # A transition's probability times the slope in it is how often it is expected.
-        moves = (self.transition * slopes * log_ratio).sum()
+        moves = (counts * log_ratio).sum()
         start = probabilities[0] @ (self.log_weights - prior.log_weights)
         return probabilities, start + moves + (probabilities * self.tilts).sum() - normalizer
 

@@ -15,7 +15,7 @@ from ssmjax.core.arguments import Data, check_series
 from ssmjax.models.switching.factors import MarkovChain, RandomWalk, observations
 from ssmjax.models.switching.marginal import regime_probabilities
 from ssmjax.models.switching.meanfield import RowVariances, expected_log_ratios, smooth_path
-from ssmjax.models.switching.regimes import RegimeRegression, Regimes, RegressionRows, check_definite
+from ssmjax.models.switching.regimes import RegimeRegression, RegimeVariances, RegressionRows, check_definite
 
 _SITES = ("regimes", "coefficients", "y")
 _LEAST_START = 1e-4
@@ -64,7 +64,7 @@ def switching_guide(model: RegimeRegression, t: Data, y: Data, x: Data = None) -
     guide(model.regimes(), model.rows(*check_series(model, t, y, x)))
 
 
-def joint(regimes: Regimes, rows: RegressionRows) -> None:
+def joint(regimes: RegimeVariances, rows: RegressionRows) -> None:
     untilted = jnp.zeros((len(rows.y), len(regimes.transition)))
     path = numpyro.sample("regimes", MarkovChain(rows.log_weights, regimes.transition, untilted))
     variances = RowVariances.of(regimes, jax.nn.one_hot(path, len(regimes.transition), dtype=float))
@@ -74,7 +74,7 @@ def joint(regimes: Regimes, rows: RegressionRows) -> None:
     numpyro.sample("y", distribution, obs=jnp.nan_to_num(rows.y), infer={"regimes": regimes})
 
 
-def guide(regimes: Regimes, rows: RegressionRows, start: Array | None = None) -> None:
+def guide(regimes: RegimeVariances, rows: RegressionRows, start: Array | None = None) -> None:
     @functools.cache
     def initial() -> tuple[Array, Array]:
         probabilities = regime_probabilities(regimes, rows) if start is None else start

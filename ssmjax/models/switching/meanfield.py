@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from ssmjax.core.linalg import outer
@@ -16,8 +15,10 @@ from ssmjax.kalman.filter import AugmentedState
 from ssmjax.kalman.series import LinearSeries
 from ssmjax.kalman.solvers.sequential import Sequential
 from ssmjax.kalman.system import System
-from ssmjax.models.experts import log_vecmat
-from ssmjax.models.switching.regimes import Regimes, RegressionRows
+from ssmjax.markov import chain as markov
+from ssmjax.markov.chain import Chain
+from ssmjax.markov.logs import safe_log
+from ssmjax.models.switching.regimes import RegimeVariances, RegressionRows
 
 
 class SmoothedPath(NamedTuple):
@@ -36,7 +37,7 @@ class RowVariances(NamedTuple):
     noise_variances: Float[Array, " time"]
 
     @staticmethod
-    def of(regimes: Regimes, weights: Float[Array, "time regime"]) -> "RowVariances":
+    def of(regimes: RegimeVariances, weights: Float[Array, "time regime"]) -> "RowVariances":
         precisions = jnp.tensordot(weights[:-1], jnp.linalg.inv(regimes.covariances), 1)
         return RowVariances(precisions, 1 / (weights @ (1 / regimes.noise_variances)))
 
@@ -82,7 +83,7 @@ def _expected_log_densities(
 
 
 def expected_log_ratios(
-    regimes: Regimes, rows: RegressionRows, variances: RowVariances, path: SmoothedPath
+    regimes: RegimeVariances, rows: RegressionRows, variances: RowVariances, path: SmoothedPath
 ) -> Float[Array, "time regime"]:
     """The expected log density of each row under each regime, less that under the mean `variances`.
 
@@ -96,22 +97,6 @@ def expected_log_ratios(
     )
 
 
-def forward(
-    tilts: Float[Array, "time regime"], transition: Array, log_weights: Array
-) -> tuple[Float[Array, ""], Float[Array, "time regime"]]:
-    """A hidden Markov model's log normaliser, and each row's log weights given the rows up to it.
-
-    The normaliser's gradient in the `tilts` is each row's regime probabilities given all the rows.
-    """
-
-    def step(log_weights: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
-        filtered = jax.nn.log_softmax(log_weights + row)
-        return log_vecmat(filtered, transition), (logsumexp(log_weights + row), filtered)
-
-    normalizers, filtered = jax.lax.scan(step, log_weights, tilts)[1]
-    return normalizers.sum(), filtered
-
-
 class Ascent(NamedTuple):
     """The state of coordinate ascent: the regimes' smoothed and filtered probabilities, and the path."""
 
@@ -121,17 +106,20 @@ class Ascent(NamedTuple):
 
 
 def ascend(
-    regimes: Regimes, rows: RegressionRows, probabilities: Array, num_iterations: int
+    regimes: RegimeVariances, rows: RegressionRows, probabilities: Array, num_iterations: int
 ) -> tuple[Ascent, Float[Array, " iteration"]]:
     """The result of coordinate ascent from these probabilities (Algorithm 5), and each iteration's ELBO."""
 
     def iterate(last: Ascent, _: None) -> tuple[Ascent, Array]:
         variances = RowVariances.of(regimes, last.probabilities)
         path = smooth_path(rows, variances)
-        (gain, filtered), probabilities = jax.value_and_grad(forward, has_aux=True)(
-            expected_log_ratios(regimes, rows, variances, path), regimes.transition, rows.log_weights
+        chain = Chain(
+            rows.log_weights,
+            safe_log(regimes.transition),
+            expected_log_ratios(regimes, rows, variances, path),
         )
-        return Ascent(probabilities, filtered, path), gain + path.log_likelihood
+        gain, _, filtered = markov.forward(chain)
+        return Ascent(jnp.exp(markov.smooth(chain)), filtered, path), gain + path.log_likelihood
 
     squares = jnp.zeros_like(outer(rows.regressors, rows.regressors))
     path = SmoothedPath(jnp.zeros_like(rows.regressors), squares, squares[1:], jnp.zeros(()))

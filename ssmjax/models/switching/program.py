@@ -10,7 +10,7 @@ from ssmjax.core.linalg import outer
 from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.core.verbs import run_compiled
 from ssmjax.models.switching.marginal import marginal_log_likelihood
-from ssmjax.models.switching.regimes import RegimeRegression, Regimes, check_definite
+from ssmjax.models.switching.regimes import RegimeRegression, RegimeVariances, check_definite
 
 _LOG_DEVIATION = 2.0
 _PRIOR_TRANSITIONS = 10.0
@@ -50,9 +50,11 @@ def switching_program(model: RegimeRegression, t: Data, y: Data, x: Data = None)
     stretch = jnp.sqrt(variances / start)
     covariances = model.process_covariances * outer(stretch, stretch)
     numpyro.deterministic("process_covariances", covariances)
-    regimes = Regimes(covariances, noise_variances, transition)
+    regimes = RegimeVariances(covariances, noise_variances, transition)
     numpyro.factor("y", run_compiled(model, _log_likelihood, t, y, x, regimes))
 
 
-def _log_likelihood(model: RegimeRegression, t: Times, y: Values, x: Inputs, regimes: Regimes) -> Array:
+def _log_likelihood(
+    model: RegimeRegression, t: Times, y: Values, x: Inputs, regimes: RegimeVariances
+) -> Array:
     return marginal_log_likelihood(regimes, model.rows(t, y, x))

@@ -13,14 +13,19 @@ from numpyro.distributions import constraints
 
 from ssmjax.core.checks import is_concrete
 from ssmjax.core.distributions.continuous import Gaussian
+from ssmjax.core.distributions.states import Regimes
 from ssmjax.core.linalg import matvec, safe_sqrt, square_root
 from ssmjax.core.model import Inputs, Model, Times, Values
+from ssmjax.core.observations import Observations
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.step import GaussianState, predict, project, update
+from ssmjax.markov.logs import safe_log
 from ssmjax.models.experts import Hedge, equal_log_weights
+from ssmjax.models.regimes.base import regimes_of
+from ssmjax.models.regimes.kim import Branches, Histories, kim_step
 
 
-class Regimes(NamedTuple):
+class RegimeVariances(NamedTuple):
     """The parameters of the Markov switching model (the paper's equations 3 to 5)."""
 
     covariances: Float[Array, "regime state state"]
@@ -65,6 +70,23 @@ drift_and_update_each = jax.vmap(drift_and_update, in_axes=(0, 0, None, None, No
 def copies(coefficients: GaussianState, count: int) -> GaussianState:
     """A stack of `count` copies of the coefficients' distribution."""
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), coefficients)
+
+
+def kim_branches(regimes: RegimeVariances, rows: RegressionRows) -> Branches:
+    """Kim's filter over the rows. A row's regime sets its noise, and the step from it to the next row."""
+
+    def step(histories: Histories, row: tuple) -> tuple[Histories, Branches]:
+        elapsed, moves, regressors, y = row
+
+        def advance(coefficients: GaussianState, before: Array, now: Array) -> tuple:
+            drift, noise = elapsed * regimes.covariances[before], regimes.noise_variances[now]
+            coefficients, prediction = drift_and_update(coefficients, drift, regressors, y, noise)
+            return coefficients, prediction.log_prob(y), None
+
+        return kim_step(histories, safe_log(regimes.transition), moves, advance)
+
+    first = Histories(copies(rows.prior, len(regimes.transition)), rows.log_weights)
+    return jax.lax.scan(step, first, (rows.elapsed, jnp.arange(len(rows.y)) > 0, rows.regressors, rows.y))[1]
 
 
 class RegimeRegression(Hedge, Model):
@@ -121,9 +143,15 @@ class RegimeRegression(Hedge, Model):
     def blend(self, weights: Float[Array, " regime"]) -> Float[Array, "state state"]:
         return (weights[:, None, None] * self.process_covariances).sum(0)
 
-    def regimes(self) -> Regimes:
+    def regimes(self) -> RegimeVariances:
         noise_variances = jnp.broadcast_to(self.noise_variance, self.num_regimes)
-        return Regimes(self.process_covariances, noise_variances, self.transition_matrix(self.num_regimes))
+        return RegimeVariances(
+            self.process_covariances, noise_variances, self.transition_matrix(self.num_regimes)
+        )
+
+    def infer_regimes(self, data: Observations) -> Regimes:
+        """The regimes of the Markov switching model that the filters approximate, by Kim's filter."""
+        return regimes_of(kim_branches(self.regimes(), self.rows(*data[:3])).as_chain(), self.num_regimes)
 
     def rows(self, t: Times, y: Values, x: Inputs) -> RegressionRows:
         log_weights = equal_log_weights(self.num_regimes)

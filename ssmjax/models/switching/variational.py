@@ -20,7 +20,7 @@ from ssmjax.models.switching.marginal import regime_probabilities
 from ssmjax.models.switching.meanfield import ascend
 from ssmjax.models.switching.regimes import (
     RegimeRegression,
-    Regimes,
+    RegimeVariances,
     RegressionRows,
     check_definite,
     check_optimizer,
@@ -114,7 +114,7 @@ def _infer(
 
 
 def _by_svi(
-    regimes: Regimes,
+    regimes: RegimeVariances,
     rows: RegressionRows,
     start: Array,
     num_steps: int,

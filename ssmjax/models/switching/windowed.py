@@ -14,7 +14,8 @@ from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.model import Inputs, Paths, Times
 from ssmjax.core.parameters import parameter
 from ssmjax.kalman.step import GaussianState, predict, project, update
-from ssmjax.models.experts import equal_log_weights, log_vecmat
+from ssmjax.markov.logs import log_vecmat
+from ssmjax.models.experts import equal_log_weights
 from ssmjax.models.switching.marginal import regime_probabilities
 from ssmjax.models.switching.meanfield import Ascent, RowVariances, ascend
 from ssmjax.models.switching.regimes import (

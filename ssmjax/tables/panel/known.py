@@ -89,6 +89,9 @@ def arrived_rows(
     }
     if not (found or new):
         raise ValueError("The table has no values.")
+    if layout.absent_is_zero and updating and not layout.joint:
+        none = next(iter(rows.values())).rows(slice(0))
+        found = {names: found.get(names, none) for names, end in ends.items() if None not in end.labels}
     if layout.joint:
         found = {
             next(iter(ends)): join(

@@ -7,7 +7,7 @@ from numpyro.infer.autoguide import AutoNormal
 
 from ssmjax.models.switching import SwitchingRegression, switching_program
 from ssmjax.models.switching.marginal import marginal_log_likelihood
-from ssmjax.models.switching.regimes import Regimes
+from ssmjax.models.switching.regimes import RegimeVariances
 from tests.models.switching.test_variational import T, tiny_case
 from tests.oracles.switching import Enumeration, simulate
 
@@ -20,7 +20,7 @@ def test_the_merged_likelihood_is_exact_on_two_rows_and_close_on_five():
             given = np.where(length > T, y, np.nan)
             exact = Enumeration(covariances, noise_variances, transition, x, given).log_evidence()
             rows = SwitchingRegression(covariances).rows(T * 1.0, given, x)
-            ours = likelihood(Regimes(covariances, noise_variances, transition), rows)
+            ours = likelihood(RegimeVariances(covariances, noise_variances, transition), rows)
             assert_allclose(ours, exact, atol=tolerance)
 
 

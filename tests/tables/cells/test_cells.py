@@ -56,7 +56,7 @@ def test_unicode_forms_are_one_name():
 @pytest.mark.parametrize("typed", ["NORTH-EAST", "North East", "North-East."])
 def test_names_that_nearly_match_are_pointed_out(typed):
     table = frame(MONTHS, unique_id="North-East")
-    with pytest.raises(ValueError, match="Did you mean 'North-East'"):
+    with pytest.warns(UserWarning, match="taken as a new series. Did you mean 'North-East'"):
         later(read(table[:9]), table[9:].assign(unique_id=typed))
     table.loc[3, "unique_id"] = typed
     with pytest.warns(UserWarning, match=f"'North-East', '{typed}'"):

@@ -1,0 +1,1 @@
+"""Models whose behaviour changes with a hidden Markov chain of regimes."""

@@ -1,0 +1,1 @@
+"""Linear models of several series, which take their shape and their start from the data."""
