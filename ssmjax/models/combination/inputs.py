@@ -107,9 +107,8 @@ class InputEffects(eqx.Module):
         unknown = jnp.concatenate([latest[None], unknown[:LAGS]])
 
         effects = self.of_sources(sources, t)
-        doubt = (self.variances.sum(0) * (self.limits[1] - self.limits[0]) ** 2 + 0.1) * jnp.minimum(
-            excess, 2
-        ) ** 2
+        # An effect beyond the range seen may as well be none, or twice what is forecast.
+        doubt = (self.variances.sum(0) * (self.limits[1] - self.limits[0]) ** 2 / 2 + 0.4) * jnp.tanh(excess) ** 2
         variance = (unknown * self.variances).sum() + (doubt * (self.limits[1] > self.limits[0])).sum()
         columns = self.column_weights[0] * effects[:, -1] + self.column_weights[1] * z
         return InputState(sources, unknown), InputRow(

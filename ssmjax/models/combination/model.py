@@ -28,6 +28,8 @@ from ssmjax.models.combination.zeros import Zeros, ZeroState
 
 _SMOOTHED = 2
 """How many of the heaviest members on each scale look back over a series."""
+_FREE_EFFECT = 3.0
+"""Inputs may take a forecast to this many times the largest value seen before they are damped."""
 
 
 class CombinationState(NamedTuple):
@@ -43,8 +45,8 @@ class CombinationState(NamedTuple):
     inputs: InputState | None = None
     full: ZeroState | None = None
     """As `zeros`, for the upper bound."""
-    extremes: Float[Array, "2 scale"] | None = None
-    """The lowest and the highest value so far, less the inputs' effects, and outliers apart."""
+    extremes: Float[Array, "2 2 scale"] | None = None
+    """The lowest and the highest value so far, outliers apart: without the inputs' effects, and with them."""
 
 
 class Known(NamedTuple):
@@ -60,6 +62,11 @@ class Known(NamedTuple):
     @property
     def offset(self) -> Float[Array, "*time scale"]:
         return self.parts.sum(-2)
+
+
+def _seen(state: CombinationState) -> Array:
+    """The state's extremes, or the first value's place before there are any."""
+    return jnp.nan_to_num(state.extremes, posinf=0, neginf=0)  # type: ignore[arg-type]
 
 
 def _unbiased(prediction: QuantileAverage) -> QuantileAverage:
@@ -126,7 +133,7 @@ class Combination(Model):
             jnp.array(-jnp.inf, dtype=float),
             None if self.inputs is None else self.inputs.initial_state(),
             self.zeros.initial_state(self.periods) if self.fills_up else None,
-            None if self.preprocessing.free_growth is None else jnp.zeros((2, scales)),
+            None if self.preprocessing.free_growth is None else jnp.full((2, 2, scales), jnp.inf) * jnp.array([[1], [-1]]),
         )
 
     def _known(self, t: Array, x: Array | None, row: Any) -> Known:
@@ -208,9 +215,12 @@ class Combination(Model):
         )
         threshold = from_normal_score(self.surprises.threshold, self.weighting.df(state.scores))
         threshold = threshold * jnp.sqrt(spread**2 + known.variance) * jnp.maximum(by_position, 1)
-        surprises, event = self.surprises.update(
-            state.surprises, t, values - mean, across / threshold, warm & ~known.unusual, seen
-        )
+        judged = warm & ~known.unusual
+        if state.extremes is not None:
+            # Even in the warm-up, or under a marker, a value can be too far out to be true.
+            limit = preprocessing.gross_error * (1 + 9 * known.unusual) * preprocessing.range_in_steps(_seen(state)[1])
+            judged |= (state.seen > 2) & (jnp.abs(values - mean)[0] > limit)
+        surprises, event = self.surprises.update(state.surprises, t, values - mean, across / threshold, judged, seen)
         given = jnp.where(seen, values - surprises.shift, jnp.nan)
         members = self.members.update(system, members, t, given, inputs)
 
@@ -238,8 +248,9 @@ class Combination(Model):
         if state.full is not None:
             after = after._replace(full=self.zeros.update(state.full, t, full, counted & ~zero))
         if state.extremes is not None:
-            level, (low, high) = given + self.surprises.expected(surprises), state.extremes
-            after = after._replace(extremes=jnp.stack([jnp.fmin(low, level), jnp.fmax(high, level)]))
+            level = given + self.surprises.expected(surprises) + jnp.array([[0], [1]]) * known.offset
+            low, high = jnp.fmin(state.extremes[:, 0], level), jnp.fmax(state.extremes[:, 1], level)
+            after = after._replace(extremes=jnp.stack([low, high], 1))
         error = jnp.where(
             seen & warm, (across * (values - state.surprises.shift - mean) / spread).sum(), jnp.nan
         )
@@ -288,10 +299,14 @@ class Combination(Model):
         at_lower = jnp.maximum(at_lower, self._closed(x))
         at_upper = None if state.full is None else jax.vmap(self.zeros.chance, (None, 0))(state.full, t)
         mean += self.surprises.expected(state.surprises)
-        mean = known.offset + (
-            mean if state.extremes is None else self.preprocessing.damped(mean, state.extremes)
-        )
         spread = jnp.sqrt(spread**2 + known.variance[:, None])
+        if state.extremes is None:
+            mean += known.offset
+        else:
+            plain, whole = _seen(state)
+            mean = self.preprocessing.damped(mean, plain) + known.offset
+            mean = mean if self.inputs is None else self.preprocessing.damped(mean, whole, _FREE_EFFECT)
+            spread = self.preprocessing.capped(mean, spread, whole)
         found = self.preprocessing.prediction(state.violations, across, mean, spread, df, at_lower, at_upper)
         return (_unbiased(found) if self.intermittent else found), growing
 

@@ -10,6 +10,8 @@ from ssmjax.core.distributions.quantile_average import QuantileAverage, Support
 from ssmjax.core.distributions.transforms import Transforms
 from ssmjax.models.combination.zeros import ZeroInputs, outside
 
+_LEAST_RANGE = 4.0
+
 
 class Violations(NamedTuple):
     """Which constraints of the support an update has violated. Those no longer hold."""
@@ -39,14 +41,46 @@ class Preprocessing(NamedTuple):
     """A value this near to a bound is what rounding has left of it."""
     free_growth: Float[Array, ""] | None = None
     """How many times the range seen so far a forecast may rise above that range before it is damped."""
+    gross_error: Float[Array, ""] | None = None
+    """A value that is this many times the range of the others away from them is a typing error."""
 
-    def damped(self, mean: Float[Array, "time scale"], seen: Float[Array, "2 scale"]) -> Array:
-        """The means, whose growth far beyond the lowest and highest values `seen` is only logarithmic."""
-        low, high = self.transforms.to_data(self.center + self.unit * seen)[:, 0]
-        free = (self.transforms.from_data(high + self.free_growth * (high - low)) - self.center) / self.unit
-        width = jnp.maximum(free - seen[1], 3.0) / 2
-        excess = jnp.maximum(mean - seen[1] - 2 * width, 0) / width
-        return mean - width * (excess - jnp.log1p(excess))
+    def _to_data(self, values: Array) -> Array:
+        return self.transforms.to_data(self.center + self.unit * values)
+
+    def _from_data(self, y: Array) -> Array:
+        return (self.transforms.from_data(y) - self.center) / self.unit
+
+    def range_in_steps(self, seen: Float[Array, "2 scale"]) -> Float[Array, ""]:
+        return jnp.maximum(seen[1, 0] - seen[0, 0], _LEAST_RANGE)
+
+    def seen_range(self, seen: Float[Array, "2 scale"]) -> Float[Array, ""]:
+        """The distance from the lowest to the highest value `seen`, in the data's units. It is some steps."""
+        return self.range_in_steps(seen) * self.unit[0] * self.transforms.slope(self.center)[0]
+
+    def damped(self, mean: Float[Array, "time scale"], seen: Float[Array, "2 scale"], factor: float = 1.0) -> Array:
+        """The means, whose growth far beyond the lowest and highest values `seen` is only logarithmic.
+
+        Growth to `factor` times the size of those values is free in any case.
+        """
+        for sign, edge, bound in zip((-1, 1), self._to_data(seen)[:, 0], self.support[:2], strict=True):
+            room = jnp.maximum(self.free_growth * self.seen_range(seen), (factor - 1) * jnp.abs(edge))  # type: ignore[operator]
+            # A bound does the same job on its own side.
+            is_open = jnp.isinf(bound)
+            start, free = (self._from_data(jnp.where(is_open, each, edge)) for each in (edge, edge + sign * room))
+            width = jnp.where(is_open, sign * (free - start) / 2, 1)
+            excess = is_open * jnp.maximum(sign * (mean - free), 0) / width
+            mean -= sign * width * (excess - jnp.log1p(excess))
+        return mean
+
+    def capped(self, mean: Array, spread: Float[Array, "time scale"], seen: Float[Array, "2 scale"]) -> Array:
+        """The spreads, of which none reaches much further than the range `seen` or the identity scale's."""
+        identity = spread[:, :1] * self.unit[0] * self.transforms.slope(self.center)[0]
+        reach, center = jnp.maximum(self.seen_range(seen), identity), self._to_data(mean)
+        widths = []
+        for sign, bound in zip((-1, 1), self.support[:2], strict=True):
+            end = jnp.diagonal(self._from_data(center + sign * reach * jnp.isinf(bound)), axis1=1, axis2=2)
+            widths.append(jnp.where(jnp.isinf(bound), sign * (end - mean), jnp.inf))
+        return jnp.minimum(spread, jnp.maximum(jnp.minimum(*widths), 1e-3 * spread))
 
     def snapped(self, y: Array) -> Array:
         for bound in () if self.residue is None else self.support[:2]:

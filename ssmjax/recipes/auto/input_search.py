@@ -180,7 +180,9 @@ class _Regression:
         before, residuals = self.residuals, self._held_out(design)
         self.residuals = residuals
         needed = _LEAST_GAIN + columns.shape[1] / 2 + 2 * np.log(searched)
-        if before @ before - residuals @ residuals < needed * self.noise:
+        gains = np.pad(before**2 - residuals**2, (0, -len(before) % _BLOCKS)).reshape(_BLOCKS, -1).sum(1)
+        # What one block alone gains may be the chance meeting of two spikes.
+        if min(gains.sum(), 2 * (gains.sum() - gains.max())) < needed * self.noise:
             self.residuals = before
             return False
         self.design = design

@@ -21,6 +21,23 @@ def with_spells(known: np.ndarray, more: np.ndarray) -> np.ndarray:
     return np.vstack([known[np.isfinite(known[:, 0])], more, NONE])[: len(NONE)] if len(more) else known
 
 
+def lone_values(y: np.ndarray, period: float | None, factors: np.ndarray, least_range: float) -> np.ndarray:
+    """The rows of the few values that are `factors` times the range of all the others away from those.
+
+    Neighbours may be a step, as the last value may, and values a period apart may be a season.
+    """
+    rows = np.flatnonzero(~np.isnan(y))
+    order = rows[np.argsort(-np.abs(y[rows] - median(y[rows])))]
+    for count in range(min(_EARLY_OUTLIERS, len(rows) // 5), 0, -1):
+        lone, others = order[:count], y[order[count:]]
+        apart = np.abs(lone[:, None] - lone)[np.triu_indices(count, 1)]
+        related = (apart == 1).any() or (period and (np.abs((apart + 1) % period - 1) <= period // 20).any())
+        width = max(np.ptp(others), least_range) or np.abs(others).max()
+        if width and not related and (np.abs(y[lone] - others[0]) > factors[lone] * width).all():
+            return lone[lone < rows[-1]]
+    return rows[:0]
+
+
 def early_outliers(y: np.ndarray, count: int, period: float | None, step: float) -> np.ndarray:
     """The rows of gross errors among the first values: far from their neighbours, and from later seasons."""
     rows = np.flatnonzero(~np.isnan(y))

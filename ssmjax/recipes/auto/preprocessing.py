@@ -20,6 +20,7 @@ _OFTEN = 0.05
 _RESIDUE = 1e-10
 """A value this near to a bound, as a share of the larger values, is on it."""
 _FREE_GROWTH = 0.75
+_GROSS_ERROR = 25.0
 
 
 def typical_step(values: np.ndarray, period: float | None) -> np.ndarray:
@@ -125,18 +126,22 @@ def preprocess(
         period,
         bool(support.resolution) and np.nanmax(y) - support.lower < 10,
     )
-    full = fills_up(y, support)
+    full, marked = fills_up(y, support), np.zeros(len(y), bool)
+    if series.x is not None:
+        # A row on which a marker is on is a promotion, and no outlier.
+        x = Standardized.of(series.x, seen)
+        marked = (x.is_marker & (np.nan_to_num(x.z) != 0)).any(1)
+    lone = left_out.lone_values(y, period, _GROSS_ERROR * (1 + 9 * marked), float(support.resolution))
     y = np.where((y == support.lower) | (full & (y == support.upper)), np.nan, y)
+    lone = lone if len(lone) < (~np.isnan(y)).sum() else lone[:0]
+    y[lone] = np.nan
     transforms = _transforms(y[~np.isnan(y)], support, full)
     values = transforms.from_data(y, np)
     unit = typical_step(values, period)
     if period is not None and (first := left_out.early_step(values, warm_up, round(period), unit)):
         launch, values[:first] = t[first], np.nan
     early = left_out.early_outliers(values[:, 0], warm_up, period, unit[0])
-    if series.x is not None and len(early):
-        # A row on which a marker is on is a promotion, and no outlier.
-        x = Standardized.of(series.x, seen)
-        early = early[~(x.is_marker & (np.nan_to_num(x.z[early]) != 0)).any(1)]
+    early = np.append(lone, early[~marked[early]])
     values[early] = np.nan
     used = values[~np.isnan(values[:, 0])]
     # With too few values to show a step, their size is the only hint of one. A count moves by whole numbers.
@@ -154,6 +159,7 @@ def preprocess(
         spells,
         np.array(float(warm_up)),
         free_growth=np.array(_FREE_GROWTH),
+        gross_error=np.array(_GROSS_ERROR),
     )
     return preprocessing, values
 
