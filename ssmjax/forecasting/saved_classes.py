@@ -93,6 +93,11 @@ SAVED_CLASSES = {
     "Draw": "models.gpssm.dynamics:Draw",
     "GPStateSpace": "models.gpssm.model:GPStateSpace",
     "CovariancePrior": "models.gpssm.covariances:CovariancePrior",
+    "Calibrated": "models.gpssm.simulation.calibrated:Calibrated",
+    "Features": "models.gpssm.simulation.member:Features",
+    "FirstEntry": "models.gpssm.simulation.member:FirstEntry",
+    "SimulationMember": "models.gpssm.simulation.member:Member",
+    "Transition": "models.gpssm.simulation.member:Transition",
     # The seasonal autoregression
     "Baseline": "models.seasonal.baseline:Baseline",
     "SeasonalWithInputs": "models.seasonal.inputs:SeasonalWithInputs",

@@ -161,8 +161,8 @@ class SquaredExponential(Kernel):
     k(\tau) \approx \sigma^2 \exp(-\tau^2 / 2 \ell^2)
     $$
 
-    The variance is exact. At any other lag, the error over the variance is at most 0.022 for order 4, 0.0043 for
-    order 6, 0.001 for order 8 and 0.00005 for order 12.
+    The variance is exact. At any other lag, the error over the variance is at most 0.022 for order 4, 0.0043
+    for order 6, 0.001 for order 8 and 0.00005 for order 12.
 
     Args:
         variance: $\sigma^2$.

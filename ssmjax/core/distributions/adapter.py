@@ -139,7 +139,9 @@ class NumPyroPrediction(Prediction):
         def log_density(each: Distribution, y: Array) -> Array:
             inside = each.support(y)
             y = jnp.where(inside, y, each.support.feasible_like(y))
-            return jnp.where(inside, each.log_prob(y.astype(int) if isinstance(each, _CATEGORICAL) else y), -jnp.inf)
+            return jnp.where(
+                inside, each.log_prob(y.astype(int) if isinstance(each, _CATEGORICAL) else y), -jnp.inf
+            )
 
         found = self._each(log_density, (y - self.shift) / self.scale)
         return found if self.is_count else found - jnp.log(self.scale)

@@ -108,8 +108,9 @@ class InputEffects(eqx.Module):
 
         effects = self.of_sources(sources, t)
         # An effect beyond the range seen may as well be none, or twice what is forecast.
-        doubt = (self.variances.sum(0) * (self.limits[1] - self.limits[0]) ** 2 / 2 + 0.4) * jnp.tanh(excess) ** 2
-        variance = (unknown * self.variances).sum() + (doubt * (self.limits[1] > self.limits[0])).sum()
+        doubt = self.variances.sum(0) * (self.limits[1] - self.limits[0]) ** 2 / 2 + 0.2 / len(z)
+        doubt *= jnp.tanh(excess) ** 2 * (self.limits[1] > self.limits[0])
+        variance = (unknown * self.variances).sum() + doubt.sum()
         columns = self.column_weights[0] * effects[:, -1] + self.column_weights[1] * z
         return InputState(sources, unknown), InputRow(
             effects, variance, columns, (self.is_marker & (z != 0)).any()

@@ -133,7 +133,9 @@ class Combination(Model):
             jnp.array(-jnp.inf, dtype=float),
             None if self.inputs is None else self.inputs.initial_state(),
             self.zeros.initial_state(self.periods) if self.fills_up else None,
-            None if self.preprocessing.free_growth is None else jnp.full((2, 2, scales), jnp.inf) * jnp.array([[1], [-1]]),
+            None
+            if self.preprocessing.free_growth is None
+            else jnp.full((2, 2, scales), jnp.inf) * jnp.array([[1], [-1]]),
         )
 
     def _known(self, t: Array, x: Array | None, row: Any) -> Known:
@@ -218,9 +220,15 @@ class Combination(Model):
         judged = warm & ~known.unusual
         if state.extremes is not None:
             # Even in the warm-up, or under a marker, a value can be too far out to be true.
-            limit = preprocessing.gross_error * (1 + 9 * known.unusual) * preprocessing.range_in_steps(_seen(state)[1])
+            limit = (
+                preprocessing.gross_error
+                * (1 + 9 * known.unusual)
+                * preprocessing.range_in_steps(_seen(state)[1])
+            )
             judged |= (state.seen > 2) & (jnp.abs(values - mean)[0] > limit)
-        surprises, event = self.surprises.update(state.surprises, t, values - mean, across / threshold, judged, seen)
+        surprises, event = self.surprises.update(
+            state.surprises, t, values - mean, across / threshold, judged, seen
+        )
         given = jnp.where(seen, values - surprises.shift, jnp.nan)
         members = self.members.update(system, members, t, given, inputs)
 

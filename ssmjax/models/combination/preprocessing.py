@@ -57,7 +57,9 @@ class Preprocessing(NamedTuple):
         """The distance from the lowest to the highest value `seen`, in the data's units. It is some steps."""
         return self.range_in_steps(seen) * self.unit[0] * self.transforms.slope(self.center)[0]
 
-    def damped(self, mean: Float[Array, "time scale"], seen: Float[Array, "2 scale"], factor: float = 1.0) -> Array:
+    def damped(
+        self, mean: Float[Array, "time scale"], seen: Float[Array, "2 scale"], factor: float = 1.0
+    ) -> Array:
         """The means, whose growth far beyond the lowest and highest values `seen` is only logarithmic.
 
         Growth to `factor` times the size of those values is free in any case.
@@ -66,7 +68,9 @@ class Preprocessing(NamedTuple):
             room = jnp.maximum(self.free_growth * self.seen_range(seen), (factor - 1) * jnp.abs(edge))  # type: ignore[operator]
             # A bound does the same job on its own side.
             is_open = jnp.isinf(bound)
-            start, free = (self._from_data(jnp.where(is_open, each, edge)) for each in (edge, edge + sign * room))
+            start, free = (
+                self._from_data(jnp.where(is_open, each, edge)) for each in (edge, edge + sign * room)
+            )
             width = jnp.where(is_open, sign * (free - start) / 2, 1)
             excess = is_open * jnp.maximum(sign * (mean - free), 0) / width
             mean -= sign * width * (excess - jnp.log1p(excess))

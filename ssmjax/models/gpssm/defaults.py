@@ -101,3 +101,18 @@ def _step_errors(embedding: Embedding, points: np.ndarray) -> np.ndarray:
     design = np.hstack([states[:-1], points[1:, size:]])
     hidden = (states[1:, 1:] - design @ np.linalg.lstsq(design, states[1:, 1:])[0]).var(0)
     return np.maximum(np.r_[0, hidden], embedding.error)
+
+
+def simulation_model(y: np.ndarray, x: np.ndarray | None, size: int) -> GPStateSpace:
+    """A Gaussian process of the states plus one of each input, for a fit by simulation."""
+    points = fill_gaps(y) if x is None else np.hstack([fill_gaps(y), x])
+    center, reach = (points.max(0) + points.min(0)) / 2, 1.5 * np.maximum(np.ptp(points, axis=0) / 2, 1)
+    hidden = np.ones(size - 1)
+    bases = [
+        HilbertBasis(np.r_[reach[0], 3 * hidden], 7, center=np.r_[center[0], 0 * hidden], lengthscale=1.0)
+    ]
+    bases += [
+        HilbertBasis(reach[i], 8, center=center[i], columns=[size + i - 1], lengthscale=1.0)
+        for i in range(1, len(reach))
+    ]
+    return GPStateSpace(tuple(bases), state_size=size, input_size=len(reach) - 1)

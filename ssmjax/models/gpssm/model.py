@@ -1,5 +1,6 @@
 """The model: its structure and priors, and once fitted, draws from its posterior."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -15,6 +16,7 @@ from ssmjax.core.distributions.continuous import Gaussian
 from ssmjax.core.distributions.mixture import Mixture
 from ssmjax.core.distributions.states import States
 from ssmjax.core.model import Inputs, Paths, Times, Values
+from ssmjax.core.parameters import in_working_precision
 from ssmjax.core.verbs import run_compiled
 from ssmjax.learning.result import FitResult
 from ssmjax.models.gpssm import filtering, learning, paths
@@ -22,6 +24,7 @@ from ssmjax.models.gpssm.checks import check_steps, check_whole_steps, warn_if_o
 from ssmjax.models.gpssm.covariances import CovariancePrior, as_matrix
 from ssmjax.models.gpssm.dynamics import Draw, advance
 from ssmjax.models.gpssm.filtering import ParticleState
+from ssmjax.models.gpssm.simulation.fit import fit_for_simulation
 from ssmjax.models.gpssm.structure import Structure
 
 _PATHS_PER_DRAW = 8
@@ -75,6 +78,7 @@ class GPStateSpace(Structure):
         x: Inputs,
         *,
         key: PRNGKeyArray | None = None,
+        method: str = "gibbs",
         start: Data = None,
         **options: Any,
     ) -> FitResult:
@@ -86,7 +90,11 @@ class GPStateSpace(Structure):
             t: consecutive whole steps.
             y: the observations, with NaN where one is missing.
             x: the inputs, if the model has any.
-            key: the random key, which is required.
+            key: the random key, which `"gibbs"` requires.
+            method: `"gibbs"` samples the posterior, and suits forecasts of a few steps. `"simulation"` suits
+                long runs from the inputs alone. It adds a linear part to the transition, learns both noises,
+                and returns a weighted average of modes, with no `draws`. Its one option is `progress_bar`,
+                and its one loss is the mean squared error of held-out simulations.
             start: a first guess at the states, one row per time. By default they are read off the data.
             **options: `num_warmup` (500), `num_samples` (1000), `num_chains` (2), `thinning` (1) and
                 `progress_bar` go to NumPyro. `num_particles` (20) and `num_leapfrog_steps` go to
@@ -96,6 +104,12 @@ class GPStateSpace(Structure):
             The fitted model. `losses` are the log of the squared one-step error at each sweep, and
                 `converged` says whether the chains mixed.
         """
+        if method == "simulation":
+            return self._learn_for_simulation(
+                y, x, key, options | ({} if start is None else {"start": start})
+            )
+        if method != "gibbs":
+            raise ValueError(f'A GPStateSpace\'s method must be "gibbs" or "simulation", got {method!r}.')
         schedule = learning.read_options(options)
         if key is None:
             raise ValueError(
@@ -103,6 +117,27 @@ class GPStateSpace(Structure):
             )
         chains = learning.run_chains(self._holding(None), t, y, x, key, start, schedule)
         return FitResult(self.with_draws(chains.samples, schedule.num_draws), chains.losses, chains.status())
+
+    def _learn_for_simulation(
+        self, y: Values, x: Inputs, key: PRNGKeyArray | None, options: dict
+    ) -> FitResult:
+        if unknown := sorted(set(options) - {"progress_bar"}):
+            raise ValueError(
+                f'method="simulation" has no option {unknown[0]!r}. It takes key and progress_bar.'
+            )
+        if not is_concrete(self, y, x, key):
+            raise ValueError(
+                'method="simulation" chooses among candidates, so it cannot run under jit or vmap.'
+            )
+        y, x = jax.tree.map(lambda each: np.asarray(each, float), (y, x))
+        key = jax.random.key(0) if key is None else key
+        with jax.enable_x64(True):
+            result, doubt = fit_for_simulation(self, y, x, key, options.get("progress_bar", False))  # type: ignore[arg-type]
+        if doubt:
+            warnings.warn(
+                f"{doubt[0].upper()}{doubt[1:]}. Try more states, other inputs or more data.", stacklevel=4
+            )
+        return in_working_precision(result)
 
     def _holding(self, draws: Draw | None) -> Self:
         return eqx.tree_at(lambda model: model.draws, self, draws, is_leaf=lambda leaf: leaf is None)

@@ -20,10 +20,12 @@ _LEAST_GAIN = 5.0
 """What a group of terms must gain on held-out rows, in variances of the noise. It must gain one more a
 term."""
 _REACH = 0.5
+_SHRINKAGE = 8.0
 _GROSS = 8.0
 _TERM_COUNTS = (16, 64, 256)
 _MOST_ROWS = 30_000
 _YEAR_WAVES = 8
+_SEASON_WAVES = 6
 
 
 class Term(NamedTuple):
@@ -93,6 +95,21 @@ class Filter(NamedTuple):
     weights: np.ndarray
     period: int
     half_window: int
+    waves: np.ndarray | None = None
+    """An orthonormal basis of the seasons that have no fixed positions, after the rest of the filter."""
+
+    @property
+    def spent(self) -> int:
+        return self.period + (0 if self.waves is None else self.waves.shape[1])
+
+    def with_waves(self, periods: tuple[float, ...]) -> "Filter":
+        """The filter with the smooth part of any season that neither its level nor its positions take out."""
+        left = [each for each in periods if self.period % each and each < 8 * self.half_window]
+        if not left or self.weights.sum() < 4 * _SEASON_WAVES:
+            return self
+        turns = np.arange(len(self.weights)) / left[0]
+        waves = self(YearlySeason.waves(turns, min(_SEASON_WAVES, int(left[0]) - 1), np))
+        return self._replace(waves=np.linalg.qr(waves)[0])
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         rows, weights = np.arange(len(values)), self.weights[:, None]
@@ -104,7 +121,8 @@ class Filter(NamedTuple):
         values = values - sums[:, 1:] / np.maximum(sums[:, :1], 1e-9)
         if self.period > 1:
             values = values - _by_position(values, self.weights, self.period)[rows % self.period]
-        return weights * values
+        values = weights * values
+        return values if self.waves is None else values - self.waves @ (self.waves.T @ values)
 
 
 def _filter_for(values: np.ndarray, z: np.ndarray, periods: tuple[float, ...]) -> Filter:
@@ -128,7 +146,7 @@ def _filter_for(values: np.ndarray, z: np.ndarray, periods: tuple[float, ...]) -
         errors = left - causes @ slopes
     typical = max(robust.spread(errors), np.quantile(np.abs(errors), 0.9) / 2, 0.3)
     seen[np.flatnonzero(seen)[np.abs(errors) > _GROSS * typical]] = False
-    return Filter(1.0 * seen, period, half)
+    return Filter(1.0 * seen, period, half).with_waves(periods)
 
 
 def sources_of(z: np.ndarray) -> np.ndarray:
@@ -150,19 +168,30 @@ def _columns(terms: list[Term], sources: np.ndarray, t: np.ndarray) -> np.ndarra
 class _Regression:
     """A ridge regression that grows by groups of columns, and knows its error on held-out blocks of rows."""
 
-    def __init__(self, target: np.ndarray, count: float) -> None:
-        self.target, self.count, self.design = target, count, np.zeros((len(target), 0))
-        self.residuals = target
+    def __init__(self, values: np.ndarray, filtered: Filter) -> None:
+        self.filtered, self.count = filtered, filtered.weights.sum() - filtered.spent
+        self.target = self.residuals = filtered(values[:, None])[:, 0]
+        self.design, self.sizes = np.zeros((len(values), 0)), np.zeros(0)
+        self.variance = self._variances(values[:, None])[0]
 
-    def _ridge(self, gram: np.ndarray) -> np.ndarray:
-        return np.diag(np.diagonal(gram) / max(self.count, 1) + 1e-9)
+    def _variances(self, columns: np.ndarray) -> np.ndarray:
+        return (
+            columns[self.filtered.weights > 0].var(0) + 1e-9 if self.count > 0 else np.ones(columns.shape[1])
+        )
 
-    def _held_out(self, design: np.ndarray) -> np.ndarray:
+    def _ridge(self, sizes: np.ndarray) -> np.ndarray:
+        """The prior that a term's whole effect is no larger than the series' own variation.
+
+        It holds back an input that moves so slowly that the filter leaves little of it to judge by.
+        """
+        return np.diag(sizes * min(self.noise / self.variance, 1) * _SHRINKAGE + 1e-9)
+
+    def _held_out(self, design: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         both = np.column_stack([design, self.target])
         blocks = np.pad(both, ((0, -len(both) % _BLOCKS), (0, 0))).reshape(_BLOCKS, -1, both.shape[1])
         own = blocks.swapaxes(1, 2) @ blocks
         rest = own.sum(0) - own
-        weights = np.linalg.solve(rest[:, :-1, :-1] + self._ridge(own.sum(0)[:-1, :-1]), rest[:, :-1, -1:])
+        weights = np.linalg.solve(rest[:, :-1, :-1] + self._ridge(sizes), rest[:, :-1, -1:])
         return (blocks[..., -1:] - blocks[..., :-1] @ weights).ravel()[: len(both)]
 
     @property
@@ -174,10 +203,13 @@ class _Regression:
 
     def tries(self, columns: np.ndarray, searched: int = 1) -> bool:
         """Add the columns if they earn their place. They were the best of `searched` candidates."""
-        design = np.hstack([self.design, columns])
+        design, sizes = (
+            np.hstack([self.design, self.filtered(columns)]),
+            np.append(self.sizes, self._variances(columns)),
+        )
         if 3 * design.shape[1] + 4 > self.count or design.shape[1] > _TERM_COUNTS[-1]:
             return False
-        before, residuals = self.residuals, self._held_out(design)
+        before, residuals = self.residuals, self._held_out(design, sizes)
         self.residuals = residuals
         needed = _LEAST_GAIN + columns.shape[1] / 2 + 2 * np.log(searched)
         gains = np.pad(before**2 - residuals**2, (0, -len(before) % _BLOCKS)).reshape(_BLOCKS, -1).sum(1)
@@ -185,12 +217,11 @@ class _Regression:
         if min(gains.sum(), 2 * (gains.sum() - gains.max())) < needed * self.noise:
             self.residuals = before
             return False
-        self.design = design
+        self.design, self.sizes = design, sizes
         return True
 
     def solve(self, targets: np.ndarray) -> np.ndarray:
-        gram = self.design.T @ self.design
-        return np.linalg.solve(gram + self._ridge(gram) / 10, self.design.T @ targets)
+        return np.linalg.solve(self.design.T @ self.design + self._ridge(self.sizes), self.design.T @ targets)
 
 
 def _knots(z: np.ndarray) -> list[float]:
@@ -230,7 +261,7 @@ def _select(
     kept: list[Term] = []
     inputs = np.flatnonzero(np.ptp(sources[:, 0], axis=0) > 0).tolist()
     lines = [Term(i, lag) for i in inputs for lag in range(1 + LAGS * (regular and len(t) >= 50))]
-    columns = filtered(_columns(lines, sources, t))
+    columns = filtered(raw := _columns(lines, sources, t))
     penalty = np.array([2 * np.log(LAGS) * (term.source > 0) for term in lines])
     for _ in range(len(inputs) + 6 if lines else 0):
         gains = (regression.residuals @ columns) ** 2 / (
@@ -239,12 +270,12 @@ def _select(
         best = int(np.argmax(gains))
         if gains[best] < _LEAST_GAIN / 2:
             break
-        if regression.tries(columns[:, best, None], LAGS if lines[best].source else 1):
+        if regression.tries(raw[:, best, None], len(inputs) * (LAGS if lines[best].source else 1)):
             kept.append(lines[best])
         penalty[best] = np.inf
     for index in inputs if regression.count >= 60 else ():
         for group in filter(None, _richer(index, sources[filtered.weights > 0, 0, index], kept, period)):
-            if regression.tries(filtered(_columns(group, sources, t))):
+            if regression.tries(_columns(group, sources, t), len(inputs)):
                 kept += group
     return kept
 
@@ -286,7 +317,7 @@ def search(
     z, count, recent = np.nan_to_num(standard.z), x.shape[1], slice(-_MOST_ROWS, None)
     sources, filtered = sources_of(z), _filter_for(values[recent, steadiest], standard.z[recent], periods)
     targets = filtered(np.nan_to_num(values[recent]))
-    regression = _Regression(targets[:, steadiest], filtered.weights.sum() - filtered.period)
+    regression = _Regression(np.nan_to_num(values[recent, steadiest]), filtered)
     terms = _select(
         regression, filtered, sources[recent], t[recent], periods[0] if periods else None, regular
     )
@@ -306,12 +337,14 @@ def search(
     paths = (lags[:, None] & owners).reshape(len(lags) * count, len(terms))
     parts = (filtered(columns[recent]) * weights[:, steadiest]) @ paths.T
     # The members may revise an effect by a third. An input with none gets room by what the residuals hint at.
-    hinted = np.sqrt(
-        np.maximum(unexplained.mean**2 - np.where(standard.is_marker, 1, 4) * unexplained.variance, 0)
-    )
+    chance = np.where(standard.is_marker, 1, 4 + 4 * np.log(count))
+    hinted = np.sqrt(np.maximum(unexplained.mean**2 - chance * unexplained.variance, 0))
     room = np.maximum(
-        hinted, np.minimum(np.sqrt(unexplained.variance) / 2, np.where(standard.is_marker, 3, 0.1))
+        hinted, np.minimum(np.sqrt(unexplained.variance) / 2, np.where(standard.is_marker, 3, 0.1 / count))
     )
+    # A slow input would stand in for the trend, and one that is mostly missing has shown little.
+    visible = np.minimum(lines.var(0) / (z[recent].var(0) + 1e-9), 1) * (~np.isnan(standard.z)).mean(0)
+    room *= np.where(standard.is_marker, 1, visible)
     has_terms, period = owners.any(1), int(periods[0]) if periods and periods[0] % 1 == 0 else 1
     profile = _by_position(z, np.ones(len(z)), period) * (len(z) >= 4 * period)
     size = next((each for each in _TERM_COUNTS if each >= len(terms)), len(terms))

@@ -73,10 +73,14 @@ def test_a_forecast_is_the_mixture_over_the_paths_to_come():
 
 
 # With more lags, statsmodels takes a switching variance from an earlier time's regime.
-@pytest.mark.parametrize(("ar", "variance"), [([0.3, -0.2], 0.7), ([[0.3, -0.2], [0.1, 0.2]], 0.7), ([0.3], [0.5, 0.9])])
+@pytest.mark.parametrize(
+    ("ar", "variance"), [([0.3, -0.2], 0.7), ([[0.3, -0.2], [0.1, 0.2]], 0.7), ([0.3], [0.5, 0.9])]
+)
 def test_the_autoregression_equals_statsmodels(ar, variance):
     x, order = np.cos(np.arange(len(GNP))), np.shape(ar)[-1]
-    peer = MarkovAutoregression(GNP, 2, order, exog=x, switching_ar=np.ndim(ar) > 1, switching_variance=np.ndim(variance) > 0)
+    peer = MarkovAutoregression(
+        GNP, 2, order, exog=x, switching_ar=np.ndim(ar) > 1, switching_variance=np.ndim(variance) > 0
+    )
     expected = peer.smooth(np.r_[P[:, 0], -0.3, 1.1, 0.2, variance, np.transpose(ar).ravel()])
     ours, t = sj.MarkovAutoregression(P, [-0.3, 1.1], ar, variance, [0.2]), np.arange(len(GNP))
     found = sj.regimes(ours, t, GNP, x)
