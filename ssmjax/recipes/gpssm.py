@@ -94,7 +94,8 @@ def simulate(series: Series, context: Context, seed: int = 0) -> Choice:
     (model, [error], _), doubt = fit_for_simulation(
         simulation_model(y, x, size), y, x, jax.random.key(seed), context.progress
     )
-    description = f"GP state-space model with {size} states, fitted for simulation (held-out RMSE {units.scale * error**0.5:.3g})"
+    description = f"GP state-space model with {size} states, fitted for simulation"
+    description += f" (held-out RMSE {units.scale * error**0.5:.3g})"
     return Choice(units.restore(model), description + extent, doubt)
 
 

@@ -121,6 +121,8 @@ def profile_template(short: int, long: int, input_names: tuple[str, ...], scales
     }
     # None is a whole turn, at which the last value would look as good as the season.
     leads = tuple(sorted({1, *(max(int(short * each), 1) for each in turns["leads"])}))
+    if leads[1:2] > (16,):
+        leads = (1, round(leads[1] ** 0.5), *leads[1:])
     memory = turns["memory"] * max(short, 7)
     found = _template(
         members, weighting, {"leads": leads, "period": short, "memory": memory, "by_turns": True}

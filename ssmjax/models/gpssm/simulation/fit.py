@@ -26,6 +26,8 @@ from ssmjax.models.scaled import Scaled, center_and_scale
 FEWEST_VALUES = 50
 _FOLDS, _SEATS, _SETTLING_ROWS, _LONG_WINDOW = 5, 16, 10, 10
 _MOST_FEATURES = 100
+_ROWS, _MOST_REPEATS = 2048, 4
+"""A short series' modes depend more on the seed and cost less, so its search is repeated."""
 _AMPLITUDES = (0.1, 0.3)
 """The prior standard deviations of each Gaussian process, in those of the data."""
 _TEMPERATURE = 30.0
@@ -186,9 +188,12 @@ def _doubt(errors: np.ndarray, folds: np.ndarray) -> str | None:
     """What the held-out errors, in standard deviations of the data, say against the simulation."""
     blocks = np.sqrt(np.bincount(folds, errors**2)[np.unique(folds)] / np.bincount(folds)[np.unique(folds)])
     if (overall := np.sqrt(np.mean(errors**2))) > _UNTRUSTED:
-        return f"the error of held-out simulations is {overall:.0%} of the values' own spread, so a simulation says little"
+        return f"held-out simulations miss by {overall:.0%} of the values' own spread, so they say little"
     if blocks.max() > max(_UNEVEN * np.median(blocks), 0.1):
-        return f"one held-out simulation's error is {blocks.max() / np.median(blocks):.0f} times the usual, so the intervals may be too narrow"
+        times = blocks.max() / np.median(blocks)
+        return (
+            f"one held-out simulation's error is {times:.0f} times the usual, so intervals may be too narrow"
+        )
     return None
 
 
@@ -218,25 +223,35 @@ def fit_for_simulation(
         np.random.default_rng(np.asarray(jax.random.key_data(key))),
     )
     lines = len(features.kept[0])
-    families = [(Features(features.bases[:1], features.kept[:1]), [(deviation[:lines], 1.0)])]
-    if len(deviation) > lines:
-        families.append(
-            (
-                features,
-                [(np.r_[deviation[:lines], each * deviation[lines:]], _TEMPERATURE) for each in _AMPLITUDES],
-            )
-        )
-    # The training mean is the transition that is zero, with all its variance as noise.
-    candidates = [
-        Candidate(np.zeros((_FOLDS, size, 1)), np.ones(_FOLDS), 1e-3, np.zeros(len(y)), np.ones(len(y)))
+    nonlinear = [
+        (np.r_[deviation[:lines], each * deviation[lines:]], _TEMPERATURE)
+        for each in _AMPLITUDES
+        if len(deviation) > lines
     ]
-    with progress_bar("Fitting for simulation", len(families) * sum(_STAGES.values()), progress) as advance:
-        for own, priors in families:
-            candidates += _candidates(own, x, _members(own, priors, y, x, size, folds, rng), folds, advance)
+    # The training mean is the transition that is zero, with all its variance as noise.
+    constant = Candidate(
+        np.zeros((_FOLDS, size, 1)), np.ones(_FOLDS), 1e-3, np.zeros(len(y)), np.ones(len(y))
+    )
+    judged, chosen = (folds >= 0) & ~np.isnan(y), []
+    repeats = int(np.clip(_ROWS // len(y), 1, _MOST_REPEATS)) if nonlinear else 1
+    with progress_bar("Fitting for simulation", (1 + repeats) * sum(_STAGES.values()), progress) as advance:
 
-    judged = (folds >= 0) & ~np.isnan(y)
-    weights = stacking.simplex_weights(np.array([each.mean - y for each in candidates])[:, judged], rng)
-    chosen = [candidates[i] for i in stacking.apportioned(weights, _SEATS)]
+        def candidates(own: Features, priors: list) -> list[Candidate]:
+            return (
+                _candidates(own, x, _members(own, priors, y, x, size, folds, rng), folds, advance)
+                if priors
+                else []
+            )
+
+        plain = [
+            constant,
+            *candidates(Features(features.bases[:1], features.kept[:1]), [(deviation[:lines], 1.0)]),
+        ]
+        for _ in range(repeats):
+            found = plain + candidates(features, nonlinear)
+            weights = stacking.simplex_weights(np.array([each.mean - y for each in found])[:, judged], rng)
+            chosen += [found[i] for i in stacking.apportioned(weights, max(_SEATS // repeats, _SEATS // 2))]
+
     means, variances = (
         np.array([getattr(each, name)[judged] for each in chosen]) for name in ("mean", "variance")
     )
