@@ -58,7 +58,7 @@ def monitor_table(
         )
     if arrived.new:
         warn(f"No model was fitted for {listing([names[0] for names in arrived.new])}, so they are left out.")
-    later = {names: rows for names, rows in arrived.known.items() if rows.t[0] > panel.ends[names].time}
+    later = {names: rows for names, rows in arrived.known.items() if (rows.t > panel.ends[names].time).all()}
     earlier = {names: rows for names, rows in arrived.known.items() if names not in later}
     tracks = {
         track.names: track
@@ -74,7 +74,9 @@ def monitor_table(
     ]
     blocks = []
     for (_, track), values in zip(pairs, distribute(_judge, pairs, probabilities_of(columns)), strict=True):
-        shown = track.times >= arrived.known[track.names].t[0]
+        shown = (track.times >= arrived.known[track.names].t.min(initial=track.times[-1])) | (
+            track.names in later and panel.layout.absent_is_zero
+        )
         blocks.append(
             (
                 track.names,

@@ -40,3 +40,16 @@ class LinearSeries(NamedTuple):
 
     def systems(self) -> System:
         return self.build(self.rows)
+
+    def only_seen(self) -> "LinearSeries":
+        """A series with independent noise and at most one value in each row, as one of a single output."""
+
+        def build(rows: tuple) -> System:
+            system, chosen = self.build(rows[0]), rows[1]
+            observation, noise = ((chosen[..., None] * each).sum(1, keepdims=True) for each in system[2:4])
+            return system._replace(
+                observation=observation, noise_covariance=noise, offset=system.offset[:, :1]
+            )
+
+        chosen = jnp.arange(self.y.shape[1]) == jnp.argmax(~jnp.isnan(self.y), 1, keepdims=True)
+        return LinearSeries(jnp.where(chosen, self.y, 0).sum(1, keepdims=True), (self.rows, chosen), build)

@@ -9,9 +9,25 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ssmjax.markov.logs import log_sum, normalized
+from ssmjax.core.linalg import vecmat
+from ssmjax.markov.logs import log_sum, normalized, safe_log
+
+
+class Mixing(NamedTuple):
+    """A chain's one transition, where that gives every regime a fair chance before each later value.
+
+    No product can then underflow, and the passes multiply probabilities, which is several times faster.
+    """
+
+    transition: Float[Array, "regime regime"]
+    moves: Bool[Array, " time-1"]
+    """False where the regime stays as it is. No value may be seen there."""
+
+
+def is_mixing(transition: Float[Array, "regime regime"]) -> Bool[Array, ""]:
+    return transition.min() > jnp.finfo(transition.dtype).tiny ** 0.25
 
 
 class Chain(NamedTuple):
@@ -23,6 +39,7 @@ class Chain(NamedTuple):
     """From regime i to j: one matrix, one for each step, or a few for `which` to pick from."""
     log_likelihoods: Float[Array, "time regime"]
     which: Int[Array, " time-1"] | None = None
+    mixing: Mixing | None = None
 
     @property
     def steps(self) -> Int[Array, " time-1"]:
@@ -82,13 +99,42 @@ def _messages(chain: Chain, total: Callable, parallel: bool) -> Float[Array, "ti
     return jnp.concatenate([chain.log_start[None], later])
 
 
+def _mixing_messages(mixing: Mixing, likelihoods: Array, reverse: bool) -> tuple[Array, Array]:
+    """`_messages` as probabilities, from equal weights; and the sum that each step divided by."""
+    transition = mixing.transition.T if reverse else mixing.transition
+
+    def step(message: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
+        joint = message * row[0]
+        return jnp.where(row[1], vecmat(joint, transition), joint) / joint.sum(), (message, joint.sum())
+
+    rows = likelihoods, jnp.pad(mixing.moves, (1, 0) if reverse else (0, 1))
+    return jax.lax.scan(step, jnp.ones(len(transition)), rows, reverse=reverse)[1]
+
+
+def _mixing_likelihoods(chain: Chain) -> tuple[Float[Array, "time regime"], Float[Array, ""]]:
+    """The likelihoods, with the start in the first, each over its largest; and the log of those scales."""
+    logs = chain.log_likelihoods + jnp.where(
+        jnp.arange(len(chain.log_likelihoods))[:, None], 0, chain.log_start
+    )
+    largest = jax.lax.stop_gradient(logs.max(1, keepdims=True))
+    return jnp.exp(jnp.where(largest == -jnp.inf, 0, logs - largest)), largest.sum()
+
+
 def forward(chain: Chain, parallel: bool = False) -> Forward:
     """The filter. The likelihood's gradient in each of the chain's arrays is how often its entries occur."""
-    messages = _messages(chain, log_sum, parallel)
-    joint = messages + chain.log_likelihoods
-    # The scales that the messages lost are constants to the gradient.
-    log_likelihood = jax.lax.stop_gradient(joint[:-1].max(1)).sum() + log_sum(joint[-1])
-    return Forward(log_likelihood, normalized(messages), normalized(joint))
+    if chain.mixing is None or parallel:
+        messages = _messages(chain, log_sum, parallel)
+        # The scales that the messages lost are constants to the gradient.
+        joint = messages + chain.log_likelihoods
+        log_likelihood = jax.lax.stop_gradient(joint[:-1].max(1)).sum() + log_sum(joint[-1])
+    else:
+        likelihoods, log_scale = _mixing_likelihoods(chain)
+        messages, sums = _mixing_messages(chain.mixing, likelihoods, reverse=False)
+        messages, log_likelihood = (
+            safe_log(messages).at[0].set(chain.log_start),
+            log_scale + jnp.log(sums).sum(),
+        )
+    return Forward(log_likelihood, normalized(messages), normalized(messages + chain.log_likelihoods))
 
 
 def backward(chain: Chain, parallel: bool = False, total: Callable = log_sum) -> Float[Array, "time regime"]:
@@ -97,8 +143,17 @@ def backward(chain: Chain, parallel: bool = False, total: Callable = log_sum) ->
 
 
 def smooth(chain: Chain, parallel: bool = False) -> Float[Array, "time regime"]:
-    """The log probability of each time's regime, given all the values."""
-    return normalized(_messages(chain, log_sum, parallel) + chain.log_likelihoods + backward(chain, parallel))
+    """The probability of each time's regime, given all the values."""
+    if chain.mixing is None or parallel:
+        return jnp.exp(
+            normalized(
+                _messages(chain, log_sum, parallel) + chain.log_likelihoods + backward(chain, parallel)
+            )
+        )
+    likelihoods = _mixing_likelihoods(chain)[0]
+    before, after = (_mixing_messages(chain.mixing, likelihoods, each)[0] for each in (False, True))
+    joint = before * likelihoods * after
+    return joint / joint.sum(1, keepdims=True)
 
 
 def _follow(chain: Chain, scores: Float[Array, "time regime"], parallel: bool) -> Int[Array, " time"]:

@@ -208,8 +208,10 @@ class KalmanModel(RecordModel, UsesSolver):
 
     def _log_likelihood(self, data: Observations) -> Float[Array, ""]:
         start = self.initial_state()
-        terms = self._solver.likelihood(start.filtered, self._series(start.time, data)[0])
-        return self._log_density(terms, start.terms)
+        return self._log_density(self._terms(start.filtered, self._series(start.time, data)[0]), start.terms)
+
+    def _terms(self, start: AugmentedState, series: LinearSeries) -> LikelihoodTerms:
+        return self._solver.likelihood(start, series)
 
     def _sample(self, state: KalmanState, new: Observations, key: PRNGKeyArray, count: int) -> Paths:
         systems, names = self._systems(previous_times(state.time, new.t), new), jnp.arange(len(new.t))

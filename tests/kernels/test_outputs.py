@@ -40,6 +40,13 @@ def test_coregionalisation_with_error_bars_equals_the_dense_process(solver):
     )
 
 
+def test_one_band_at_each_time_has_the_dense_likelihood():
+    y = np.where(np.arange(25)[:, None] % 4 == np.arange(3), np.nan_to_num(Y), np.nan)
+    model = sj.GaussianProcess(sj.MultiOutput(sj.Matern(1, 1.0, 2.0), FIRST), NOISE)
+    expected = dense.log_likelihood(coregional(T)[0] + np.diag((BARS + NOISE).ravel()), y.ravel())
+    assert_allclose(sj.log_likelihood(model, T, y, y_variance=BARS), expected)
+
+
 def test_products_and_wandering_terms_have_outputs_too():
     kernel = sj.MultiOutput(sj.Matern(0), FIRST) * sj.Cosine(3.0)
     assert_allclose(kernel(0.7), FIRST @ FIRST.T * np.exp(-0.7) * np.cos(2 * np.pi * 0.7 / 3))

@@ -27,7 +27,7 @@ def random_chain(seed, length=6):
 
 @jax.jit(static_argnums=1)
 def everything(chain, parallel):
-    counts = jax.grad(lambda chain: markov.forward(chain, parallel).log_likelihood)(chain)
+    counts = jax.grad(lambda chain: markov.forward(chain, parallel).log_likelihood, allow_int=True)(chain)
     return (
         markov.forward(chain, parallel),
         markov.smooth(chain, parallel),
@@ -43,11 +43,21 @@ def test_every_pass_equals_the_enumeration_of_paths(parallel, length):
         chain, paths, weights = random_chain(seed, length)
         forward, smoothed, best, counts = everything(chain, parallel)
         assert_allclose(forward.log_likelihood, special.logsumexp(weights))
-        for found in np.exp(smoothed), counts.log_likelihoods:
+        for found in smoothed, counts.log_likelihoods:
             assert_allclose(found, oracle.marginals(paths, weights), atol=1e-10)
-        assert_allclose(forward.filtered[-1], smoothed[-1], atol=1e-9)
+        assert_allclose(np.exp(forward.filtered[-1]), smoothed[-1], atol=1e-9)
         assert np.isfinite(counts.log_transition).all()
         assert best.tolist() == paths[weights.argmax()].tolist()
+
+
+def test_a_chain_that_mixes_gives_the_same_in_probabilities():
+    for seed in range(12):
+        chain = random_chain(seed)[0]
+        chain = chain._replace(log_transition=jnp.maximum(chain.log_transition[0], -100))
+        mixing = markov.Mixing(jnp.exp(chain.log_transition), jnp.ones(5, bool))
+        found, expected = (everything(chain._replace(mixing=each), False)[:3] for each in (mixing, None))
+        for own, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+            assert_allclose(own, other, atol=1e-9)
 
 
 @both_forms

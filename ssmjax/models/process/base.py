@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
+from ssmjax.core.branching import for_whole_batch
 from ssmjax.core.checks import is_concrete
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian
@@ -21,9 +22,11 @@ from ssmjax.core.model import Inputs, Times, Values
 from ssmjax.core.observations import Observations
 from ssmjax.core.parameters import Parameterized, parameter
 from ssmjax.kalman.filter import AugmentedState, Moments
+from ssmjax.kalman.series import LinearSeries
 from ssmjax.kalman.solvers.base import Solver
 from ssmjax.kalman.solvers.choice import stated_solver
 from ssmjax.kalman.system import System
+from ssmjax.kalman.terms import LikelihoodTerms
 from ssmjax.kernels.base import Kernel
 from ssmjax.models.kalman_model import KalmanModel, Merged, rounded_level, warn_of_rounded_level
 
@@ -151,6 +154,16 @@ class KernelModel(KalmanModel):
             jnp.full((len(t), self._outputs), self._gaussian_noise)[..., None],
             jnp.zeros((len(t), self._outputs)),
             rounding=rounding,
+        )
+
+    def _terms(self, start: AugmentedState, series: LinearSeries) -> LikelihoodTerms:
+        if self._outputs == 1:
+            return self._solver.likelihood(start, series)
+        # A light curve has one band at each time, and an update on each other band would be wasted.
+        return jax.lax.cond(
+            for_whole_batch(((~jnp.isnan(series.y)).sum(1) <= 1).all()),
+            lambda: self._solver.likelihood(start, series.only_seen()),
+            jax.checkpoint(lambda: self._solver.likelihood(start, series)),
         )
 
     def _merge(self, data: Observations, new: Observations) -> Merged:

@@ -28,11 +28,11 @@ Result = TypeVar("Result")
 def regimes_of(chain: Chain, count: int, parallel: bool = False) -> Regimes:
     """The regimes of a chain whose states are `count` regimes, or histories whose last digit is one."""
 
-    def shares(logs: Array) -> Array:
-        return jnp.exp(logs).reshape(len(logs), -1, count).sum(1)
+    def shares(probabilities: Array) -> Array:
+        return probabilities.reshape(len(probabilities), -1, count).sum(1)
 
     filtered, smoothed = markov.forward(chain, parallel).filtered, markov.smooth(chain, parallel)
-    return Regimes(shares(filtered), shares(smoothed), markov.viterbi(chain, parallel) % count)
+    return Regimes(shares(jnp.exp(filtered)), shares(smoothed), markov.viterbi(chain, parallel) % count)
 
 
 def expected_counts(chain: Chain, parallel: bool = False) -> Chain:

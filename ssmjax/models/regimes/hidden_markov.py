@@ -152,7 +152,7 @@ class HiddenMarkov(RegimeModel):
         def row(y: Array, x: Array | None) -> Array:
             return joint_log_prob(as_prediction(self._distribution(x)), y[None], self.output_shape != ())
 
-        return jax.vmap(row)(data.y, data.x) + 0 * whole_steps(data.t - data.t[0])[:, None]
+        return jax.vmap(row)(data.y, data.x)
 
     def _powers(self, steps: Times) -> Float[Array, "time regime regime"]:
         """The transition over each of these numbers of steps."""
@@ -174,21 +174,32 @@ class HiddenMarkov(RegimeModel):
         return Chain(self._log_start, log_steps[1:], self._log_likelihoods(data))
 
     def _on_chain(self, data: Observations, function: Callable[[Chain], Result], state: Any = None) -> Result:
-        """The function's result, without a matrix for each step unless the times skip."""
+        """The function's result, by the quickest form of the chain that suits the times and the
+        transition."""
         start, steps = self._log_start, whole_steps(jnp.diff(data.t, prepend=data.t[0]))
         if state is not None:
             first = whole_steps(data.t[:1] - previous_times(state.time, data.t)[:1])
             start = log_vecmat(state.log_weights, self._powers(first)[0])
-        likelihoods = self._log_likelihoods(data)
 
         def even() -> Result:
             table = safe_log(jnp.stack([jnp.eye(self.num_regimes), self.transition]))
-            return function(Chain(start, table, likelihoods, (steps[1:] > 0).astype(jnp.int8)))
+            return function(
+                Chain(
+                    start,
+                    table,
+                    self._log_likelihoods(data),
+                    (steps[1:] > 0).astype(jnp.int32),
+                    markov.Mixing(self.transition, steps[1:] > 0),
+                )
+            )
 
         skipping = jax.checkpoint(
-            lambda: function(Chain(start, safe_log(self._powers(steps))[1:], likelihoods))
+            lambda: function(Chain(start, safe_log(self._powers(steps))[1:], self._log_likelihoods(data)))
         )
-        return jax.lax.cond(for_whole_batch(~(steps > 1).any()), even, skipping)
+        uneven = ~(steps <= 1) | ((steps == 0) & ~jnp.isnan(data.y).reshape(len(steps), -1).all(1))
+        return jax.lax.cond(
+            for_whole_batch(~uneven[1:].any() & markov.is_mixing(self.transition)), even, skipping
+        )
 
     def initial_state(self) -> RegimeState:
         return RegimeState(self._log_start, jnp.array(-jnp.inf, dtype=float))
@@ -241,7 +252,8 @@ class HiddenMarkov(RegimeModel):
             self._components_at(new),
         )
         return mixture_of(
-            Gaussian(components.mean, 0 * components.mean) if latent else components, smoothed[places]
+            Gaussian(components.mean, 0 * components.mean) if latent else components,
+            safe_log(smoothed[places]),
         )
 
     def _sample_posterior(
@@ -256,7 +268,7 @@ class HiddenMarkov(RegimeModel):
         return States(*_indicator_moments(self.infer_regimes(data).filtered), Terms())
 
     def _smooth_states(self, data: Observations) -> States:
-        _, pairs, each, _ = expected_counts(self.chain(data), self.parallel)
+        _, pairs, each, *_ = expected_counts(self.chain(data), self.parallel)
         return States(*_indicator_moments(each), Terms(), pairs.mT - outer(each[1:], each[:-1]))
 
     def sample_states(self, data: Observations, key: PRNGKeyArray, count: int) -> Array:

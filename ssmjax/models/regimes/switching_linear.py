@@ -239,7 +239,7 @@ class SwitchingLinearGaussian(RegimeModel):
         (_, filtered, branches), systems = self._run(state, data), self._systems(state.time, data)[1]
         histories, log_weights = (
             jnp.arange(len(state.histories.log_weights)),
-            markov.smooth(branches.as_chain()),
+            safe_log(markov.smooth(branches.as_chain())),
         )
         shares = jnp.exp(normalized(branches.log_prior + branches.log_densities, 1) + log_weights[:, None])
 

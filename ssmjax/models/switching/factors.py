@@ -59,7 +59,7 @@ class MarkovChain(_WholeSeries):
 
     def probabilities_and_divergence(self, prior: "MarkovChain") -> tuple[Array, Array]:
         """Each row's regime probabilities, and the Kullback-Leibler divergence from an untilted chain."""
-        (_, counts, probabilities, _), normalizer = (
+        (_, counts, probabilities, *_), normalizer = (
             expected_counts(self._chain),
             markov.forward(self._chain)[0],
         )

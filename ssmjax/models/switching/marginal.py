@@ -1,6 +1,5 @@
 """The Markov switching model with its regimes and coefficients summed out, by Kim's approximation."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssmjax.markov import chain as markov
@@ -13,4 +12,4 @@ def marginal_log_likelihood(regimes: RegimeVariances, rows: RegressionRows) -> F
 
 def regime_probabilities(regimes: RegimeVariances, rows: RegressionRows) -> Float[Array, "time regime"]:
     """Each row's regime probabilities given the whole series, by Kim's smoother."""
-    return jnp.exp(markov.smooth(kim_branches(regimes, rows).as_chain()))
+    return markov.smooth(kim_branches(regimes, rows).as_chain())

@@ -119,7 +119,7 @@ def ascend(
             expected_log_ratios(regimes, rows, variances, path),
         )
         gain, _, filtered = markov.forward(chain)
-        return Ascent(jnp.exp(markov.smooth(chain)), filtered, path), gain + path.log_likelihood
+        return Ascent(markov.smooth(chain), filtered, path), gain + path.log_likelihood
 
     squares = jnp.zeros_like(outer(rows.regressors, rows.regressors))
     path = SmoothedPath(jnp.zeros_like(rows.regressors), squares, squares[1:], jnp.zeros(()))

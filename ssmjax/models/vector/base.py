@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +12,10 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from ssmjax.core.checks import ANY_INPUTS, as_floats, check_finite, check_inputs, is_concrete
+from ssmjax.core.model import Model
 from ssmjax.core.parameters import parameter
 from ssmjax.core.parametric import ParametricModel
+from ssmjax.core.solving import with_solver
 
 
 def regress(xp: Any, design: Array, y: Array) -> Float[Array, "series column"]:
@@ -36,6 +39,9 @@ def yule_walker(xp: Any, y: Array, order: int) -> tuple[Array, Array]:
     slopes = xp.linalg.solve(moments[size:, size:], moments[size:, :size]).T
     covariance = moments[:size, :size] - slopes @ moments[size:, :size]
     return slopes.reshape(size, order, size).swapaxes(0, 1), (covariance + covariance.T) / 2
+
+
+_compiled_build = eqx.filter_jit(lambda model: model.build())
 
 
 class VectorModel(ParametricModel):
@@ -94,6 +100,11 @@ class VectorModel(ParametricModel):
                 raise ValueError(
                     f"{name} has shape {value.shape}, but needs {wanted}.".replace("None", "series")
                 )
+
+    @property
+    def model(self) -> Model:  # type: ignore[override]
+        """The model as one program, where each operation by itself would be compiled apart."""
+        return with_solver(_compiled_build(self), self.solver)
 
     @property
     def output_shape(self) -> tuple[int, ...]:

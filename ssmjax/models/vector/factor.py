@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
@@ -10,7 +11,12 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from ssmjax.core.checks import check_whole
+from ssmjax.core.linalg import ldl, matvec, outer, reciprocal, vecmat
+from ssmjax.core.observations import Observations
 from ssmjax.core.parameters import parameter
+from ssmjax.kalman.series import LinearSeries, previous_times
+from ssmjax.kalman.system import ScalarObservations
+from ssmjax.kalman.terms import LikelihoodTerms
 from ssmjax.models.linear_gaussian import LinearGaussian
 from ssmjax.models.vector import stable
 from ssmjax.models.vector.base import VectorModel, mean_square, regress, yule_walker
@@ -27,6 +33,28 @@ def _quarterly_columns(t: np.ndarray, y: np.ndarray) -> tuple[int, ...]:
     """The columns whose values are all a multiple of three steps apart, if some others' are not."""
     found = [i for i, column in enumerate(y.T) if not (np.diff(t[~np.isnan(column)]) % 3).any()]
     return tuple(found) if len(found) < y.shape[1] else ()
+
+
+def _estimate_factors(
+    loadings: Float[Array, "series factor"],
+    noise: Float[Array, "time series"],
+    y: Float[Array, "time series"],
+) -> tuple[ScalarObservations, LikelihoodTerms]:
+    """Each row's least-squares estimate of the factors, as independent values; and the terms of what
+    is left."""
+    seen, count = ~jnp.isnan(y), loadings.shape[1]
+    # A series with no noise at all would hide the others' say on the remaining factors.
+    noise = noise + jnp.finfo(y.dtype).eps ** (0.6 if count > 1 else 1) * (loadings**2).sum(1)
+    precisions, y = reciprocal(noise, seen), jnp.where(seen, y, 0)
+    information = jnp.tensordot(precisions, outer(loadings, loadings), 1)
+    lower, pivots, undo = jax.vmap(ldl, (0, None))(information, jnp.eye(count))
+    known = (pivots > 0) & (jnp.cumsum(pivots > 0, 1) <= seen.sum(1, keepdims=True))
+    variances = reciprocal(pivots, known)
+    values = variances * matvec(undo, (precisions * y) @ loadings)
+    left = LikelihoodTerms.of(y - vecmat(values, undo) @ loadings.T, noise, seen).total()
+    spent = LikelihoodTerms.of(jnp.zeros_like(values), variances, known).total()
+    reduced = ScalarObservations(lower.mT, jnp.where(known, values, jnp.nan), jnp.where(known, variances, 1))
+    return reduced, left.plus(jax.tree.map(jnp.negative, spent))
 
 
 class DynamicFactor(VectorModel):
@@ -147,3 +175,27 @@ class DynamicFactor(VectorModel):
             feedthrough=self.coefficients,
             stationary=True,
         )
+
+    def _log_likelihood(self, data: Observations) -> Float[Array, ""]:
+        """The filter runs on the monthly series' estimate of the factors (Jungbacker and Koopman 2015)."""
+        quarterly, count = self._is_quarterly(self.quarterly or (), self._means.size), self.factors
+        if (~quarterly).sum() <= 2 * count:
+            return super()._log_likelihood(data)
+        whole: Any = self.model
+        systems = whole.systems(previous_times(data.t[0], data.t), data)
+        errors, noise = data.y - systems.offset, systems.noise_covariance[..., 0]
+        reduced, rest = _estimate_factors(
+            self.loadings[~quarterly], noise[:, ~quarterly], errors[:, ~quarterly]
+        )  # type: ignore[index]
+        rows = jnp.pad(reduced.observation, ((0, 0), (0, 0), (0, len(whole.diffuse) - count)))
+        kept = jnp.broadcast_to(whole.observation[quarterly], (len(rows), quarterly.sum(), rows.shape[2]))
+        y = jnp.hstack([reduced.y, errors[:, quarterly]])
+        systems = systems._replace(
+            observation=jnp.hstack([rows, kept]) + 0 * systems.observation[:, :1, :1],
+            noise_covariance=jnp.hstack([reduced.noise_variance, noise[:, quarterly]])[..., None],
+            offset=jnp.zeros_like(y),
+        )
+        terms = whole.choose_solver(data.t).likelihood(
+            whole.initial_state().filtered, LinearSeries.of(systems, y)
+        )
+        return terms.plus(rest).gaussian_log_density()

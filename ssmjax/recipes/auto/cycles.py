@@ -50,5 +50,9 @@ def find(y: np.ndarray, known: tuple[float, ...]) -> float | None:
     exact = later[np.argmin(differences[later])] / turns
     period = period if abs(exact - period) * turns < 1.5 or period > 53 else float(exact)
     # A known season that changes its shape leaves a pattern at lags near its own.
-    changing = [each for each in known if period / 4 < each < len(y) / 2 and differences[round(each)] < 0.8 * means[round(each)]]
+    changing = [
+        each
+        for each in known
+        if period / 4 < each < len(y) / 2 and differences[round(each)] < 0.8 * means[round(each)]
+    ]
     return None if changing or any(abs(period / each - 1) < 0.03 for each in known) else period

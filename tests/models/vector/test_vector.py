@@ -99,6 +99,23 @@ def test_the_factor_model_with_a_quarterly_series_is_statsmodels():
     assert -gradient.losses[-1] > centered.loglike(centered.fit(disp=False).params)
 
 
+@pytest.mark.parametrize("factors", [1, 3])
+def test_the_likelihood_of_many_series_equals_the_filters(factors):
+    rng = np.random.default_rng(0)
+    noise, ar = np.r_[0, rng.uniform(0.1, 1, 9)], [0.5 * np.eye(factors)]
+    model = sj.DynamicFactor(
+        factors,
+        1,
+        [9],
+        mean=np.ones(10),
+        loadings=rng.normal(size=(10, factors)),
+        ar=ar,
+        noise_variance=noise,
+    )
+    y = np.where(rng.random((150, 10)) < rng.random((150, 1)), np.nan, sj.sample(model, T, key=KEY)[0])
+    assert_allclose(sj.log_likelihood(model, T, y), sj.filter(model, T, y).log_likelihood, rtol=1e-6)
+
+
 def test_a_fit_under_vmap_starts_each_model_from_its_own_data():
     y = with_gaps(factor_model())
     found = jax.vmap(lambda y: sj.fit(sj.DynamicFactor(), T, y))(np.stack([y, 100 * y]))
