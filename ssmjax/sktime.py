@@ -33,11 +33,11 @@ class SsmjaxForecaster(BaseForecaster):
         pool: Whether the series of a panel learn from each other.
 
     Example:
-        ```python
-        from ssmjax.sktime import SsmjaxForecaster
-
-        SsmjaxForecaster().fit(pd.Series(y)).predict_interval(fh=[1, 2, 3], coverage=0.8)
-        ```
+        >>> import pandas as pd
+        >>> from ssmjax.sktime import SsmjaxForecaster
+        >>> forecaster = SsmjaxForecaster().fit(pd.Series([3.1, 4.0, 3.6, 4.4, 4.1, 4.9]))
+        >>> forecaster.predict_interval(fh=[1, 2, 3], coverage=0.8).shape
+        (3, 2)
     """
 
     _tags: ClassVar[dict[str, Any]] = {

@@ -213,3 +213,13 @@ def test_a_bad_file_is_refused_before_jax_loads():
 
 def test_a_table_is_read_jointly_for_the_recipes_that_are_joint():
     assert tuple(name for name in MODEL_NAMES if find_recipe(name).joint) == JOINT_NAMES
+
+
+def test_monitor_sets_its_exit_status_and_drop_removes_a_series(quick):
+    run("fit sales.csv --save model")
+    usual = table(run("forecast model --horizon 1 --series s01")).rename(columns={"forecast": "y"})
+    for status, shift in (0, 0.1), (1, 50):
+        usual.assign(y=usual["y"] + shift)[["unique_id", "ds", "y"]].to_csv("new.csv", index=False)
+        assert table(run("monitor model new.csv", status=status))["surprise"].tolist() == [bool(status)]
+    run("drop model s00 s02")
+    assert table(run("forecast model --horizon 1"))["unique_id"].tolist() == ["s01"]

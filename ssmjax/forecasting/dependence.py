@@ -12,6 +12,7 @@ from ssmjax.forecasting.runner import Program, attempt, rewound
 from ssmjax.forecasting.runtime import programs
 
 _FEWEST_ERRORS = 8
+_LONGEST_WINDOW = 8
 
 
 def _errors(series: list[FittedSeries], *, progress: bool) -> list[np.ndarray]:
@@ -50,6 +51,18 @@ def loadings(series: list[FittedSeries], distribute: object) -> np.ndarray:
     return found[found.any(1)]
 
 
+def window_at(step: int) -> int:
+    """How many one-step errors are added up for the errors at this step of a forecast, from zero."""
+    return min(1 << ((step + 1).bit_length() - 1), _LONGEST_WINDOW)
+
+
+def summed(scores: np.ndarray, window: int) -> np.ndarray:
+    """The loadings of errors that add up over `window` steps, where a shared trend shows more strongly."""
+    totals = np.cumsum(np.pad(scores, ((window, 0), (0, 0))), axis=0)
+    sums = totals[window:] - totals[:-window]
+    return sums / np.maximum(np.linalg.norm(sums, axis=0), 1e-12)
+
+
 def are_related(scores: np.ndarray) -> bool:
     """Whether the errors' largest principal component is beyond what chance gives (Johnstone 2001)."""
     counts = (scores != 0).sum(0)
@@ -79,7 +92,10 @@ def coupled(paths: list[np.ndarray], scores: np.ndarray, rng: np.random.Generato
     Every step keeps its values, and a path keeps the rank correlation of its steps.
     """
     common, found = rng.standard_normal((*paths[0].shape, len(scores))), []
-    for own, loading in zip(paths, scores.T, strict=True):
+    windows = list(map(window_at, range(len(common))))
+    by_window = {window: summed(scores, window) for window in set(windows)}
+    for i, own in enumerate(paths):
+        loading = np.array([by_window[window][:, i] for window in windows])
         if not loading.any() or own.shape != paths[0].shape or own.shape[1] < 2:
             found.append(own)
             continue
@@ -88,6 +104,6 @@ def coupled(paths: list[np.ndarray], scores: np.ndarray, rng: np.random.Generato
         ranks = np.empty_like(own)
         np.put_along_axis(ranks, order, _normal_scores(np.take_along_axis(own, order, 1).T).T, 1)
         axes, sizes, _ = np.linalg.svd(ranks, full_matrices=False)
-        wanted = (axes * sizes) @ (axes.T @ (common @ loading))
+        wanted = (axes * sizes) @ (axes.T @ (common @ loading[..., None])[..., 0])
         found.append(np.take_along_axis(np.sort(own, 1), wanted.argsort(1).argsort(1), 1))
     return found

@@ -1,5 +1,6 @@
 """Making the forecasts of series and of their totals add up, by weighted least squares in sparse algebra."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -87,13 +88,18 @@ def quantiles(
     """The reconciled quantiles and then the mean, from `base`: series by steps by `PROBABILITIES` and
     a mean."""
     reconciler, rng = _reconciler(series, levels, base), np.random.default_rng(0)
-    # The same draws serve every step, with each series' own exactly at the normal quantiles.
-    ranks = dependence.shocks(scores, rng.standard_normal((_DRAWS, len(scores))), rng).T.argsort(1).argsort(1)
+    common = rng.standard_normal((_DRAWS, len(scores)))
+
+    @functools.lru_cache(1)
+    def ranks(window: int) -> np.ndarray:
+        return dependence.shocks(dependence.summed(scores, window), common, rng).T.argsort(1).argsort(1)
+
+    # Each series' own draws lie exactly at its quantiles.
     places = np.interp((np.arange(_DRAWS) + 0.5) / _DRAWS, PROBABILITIES, np.arange(len(SCORES)))
     below, found = np.minimum(places.astype(int), len(SCORES) - 2), []
-    for step in base.swapaxes(0, 1):
+    for i, step in enumerate(base.swapaxes(0, 1)):
         draws = step[:, below] + (places - below) * (step[:, below + 1] - step[:, below])
-        draws = reconciler.around(np.take_along_axis(draws, ranks, 1), step[:, -1])
+        draws = reconciler.around(np.take_along_axis(draws, ranks(dependence.window_at(i)), 1), step[:, -1])
         found.append(np.column_stack([np.quantile(draws, probabilities, axis=1).T, reconciler(step[:, -1:])]))
     return np.stack(found, 1)
 

@@ -53,13 +53,8 @@ def _corrected(fitted: FittedSeries, rows: Series, layout: Layout) -> tuple[Fitt
         )
     older = changed & (rows.t < recent.t[0]) & (rows.t >= 0)
     changed &= ~(older & np.isin(row_hashes(rows), history.hashes))
-    if (unknown := changed & older & (rows.t < history.hashed_from)).any():
-        if row_hashes(rows.rows(older)).sum(dtype=np.uint32) != history.hash_of_all:
-            warn(
-                f"The rows of {describe(fitted.names)} up to {end.calendar.label(times[unknown][-1])} are "
-                "too old to compare with those seen, and are passed over."
-            )
-        changed &= ~unknown
+    unknown = changed & older & (rows.t < history.hashed_from)
+    changed &= ~unknown
     revisable = (rows.t > history.step) & (rows.t >= recent.t[0])
     if layout.freq and layout.aggregate:
         # A period's value can be made again only while its own rows are kept. An extract may begin within
@@ -71,6 +66,11 @@ def _corrected(fitted: FittedSeries, rows: Series, layout: Layout) -> tuple[Fitt
             f"The row of {describe(fitted.names)} for {end.calendar.label(times[np.argmax(late)])} differs "
             f"from what the model has seen, and is too old to correct. Fit again on all the data, "
             f"or leave that row out."
+        )
+    if unknown.any() and row_hashes(rows.rows(older)).sum(dtype=np.uint32) != history.hash_of_all:
+        warn(
+            f"The rows of {describe(fitted.names)} up to {end.calendar.label(times[unknown][-1])} are too "
+            "old to compare with those seen, and are passed over. To correct them, fit again."
         )
     if not changed.any():
         return fitted, np.inf

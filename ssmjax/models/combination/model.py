@@ -28,6 +28,7 @@ from ssmjax.models.combination.zeros import Zeros, ZeroState
 
 _SMOOTHED = 2
 """How many of the heaviest members on each scale look back over a series."""
+_FEW_SIZES = 30.0
 _FREE_EFFECT = 3.0
 """Inputs may take a forecast to this many times the largest value seen before they are damped."""
 
@@ -47,6 +48,8 @@ class CombinationState(NamedTuple):
     """As `zeros`, for the upper bound."""
     extremes: Float[Array, "2 2 scale"] | None = None
     """The lowest and the highest value so far, outliers apart: without the inputs' effects, and with them."""
+    average: Float[Array, " scale"] | None = None
+    """The mean of an intermittent series' values above zero, without the inputs' effects."""
 
 
 class Known(NamedTuple):
@@ -136,6 +139,7 @@ class Combination(Model):
             None
             if self.preprocessing.free_growth is None
             else jnp.full((2, 2, scales), jnp.inf) * jnp.array([[1], [-1]]),
+            jnp.zeros(scales) if self.intermittent else None,
         )
 
     def _known(self, t: Array, x: Array | None, row: Any) -> Known:
@@ -259,6 +263,9 @@ class Combination(Model):
             level = given + self.surprises.expected(surprises) + jnp.array([[0], [1]]) * known.offset
             low, high = jnp.fmin(state.extremes[:, 0], level), jnp.fmax(state.extremes[:, 1], level)
             after = after._replace(extremes=jnp.stack([low, high], 1))
+        if state.average is not None:
+            error = jnp.nan_to_num(values - state.average) * seen
+            after = after._replace(average=state.average + error / jnp.minimum(state.seen + 1, _FEW_SIZES))
         error = jnp.where(
             seen & warm, (across * (values - state.surprises.shift - mean) / spread).sum(), jnp.nan
         )
@@ -307,6 +314,8 @@ class Combination(Model):
         at_lower = jnp.maximum(at_lower, self._closed(x))
         at_upper = None if state.full is None else jax.vmap(self.zeros.chance, (None, 0))(state.full, t)
         mean += self.surprises.expected(state.surprises)
+        if state.average is not None:  # A trend or a season in a few sizes is mostly chance.
+            mean = state.average + (mean - state.average) * state.seen / (state.seen + _FEW_SIZES)
         spread = jnp.sqrt(spread**2 + known.variance[:, None])
         if state.extremes is None:
             mean += known.offset

@@ -108,9 +108,11 @@ def _launch(t: np.ndarray, zero: np.ndarray, period: float | None, sparse: bool)
     later = zero[run:]
     starts, continues = (later[1:] & ~later[:-1]).sum(), (later[1:] & later[:-1]).sum()
     again = max((continues + 0.5) / (starts + continues + 2), later.mean())
-    # One or two small orders at the end are what a slow part looks like.
-    unbroken = not later.any() and not (sparse and len(later) < 4)
-    return t[run] if unbroken or (again**run < SIGNIFICANCE and run > (period or 0) / 2) else t[0]
+    # A few small orders may all come late by chance.
+    orders = np.arange((~later).sum())
+    if sparse and np.prod((len(later) - orders) / (len(zero) - orders)) > SIGNIFICANCE:
+        return t[0]
+    return t[run] if not later.any() or (again**run < SIGNIFICANCE and run > (period or 0) / 2) else t[0]
 
 
 def preprocess(

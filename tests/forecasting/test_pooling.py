@@ -1,0 +1,103 @@
+"""Learning across a table. All series are weekly sales with a price, and share programs."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import ssmjax as sj
+
+WEEKS, RNG = pd.date_range("2022-01-03", periods=84, freq="W-MON"), np.random.default_rng(0)
+SLOPES = {"tea": -0.5, "rice": -0.1}
+
+
+def shop(name, product, first):
+    price = RNG.uniform(1, 3, 84)
+    truth = RNG.uniform(80, 120) * np.exp(SLOPES[product] * (price - 2))
+    rows = {"shop": name, "product": product, "ds": WEEKS, "price": price, "truth": truth}
+    return pd.DataFrame(rows | {"y": truth * RNG.lognormal(0, 0.03, 84)})[first:]
+
+
+TABLE = pd.concat(
+    shop(name, product, 77 if name == "new" else i)
+    for i, name in enumerate([*"abcde", "new"])
+    for product in SLOPES
+)
+OLD, COMING = TABLE[TABLE.index < 80], TABLE[TABLE.index >= 80]
+OPTIONS = {"id": ["shop", "product"], "target": "y", "inputs": "price", "pool": True}
+
+
+@pytest.fixture(scope="module")
+def pooled():
+    return sj.Forecaster(**OPTIONS).fit(OLD)
+
+
+def test_a_shop_with_three_weeks_takes_its_products_price_effect(pooled):
+    for product in SLOPES:
+        found = pooled.predict(4, future=COMING, ids=f"new/{product}")["forecast"]
+        assert_allclose(found, COMING.query("shop == 'new' and product == @product")["truth"], rtol=0.1)
+
+
+def test_a_shop_with_only_future_inputs_starts_from_its_group(pooled):
+    planned = pd.DataFrame({"shop": "planned", "product": "tea", "ds": WEEKS[80:82], "price": [1.2, 2.8]})
+    found = pooled.predict(2, future=pd.concat([COMING, planned]), ids="planned/tea")["forecast"]
+    assert_allclose(found, 100 * np.exp([0.4, -0.4]), rtol=0.2)
+
+
+def test_a_pooled_model_is_saved_and_takes_a_new_series(pooled, tmp_path):
+    pooled.save(tmp_path / "model")
+    loaded = sj.load(tmp_path / "model")
+    assert_frame_equal(loaded.predict(4, 80, future=COMING), pooled.predict(4, 80, future=COMING))
+    late = shop("late", "tea", 77)
+    found = loaded.update(late[:3]).predict(4, future=late[3:], ids="late/tea")["forecast"]
+    assert_allclose(found, late["truth"][3:], rtol=0.1)
+
+
+def test_a_backtest_learns_from_no_series_rows_after_a_cutoff():
+    ragged = TABLE[(TABLE["shop"] != "new") & ((TABLE["shop"] != "a") | (TABLE.index < 70))]
+    changed = ragged.assign(
+        y=ragged["y"] * np.where((ragged.index >= 66) & (ragged["shop"] != "a"), ragged["price"] ** 2, 1)
+    )
+    found, again = (
+        sj.Forecaster(**OPTIONS).backtest(each, 4).query("unique_id == 'a/tea'") for each in (ragged, changed)
+    )
+    assert_frame_equal(found, again, check_exact=True)
+
+
+def test_without_pooling_the_log_says_what_a_table_would_gain(caplog):
+    with caplog.at_level(logging.INFO, "ssmjax"), pytest.warns(UserWarning, match="at least 4 values"):
+        sj.Forecaster(**OPTIONS | {"pool": False}).fit(OLD)
+    assert "pool=True" in caplog.text
+
+
+@pytest.mark.slow
+def test_the_network_learns_what_the_members_cannot_and_repeats(tmp_path):
+    """Each value is a bent function of the one before, which no linear member can follow."""
+    y = np.full((300, 24), 0.3)
+    for i in range(1, 300):
+        y[i] = 1.5 - 1.6 * np.abs(y[i - 1] - 0.6) + RNG.normal(0, 0.1, 24)
+    table = pd.DataFrame(10 + y).add_prefix("s").assign(ds=np.arange(300))
+    alone, pooled, again = (
+        sj.Forecaster(pool=pool, horizon=1).fit(table[:270]) for pool in (False, True, True)
+    )
+    assert_frame_equal(pooled.predict(1, 80), again.predict(1, 80), check_exact=True)
+    before, after = (
+        (rows["y"] - rows["forecast"]).abs().mean()
+        for rows in (each.monitor(table[270:]) for each in (alone, pooled))
+    )
+    assert after < 0.9 * before
+    pooled.save(tmp_path / "model")
+    assert_frame_equal(
+        sj.load(tmp_path / "model").update(table[270:]).predict(2, 80),
+        pooled.update(table[270:]).predict(2, 80),
+    )
+    parts = pooled.components(table[["ds", "s0"]])
+    assert parts["network"].std() > 0.03
+    assert_allclose(
+        pooled.sample(1, 2000, key=0, ids="s0")["y"].median(),
+        pooled.predict(1, ids="s0")["forecast"],
+        atol=0.02,
+    )
