@@ -35,11 +35,14 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.precision
 	$(BIN)/python -m benchmarks.toolkit
+	$(BIN)/python -m benchmarks.vectors
 	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.fit
 	$(BIN)/python -m benchmarks.gradients
 	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.troubles
+	$(BIN)/python -m benchmarks.hierarchy
 	$(BIN)/python -m benchmarks.papers
 
 $(BIN)/python:

@@ -11,15 +11,19 @@ nav:
       - forecaster.md
       - reading-tables.md
       - command-line.md
+      - nightly.md
       - learning.md
       - residuals.md
       - kernels.md
       - other-libraries.md
+      - first-calls.md
   - Models:
       - models/auto.md
       - models/gaussian-process.md
       - models/likelihoods.md
       - models/arima.md
+      - models/vectors.md
+      - models/regimes.md
       - models/nonlinear.md
       - models/online-gp.md
       - models/seasonal.md
@@ -28,6 +32,7 @@ nav:
       - models/particle.md
   - Reference:
       - api.md
+      - glossary.md
       - file-format.md
       - changelog.md
   - Evidence:

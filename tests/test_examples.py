@@ -96,3 +96,7 @@ def test_the_first_answer_compiles_three_programs_and_the_second_none():
     lines = run(["-m", "benchmarks.first_answer", "--quick"], ROOT).splitlines()
     assert [line.split()[-2] for line in lines if re.search("forecast`|again", line)] == ["3", "0", "0"]
     assert lines[-1].endswith("compiles 3 programs.")
+
+
+def test_no_random_series_gets_an_absurd_forecast():
+    assert "0 over 10 times" in run(["-m", "benchmarks.troubles", "--quick"], ROOT)

@@ -15,7 +15,6 @@ from benchmarks.data import sweden as sweden_data
 from benchmarks.data import sysid
 from benchmarks.papers import Row, Settings
 from benchmarks.papers.gpssm import baselines
-from benchmarks.papers.gpssm.simulation_fit import simulation_fit
 from benchmarks.papers.gpssm.synthetic import rmse
 from ssmjax.core import verbs
 from ssmjax.core.distributions.base import Prediction
@@ -27,11 +26,12 @@ from ssmjax.models.gpssm.learning import Chains, Schedule, run_chains
 from ssmjax.models.scaled import Scaled
 from ssmjax.plot.figure import new_figure
 from ssmjax.recipes.base import Context
-from ssmjax.recipes.gpssm import Run, choose
+from ssmjax.recipes.gpssm import Run, choose, simulate
 from ssmjax.recipes.units import Units
 from ssmjax.tables.series import Series
 
 _DAMPER_SPLIT = 2000
+_SEEDS, _GIBBS_SEEDS = 5, 3
 
 
 def _standard(values: np.ndarray, split: int) -> np.ndarray:
@@ -61,6 +61,21 @@ def _coverage(name: str, prediction: Prediction, y: np.ndarray) -> Row:
     )
 
 
+def _spread(values: list, form: str) -> str:
+    return f"{np.median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
+
+
+def _over_seeds(
+    name: str, predictions: list[Prediction], y: np.ndarray, paper: tuple[str, str]
+) -> Iterator[Row]:
+    """Each score's median and range."""
+    yield Row(f"{name}: RMSE", paper[0], _spread([rmse(each.mean - y) for each in predictions], ".3g"))
+    densities = [_log_likelihood(y, each.mean, each.variance) for each in predictions]
+    yield Row(f"{name}: log likelihood", paper[1], _spread(densities, ".2f"))
+    covered = [np.mean(np.abs(np.asarray(each.cdf(y)) - 0.5) < 0.4) for each in predictions]
+    yield Row(f"{name}: 80% cover", "", _spread(covered, ".0%"))
+
+
 def _mixing(name: str, chains: Chains, began: float) -> Row:
     """The worst of the monitored quantities, and the CPU time since `began`, which includes compiling."""
     diagnostics, seconds = diagnose(chains.monitors), time.process_time() - began
@@ -87,12 +102,12 @@ def _damper_start(force: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, 
     return start, [HilbertBasis(1.3 * np.abs(start).max(0), 7), HilbertBasis(3.5, 8, columns=[3])]
 
 
-def _damper(x: np.ndarray, y: np.ndarray, paper: tuple[str, str], path: Path) -> Iterator[Row]:
+def _damper(x: np.ndarray, y: np.ndarray, paper: tuple[str, str], seeds: int, path: Path) -> Iterator[Row]:
     """Eq 16, with its noise variance of 5.
 
     The start and the prior of Q were chosen by learning from 1,500 rows and simulating the next 500.
     """
-    began, split = time.process_time(), _DAMPER_SPLIT
+    split = _DAMPER_SPLIT
     force, velocity = _standard(y, split)[:split], _standard(x, split)[:split]
     start, bases = _damper_start(force, velocity)
     model = GPStateSpace(
@@ -102,16 +117,17 @@ def _damper(x: np.ndarray, y: np.ndarray, paper: tuple[str, str], path: Path) ->
         process_covariance=CovariancePrior(10, df=10_000),
         noise_variance=5 / y[:split].var(),
     )
-    schedule = Schedule(110, 120, num_particles=5)
-    chains = run_chains(model, np.arange(split), force, velocity, jax.random.key(0), start, schedule)
-    yield _mixing("GP-SSM", chains, began)
     units = y[:split].mean(), y[:split].std(), x[:split, None].mean(0), x[:split, None].std(0)
-    prediction = _free_simulation(Scaled(model.with_draws(chains.samples, 50), *units), y, x, split)
-    yield Row("GP-SSM: RMSE", paper[0], f"{rmse(prediction.mean - y[split:]):.2f}")
-    density = _log_likelihood(y[split:], prediction.mean, prediction.variance)
-    yield Row("GP-SSM: log likelihood", paper[1], f"{density:.2f}")
-    yield _coverage("GP-SSM", prediction, y[split:])
-    _plot(prediction, y[split:], ("step of the test part", "force"), path)
+    schedule, predictions = Schedule(110, 120, num_particles=5), []
+    for seed in range(seeds):
+        began = time.process_time()
+        chains = run_chains(model, np.arange(split), force, velocity, jax.random.key(seed), start, schedule)
+        yield _mixing(f"GP-SSM, seed {seed}", chains, began)
+        predictions.append(
+            _free_simulation(Scaled(model.with_draws(chains.samples, 50), *units), y, x, split)
+        )
+    yield from _over_seeds("GP-SSM", predictions, y[split:], paper)
+    _plot(predictions[0], y[split:], ("step of the test part", "force"), path)
 
 
 def damper(settings: Settings) -> Iterator[Row]:
@@ -128,16 +144,32 @@ def damper(settings: Settings) -> Iterator[Row]:
         return
     for loss, simulation in zip(("one-step", "simulation"), baselines.narx(*series), strict=True):
         yield Row(f"NARX network, fitted to {loss} errors: RMSE", "8.24", score(simulation))
-    start, bases = _damper_start(*series[:2])
-    simulation = simulation_fit(bases, (0.6, 1.0), start, series[1])
-    yield Row("GP-SSM's bases with Q = 0, fitted to simulation errors: RMSE", "", score(simulation))
-    yield from _damper(x, y, ("8.17", "-3.71"), settings.output / "gpssm_figure_3a.png")
+    yield from _damper(x, y, ("8.17", "-3.71"), _GIBBS_SEEDS, settings.output / "gpssm_figure_3a.png")
+
+
+def damper_by_simulation(settings: Settings) -> Iterator[Row]:
+    """Not the paper's method: `--model gpssm-simulation`, under the paper's timing."""
+    x, y = sysid.load_damper()
+    if not settings.quick:
+        yield from _by_simulation("damper", _delayed(x), y, _DAMPER_SPLIT)
+
+
+def _by_simulation(name: str, x: np.ndarray, y: np.ndarray, split: int) -> Iterator[Row]:
+    series, predictions, seconds = Series(np.arange(split, dtype=float), y[:split], x[:split, None]), [], []
+    for seed in range(_SEEDS):
+        began, model = time.process_time(), simulate(series, Context(), seed).model
+        seconds.append(time.process_time() - began)
+        predictions.append(_free_simulation(model, y, x, split))
+    yield from _over_seeds(f"{name}, by simulation", predictions, y[split:], ("", ""))
+    yield Row(f"{name}, by simulation: CPU seconds", "", _spread(seconds, ".0f"))
 
 
 def damper_without_delay(settings: Settings) -> Iterator[Row]:
     """The same settings with ssmjax's timing, in which an input reaches the output of its own row."""
     if not settings.quick:
-        yield from _damper(*sysid.load_damper(), ("", ""), settings.output / "gpssm_damper_without_delay.png")
+        yield from _damper(
+            *sysid.load_damper(), ("", ""), 1, settings.output / "gpssm_damper_without_delay.png"
+        )
 
 
 @eqx.filter_jit
@@ -207,3 +239,11 @@ def system_identification(settings: Settings) -> Iterator[Row]:
         notes = f"{run.model.state_size} states{', warned' * bool(run.chains.complaints())}"
         yield Row(f"{name}: RMSE", linear, f"{rmse(prediction.mean - y[split:]):.3g} ({notes})")
         yield _coverage(name, prediction, y[split:])
+
+
+def systems_by_simulation(settings: Settings) -> Iterator[Row]:
+    """The same systems and halves under `--model gpssm-simulation`."""
+    for name in sysid.NAMES:
+        x, y = sysid.load(name)
+        if not settings.quick:
+            yield from _by_simulation(name, x, y, len(y) // 2)

@@ -3,8 +3,10 @@ import sys
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 
 import ssmjax as sj
+from ssmjax.forecasting.forecaster import fitted_panel
 from ssmjax.forecasting.migrations import FORMAT
 from ssmjax.forecasting.saved_classes import SAVED_CLASSES
 from tests.cases.gpssm import controlled
@@ -46,6 +48,29 @@ def ensemble():
     return load(FOLDER / "auto-without-inputs-1.ssmjax")
 
 
+def corrected():
+    """The default model under a network, whose weights are random here."""
+    inner = fitted_panel(named("auto", ROWS.assign(ds=np.arange(40)), None, season_length=4)).series[0].model
+    network = build("Network", (4.0,), 4, np.array(0.5)).initialized(26, jax.random.key(0))
+    network = jax.tree.map(lambda leaf: np.asarray(leaf, float) + 0.01, network)
+    return given(build("Corrected", inner, network, np.zeros(())))
+
+
+def pooled():
+    """The series "y", which the update goes on with, is one of three."""
+    wide = ROWS.assign(second=2 * ROWS["y"] + np.cos(np.arange(40)), third=ROWS["y"] + 9)
+    return named("auto", wide, pool=True, target=["y", "second", "third"]).drop(["second", "third"])
+
+
+def simulation():
+    rows, bases = table("gp-cycle")[:60], [sj.LinearBasis([30.0, 4.0]), sj.HilbertBasis(20.0, 3, center=20.0)]
+    return given(
+        sj.fit(
+            sj.GPStateSpace(bases, input_size=1), rows.index, rows["y"], rows[["price"]], method="simulation"
+        ).model
+    )
+
+
 def keepsake():
     inner, t, y = structural(), np.arange(-3.0, 0), ROWS["y"].to_numpy()[:3]
     pair = sj.Aggregation([sj.GaussianProcess(sj.Matern(0), 0.1), sj.StudentTProcess(sj.Matern(0), 0.1, 4.0)])
@@ -62,6 +87,8 @@ def keepsake():
         (sj.CRPSLoss(horizon=2), sj.PinballLoss(horizon=3, probabilities=0.9)),
         (sj.Cosine(period=4.0).named("year"), build("StudentTNoise", 0.5, 4.0), sj.CovariancePrior(0.1, 3.0)),
         sj.MultivariateGaussian(np.zeros(2), np.eye(2)),
+        build("VectorMixture", sj.Gaussian(np.eye(2)[None], np.ones((1, 2, 2))), np.log([[0.4, 0.6]])),
+        build("YearlySeason", np.array(8766.0), np.ones((2, 3))),
     )
     return Keepsake(kept, inner)
 
@@ -69,6 +96,7 @@ def keepsake():
 HEAVY = sj.GaussianProcess(
     2.0 * sj.Matern(1, 1.0, 9.0) + sj.Periodic(4.0), 0.5, trend=sj.Polynomial([20.0, 0.01]), noise_df=4.0
 )
+SOLVERS, CHAIN = (sj.Sequential, sj.SettledGain, sj.Parallel), [[0.8, 0.2], [0.3, 0.7]]
 CASES = {
     **{
         name: lambda name=name: named(name)
@@ -116,6 +144,25 @@ CASES = {
     "known-inputs": lambda: given(build("KnownInputs", structural(), table()[["price"]].to_numpy())),
     "passive-aggressive": lambda: online(sj.passive_aggressive()),
     "gauss-newton": lambda: online(sj.gauss_newton(0.9)),
+    "solvers": lambda: given(
+        sj.Aggregation(
+            [sj.GaussianProcess(sj.SquaredExponential(400.0, 9.0, 4), 4.0, solver=each()) for each in SOLVERS]
+        )
+    ),
+    **{name: lambda name=name: named(name) for name in ("factor", "varmax")},
+    "several-outputs": lambda: given(
+        sj.GaussianProcess(sj.MultiOutput(sj.LinearSDE([[-0.1]], [[80.0]], [1.0]), [1.0]), 4.0)
+    ),
+    "hidden-markov": lambda: given(sj.HiddenMarkov(CHAIN, dist.LogNormal(np.array([2.9, 3.1]), 0.1))),
+    "markov-autoregression": lambda: given(sj.MarkovAutoregression(CHAIN, [18.0, 22.0], [0.3], 4.0, [1.0])),
+    "switching-linear": lambda: given(
+        sj.SwitchingLinearGaussian(
+            CHAIN, [sj.LinearGaussian([[1]], [[each]], [1], 4.0, [20]) for each in (0.1, 9.0)]
+        )
+    ),
+    "corrected": corrected,
+    "simulation": simulation,
+    "auto-pooled": pooled,
     "ensemble": ensemble,
     "keepsake": lambda: given(keepsake()),
 }
