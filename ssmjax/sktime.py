@@ -87,13 +87,13 @@ class SsmjaxForecaster(BaseForecaster):
 
     def _refit(self) -> None:
         options = {name: getattr(self, name) for name in ("season_length", "holidays", "bounds", "pool")}
-        columns = {"time": "ds", "id": "unique_id", "target": "y", "inputs": self.inputs_}
+        columns: dict[str, Any] = {"time": "ds", "id": "unique_id", "target": "y", "inputs": self.inputs_}
         self.forecaster_ = Forecaster(self.model, **options, **columns, progress=False).fit(
             self._table(self.history_)
         )
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Self:
-        self.series_ = y.index.droplevel(-1).unique() if y.index.nlevels > 1 else None
+        self.series_: Any = y.index.droplevel(-1).unique() if y.index.nlevels > 1 else None
         self.index_names_, self.columns_ = list(y.index.names), y.columns
         self.inputs_ = [] if X is None else [f"input {name}" for name in X]
         self.history_ = self._rows(y, X)

@@ -1,7 +1,7 @@
 """Giving a solver to the models that leave theirs open. It happens once, before tracing."""
 
 import abc
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,7 +15,11 @@ Tree = TypeVar("Tree")
 class HasSolver(eqx.Module):
     """A model with a `solver`, which the verbs choose where it is None."""
 
-    solver: eqx.AbstractVar[Any]
+    if TYPE_CHECKING:  # mypy would take an AbstractVar for the first argument of every constructor.
+
+        def __getattr__(self, name: Literal["solver"]) -> Any: ...  # type: ignore[misc]
+    else:
+        solver: eqx.AbstractVar[Any]
 
     @abc.abstractmethod
     def choose_solver(self, t: Any, y: Any = None, x: Any = None, *, y_variance: Any = None) -> Any:

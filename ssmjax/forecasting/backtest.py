@@ -173,7 +173,7 @@ def by_windows(
     one."""
     each_fit, runs = windows._replace(number=1) if refit else windows, []
     for later in reversed(range(windows.number if refit else 1)):
-        shortened, found = [until(track, len(track.times) - later * windows.step) for track in tracks], {}
+        shortened, found = [until(track, len(track.times) - later * windows.step) for track in tracks], {}  # type: ignore[var-annotated]
         for time, group in (
             _by_cutoff(shortened, each_fit.rows) if plan.context_at else [(0, list(range(len(tracks))))]
         ):
@@ -246,8 +246,9 @@ def at_cutoffs(
         fitted |= {each.names: each for each in results}
         rows = {each.names: slice(len(each.times), len(each.times) + ahead[each.names]) for each in known}
         jobs = [
-            (fitted[names], whole[names].series.rows(own)._replace(y=None)) for names, own in rows.items()
-        ]  # type: ignore[arg-type]
+            (fitted[names], whole[names].series.rows(own)._replace(y=None))  # type: ignore[arg-type]
+            for names, own in rows.items()
+        ]
         forecasts = Outlook(jobs, [], [], plan.levels).quantiles(probabilities, windows.mean, plan.distribute)
         for each, values in zip(known, forecasts, strict=True):
             track, own = whole[each.names], rows[each.names]

@@ -95,7 +95,7 @@ def _network(
         (
             fitted._replace(model=Corrected(fitted.model, blank, np.array(float(track.end.epoch)))),
             track.series,
-        )  # type: ignore[arg-type]
+        )
         for fitted, track in usable
     ]
     network, gain = training.train(

@@ -116,7 +116,7 @@ def filtered(jobs: Sequence[Job], progress: bool) -> list[FittedSeries]:
     models, states = [fitted.model for fitted, _ in jobs], _states(jobs, rows)
     label = "Filtering" if progress else None
     if len(set(lengths)) == 1 and lengths[0] >= LONG and not any(model.runs_alone for model in models):
-        solvers = (solver_for(model, Observations(*own)) for model, own in zip(models, rows, strict=True))
+        solvers = (solver_for(model, Observations(*own)) for model, own in zip(models, rows, strict=True))  # type: ignore[arg-type]
         whole = list(zip(map(with_solver, models, solvers), states, rows, strict=True))
         states = map_series(programs.update, whole, None, lengths=lengths, progress=label)
     else:

@@ -133,7 +133,7 @@ class _FromPartials(Transform):
         self.lag_sign = lag_sign
 
     @property
-    def codomain(self) -> StableRoots:  # type: ignore[override]
+    def codomain(self) -> StableRoots:
         return StableRoots(self.lag_sign)
 
     def __call__(self, x: Any) -> Array:

@@ -68,7 +68,8 @@ def _with_like_outputs(observations: list[Array]) -> list[Array]:
     """The observations, with those of one output repeated for all, if any has several."""
     outputs = max(each.shape[1:-1] for each in observations)
     return [
-        each[:, None].repeat(*outputs, 1) if outputs and each.ndim == 2 else each for each in observations
+        each[:, None].repeat(outputs[0], axis=1) if outputs and each.ndim == 2 else each
+        for each in observations
     ]
 
 

@@ -74,8 +74,8 @@ def discretize(drift: Array, diffusion: Array, step: Float[Array, ""], digits: i
 
 
 def _part(move: Move, covariance: Array, observation: Array) -> Part:
-    return Part(
-        *(each[..., None] for each in (*move, covariance, observation.T)),
+    return Part(  # type: ignore[call-arg]
+        *(each[..., None] for each in (*move, covariance, observation.T)),  # type: ignore[arg-type]
         np.zeros((len(covariance), 1), bool),
     )
 

@@ -53,12 +53,13 @@ def _loss(problem: FitProblem, position: Array) -> Float[Array, ""]:
 
 def _expect(problem: FitProblem, groups: tuple | None, position: Array) -> tuple[Array, PyTree]:
     """The loss at a position, and the expected log density there, as a function of the model."""
-    (free, loss, series), trials = problem, isinstance(problem.loss, TrialsLoss)
-    model = with_solver(free.model_at(position), (loss.loss if trials else loss).solver)  # type: ignore[attr-defined]
+    loss: Any = problem.loss
+    (free, _, series), trials = problem, isinstance(loss, TrialsLoss)
+    model = with_solver(free.model_at(position), (loss.loss if trials else loss).solver)
     if trials:
         return _loss(problem, position), jax.vmap(lambda one: model.expectation(one, None), (loss.axes,))(
             series
-        )  # type: ignore[attr-defined]
+        )
     return _loss(problem, position), model.expectation(series, groups)
 
 
@@ -187,7 +188,7 @@ def expectation_maximization(
     problem.free.check_start(coordinates)
     start = np.concatenate([each.ravel() for each in coordinates.values()])
     expect, bound = bind(_expect, problem, groups, runs=Runs.OFTEN), bind(_bound, problem, runs=Runs.OFTEN)
-    _warn_of_unlearned(coordinates, slopes, _point(bound, expect(start)[1], start).gradient)
+    _warn_of_unlearned(coordinates, slopes, _point(bound, expect(start)[1], start).gradient)  # type: ignore[arg-type]
 
     def typed(function: Callable) -> Callable:
         return lambda *given: function(*given[:-1], given[-1].astype(start.dtype))

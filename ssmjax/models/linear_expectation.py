@@ -101,10 +101,10 @@ class LinearExpectation(eqx.Module):
             previous, data = previous[groups[0]], data.rows(groups[0])
         nothing = jnp.zeros((1, mean.shape[1], 0)), jnp.zeros((1, 0, 0))
         return LinearExpectation(
-            (Scatter.of(first, start, jnp.ones((1, 1)), (covariance[:1], *nothing)), *scatters),
+            (Scatter.of(first, start, jnp.ones((1, 1)), (covariance[:1], *nothing)), *scatters),  # type: ignore[arg-type]
             previous,
             data,
-        )  # type: ignore[arg-type]
+        )
 
     def __call__(self, model: Any) -> Float[Array, ""]:
         return sum(map(Scatter.log_density, self.scatters, model.equations(self.previous, self.rows)))  # type: ignore[return-value]

@@ -91,8 +91,8 @@ class LinearGaussian(KalmanModel):
     initial_covariance: Float[Array, "state state"] | None = parameter(
         constraints.positive_semidefinite, learned=False
     )
-    diffuse: tuple[bool, ...] = eqx.field(static=True)
-    parallel: bool = eqx.field(static=True)
+    diffuse: tuple[bool, ...] = eqx.field(static=True)  # type: ignore[misc]
+    parallel: bool = eqx.field(static=True)  # type: ignore[misc]
     control: Float[Array, "*time state input"] | None = parameter(default=None)
     feedthrough: Float[Array, "*time output input"] | None = parameter(default=None)
     solver: Solver | None = None
@@ -137,8 +137,8 @@ class LinearGaussian(KalmanModel):
             )
         self.initial_mean = np.zeros(size) if initial_mean is None else initial_mean  # type: ignore[assignment]
         self.initial_covariance = (
-            np.eye(size) if initial_covariance is None and not stationary else initial_covariance
-        )  # type: ignore[assignment]
+            np.eye(size) if initial_covariance is None and not stationary else initial_covariance  # type: ignore[assignment]
+        )
         self.diffuse = (
             (bool(diffuse),) * size if np.ndim(diffuse) == 0 else tuple(map(bool, np.ravel(diffuse)))
         )

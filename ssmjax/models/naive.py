@@ -92,5 +92,5 @@ def naive_for(model: Model, y: np.ndarray) -> Naive:
         bounds = np.array([getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)])
         is_limited = support.is_discrete or np.isfinite(bounds).any()
         if is_limited and y.ndim == 1 and np.all(support(y[~np.isnan(y)])):
-            return Naive(bounds=bounds.astype(float), discrete=support.is_discrete)  # type: ignore[arg-type]
+            return Naive(bounds=bounds.astype(float), discrete=support.is_discrete)
     return Naive(y.shape[1:], getattr(model, "bounds", None))

@@ -97,7 +97,7 @@ class NonlinearGaussian(RecordModel, UsesSolver):
     process_covariance: Float[Array, "state state"] = parameter(
         constraints.positive_semidefinite, role="variance"
     )
-    observation: Function
+    observation: Function  # type: ignore[misc]
     noise_covariance: Float[Array, "output output"] = parameter(
         constraints.positive_semidefinite, role="variance"
     )

@@ -57,7 +57,7 @@ def _tidy_time_axis(axes: "Axes", rows: pd.DataFrame) -> None:
 
 
 def _draw_forecast(axes: "Axes", rows: pd.DataFrame) -> None:
-    cutoffs = local_times(pd.DataFrame({"ds": rows["cutoff"].drop_duplicates()})) if "cutoff" in rows else []
+    cutoffs = local_times(pd.DataFrame({"ds": rows["cutoff"].drop_duplicates()})) if "cutoff" in rows else []  # type: ignore[var-annotated]
     rows = rows.drop_duplicates("ds", keep="last").sort_values("ds")
     times, levels = local_times(rows), levels_in(rows)
     for i, level in reversed(list(enumerate(levels))):
@@ -93,7 +93,7 @@ def _draw_events(axes: "Axes", rows: pd.DataFrame) -> None:
         if size.any():
             axes.scatter(
                 times[size > 0], rows["y"][size > 0], 28, color, marker=marker, zorder=3, label=label
-            )  # type: ignore[arg-type]
+            )
 
 
 def plot_forecast(

@@ -78,4 +78,4 @@ def choose(build: Callable[[Kernel, float], Model], series: Series, context: Con
     return Choice(units.restore(fitted.model), " + ".join(parts), warning)
 
 
-RECIPE = Recipe(partial(choose, GaussianProcess), minimum_length=6)
+RECIPE = Recipe(partial(choose, GaussianProcess), minimum_length=6)  # type: ignore[arg-type]

@@ -6,4 +6,4 @@ from functools import partial
 from ssmjax.models.process.student import StudentTProcess
 from ssmjax.recipes import gp
 
-RECIPE = replace(gp.RECIPE, fit=partial(gp.choose, StudentTProcess))
+RECIPE = replace(gp.RECIPE, fit=partial(gp.choose, StudentTProcess))  # type: ignore[arg-type]

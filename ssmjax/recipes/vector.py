@@ -26,7 +26,8 @@ def _order(y: np.ndarray) -> int:
     length, size = y.shape
     orders = range(1, int(np.clip(length // (3 * size), 1, _MOST_LAGS)) + 1)
     costs = [
-        length * np.linalg.slogdet(yule_walker(np, y, p)[1])[1] + p * size**2 * np.log(length) for p in orders
+        length * np.linalg.slogdet(yule_walker(np, y, p)[1])[1] + p * size**2 * np.log(length)  # type: ignore[arg-type]
+        for p in orders
     ]
     return orders[int(np.argmin(costs))]
 

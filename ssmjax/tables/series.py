@@ -34,8 +34,8 @@ class Series(NamedTuple):
     def followed_by(self, later: "Series") -> "Series":
         pairs = zip(self, later, strict=True)
         return Series(
-            *(None if one is None or other is None else np.concatenate([one, other]) for one, other in pairs)
-        )  # type: ignore[arg-type]
+            *(None if one is None or other is None else np.concatenate([one, other]) for one, other in pairs)  # type: ignore[arg-type]
+        )
 
     def since(self, time: float) -> "Series":
         return self.rows(slice(np.searchsorted(self.t, time), None))

@@ -88,10 +88,10 @@ def _lent_covariances(state: GaussianState, systems: System) -> Float[Array, "bl
     state before its block. It has the size of the block's first step that adds noise, or of an earlier one.
     """
     moves = sum(group.any((2, 3, 4)) for group in systems.process_covariance.groups) > 0
-    blocks = jnp.arange(moves.shape[1])
+    blocks = jnp.arange(moves.shape[1])  # type: ignore[union-attr]
     first = jax.tree.map(lambda leaf: leaf[jnp.argmax(moves, 0), blocks], stop_gradient(systems[:2]))
     found = jax.vmap(lambda one, other: reachable_covariance(one.dense(), other.dense()))(*first)
-    return _LENT_SHARE * found[jax.lax.cummax(jnp.where(moves.any(0), blocks, 0))]
+    return _LENT_SHARE * found[jax.lax.cummax(jnp.where(moves.any(0), blocks, 0))]  # type: ignore[union-attr]
 
 
 def _filter_starts(state: GaussianState, systems: System, observations: ScalarObservations) -> GaussianState:
@@ -151,7 +151,7 @@ class Parallel(Solver):
 
         def summarize(rows: PyTree) -> tuple:
             """Where the block takes a carry of zero, and in further columns, the matrix of its linear map."""
-            empty = pair(jnp.eye(size, columns + size, columns), jax.tree.map(jnp.zeros_like, first[1]))
+            empty = pair(jnp.eye(size, columns + size, columns), jax.tree.map(jnp.zeros_like, first[1]))  # type: ignore[call-arg]
             return jax.lax.scan(lambda carry, row: (step(carry, row)[0], None), empty, rows)[0]
 
         def join(early: tuple, late: tuple) -> tuple:
@@ -159,12 +159,15 @@ class Parallel(Solver):
             covariance = jax.tree.map(
                 lambda one, other: matmul(matmul(matrix, one), matrix.T) + other, early[1], late[1]
             )
-            return pair(matmul(matrix, early[0]) + added, covariance)
+            return pair(matmul(matrix, early[0]) + added, covariance)  # type: ignore[call-arg]
 
-        given = pair(jnp.pad(first[0], ((0, 0), (0, size))), first[1])
+        given = pair(jnp.pad(first[0], ((0, 0), (0, size))), first[1])  # type: ignore[call-arg]
         means, covariances = accumulate(join, _with_first(given, jax.vmap(summarize, 1)(blocks)))
         return _run_blocks(
-            step, pair(means[..., :columns], covariances), blocks, len(jax.tree.leaves(rows)[0])
+            step,
+            pair(means[..., :columns], covariances),  # type: ignore[call-arg]
+            blocks,
+            len(jax.tree.leaves(rows)[0]),
         )
 
     def scan_linearized(self, step: Callable, state: AugmentedState, rows: PyTree) -> tuple:

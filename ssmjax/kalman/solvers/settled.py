@@ -93,7 +93,7 @@ def _forward(first: AugmentedState, series: LinearSeries, steps: Steps, ordinary
     @partial(jax.checkpoint, prevent_cse=False)
     def unsettled(state: AugmentedState, age: Array, index: Array) -> tuple:
         own = jax.tree.map(lambda leaf: leaf[index], (grid.y[..., None], rows))
-        state, *found = ordinary(state, LinearSeries(*own, series.build))
+        state, *found = ordinary(state, LinearSeries(*own, series.build))  # type: ignore[call-arg]
         # The age matters to derivatives, which may not have settled where a covariance has by chance.
         age = grid.age_after(index, age)
         looks_settled = _has_settled(*stop_gradient((state, first, steady, recurrence.free)), grid.jitter)
@@ -104,7 +104,7 @@ def _forward(first: AugmentedState, series: LinearSeries, steps: Steps, ordinary
         (state, age, settled), (index, regular, idle, added) = carry, chunk
 
         def passed() -> tuple:
-            after = GaussianState(*_carried(across, *state.conditional, added))
+            after = GaussianState(*_carried(across, *state.conditional, added))  # type: ignore[call-arg]
             nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(unsettled, state, age, index)[1])
             return (state._replace(conditional=select(idle, state.conditional, after)), age, settled), nothing
 
@@ -142,7 +142,7 @@ def _backward(forward: _Pass, systems: System, observations: ScalarObservations,
             lambda leaf: leaf[index], (systems, observations, filtered)
         )
         rows = (own.transition, seen, innovations), updated, own.observation
-        adjoint, (means, remainders) = jax.lax.scan(smoother_step, adjoint, rows, reverse=True)
+        adjoint, (means, remainders) = jax.lax.scan(smoother_step, adjoint, rows, reverse=True)  # type: ignore[arg-type, var-annotated]
         return adjoint, (means, matmul(updated.cross, remainders))
 
     def retreat(adjoint: Adjoint, chunk: tuple) -> tuple[Adjoint, tuple]:

@@ -112,7 +112,7 @@ class SeriesDistribution(Distribution):
             return of(self.model, value)
         series = jnp.broadcast_to(jnp.asarray(value), shape + event).reshape(-1, *event)
         members = np.broadcast_to(np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape), shape)
-        return jax.vmap(of_member)(jnp.arange(len(series)), members.ravel(), series).reshape(shape)
+        return jax.vmap(of_member)(jnp.arange(len(series)), members.ravel(), series).reshape(shape)  # type: ignore[arg-type]
 
 
 class TrialsDistribution(Distribution):

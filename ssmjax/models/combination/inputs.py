@@ -100,7 +100,7 @@ class InputEffects(eqx.Module):
         level = self.persistence[1] * before[-1]
         expected = self._usual(t) + level + self.persistence[0] * (before[0] - self._usual(t - 1) - level)
         z = jnp.where(missing, expected, (jnp.nan_to_num(x) - self.center) / self.scale)
-        z, excess = bounded(z, *self.limits, self.reach)
+        z, excess = bounded(z, *self.limits, self.reach)  # type: ignore[call-arg]
         means = before[1 + LAGS :] + jnp.array(RATES)[:, None] * (z - before[1 + LAGS :])
         sources = jnp.concatenate([z[None], before[:LAGS], means])
         latest = missing * (1 - self.persistence[0] ** 2 * (1 - unknown[0]))

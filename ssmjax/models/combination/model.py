@@ -225,7 +225,7 @@ class Combination(Model):
         if state.extremes is not None:
             # Even in the warm-up, or under a marker, a value can be too far out to be true.
             limit = (
-                preprocessing.gross_error
+                preprocessing.gross_error  # type: ignore[operator]
                 * (1 + 9 * known.unusual)
                 * preprocessing.range_in_steps(_seen(state)[1])
             )
@@ -445,5 +445,5 @@ class Combination(Model):
         found, member, series = self._posterior(t, y, x, t_new, x_new, latent)
         process = self.members.process(member)
         return found.at_probability(
-            process.predict(*series).cdf(process.sample_posterior(*series, key, num_samples))
+            process.predict(*series).cdf(process.sample_posterior(*series, key, num_samples))  # type: ignore[call-arg]
         )

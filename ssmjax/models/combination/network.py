@@ -125,7 +125,8 @@ class Corrected(Model):
         row = jax.tree.map(lambda leaf: jnp.asarray(leaf, float)[None], (t, y, x))
         prediction = jax.tree.map(lambda leaf: leaf[0], self.forecast(state, row[0], row[2]))
         after = CorrectedState(
-            self.model.step(state.inner, t, y, x)[0], self._remembered(state.latest, *row[1:], 1)
+            self.model.step(state.inner, t, y, x)[0],
+            self._remembered(state.latest, *row[1:], 1),  # type: ignore[call-arg]
         )
         return after, prediction, jnp.where(state.inner.seen > 0, prediction.log_prob(y), 0)
 
@@ -168,7 +169,7 @@ class Corrected(Model):
             coming = jnp.where(inputs.is_past, jnp.nan, x[:, : self._inputs])
             earlier = (rows(back)[:, 1:] for back in (0 * leads, *same_place[:2]))
             now, *before = (
-                bounded((each - inputs.center) / inputs.scale, *inputs.limits, inputs.reach)[0]
+                bounded((each - inputs.center) / inputs.scale, *inputs.limits, inputs.reach)[0]  # type: ignore[call-arg]
                 for each in (coming, *earlier)
             )
             effect = self.model.known(state.inner, t, x).offset[:, scale] / steps

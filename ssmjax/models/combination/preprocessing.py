@@ -88,7 +88,7 @@ class Preprocessing(NamedTuple):
 
     def snapped(self, y: Array) -> Array:
         for bound in () if self.residue is None else self.support[:2]:
-            y = jnp.where(jnp.abs(y - bound) <= self.residue, bound, y)
+            y = jnp.where(jnp.abs(y - bound) <= self.residue, bound, y)  # type: ignore[operator]
         return y
 
     @property

@@ -126,7 +126,7 @@ class Structural(Members):
     def input_size(self) -> int:
         return len(self.names) - len(self.frequencies)
 
-    @property
+    @property  # type: ignore[misc]
     def input_names(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.names[len(self.frequencies) :]
 

@@ -132,7 +132,7 @@ class GPStateSpace(Structure):
         y, x = jax.tree.map(lambda each: np.asarray(each, float), (y, x))
         key = jax.random.key(0) if key is None else key
         with jax.enable_x64(True):
-            result, doubt = fit_for_simulation(self, y, x, key, options.get("progress_bar", False))  # type: ignore[arg-type]
+            result, doubt = fit_for_simulation(self, y, x, key, options.get("progress_bar", False))
         if doubt:
             warnings.warn(
                 f"{doubt[0].upper()}{doubt[1:]}. Try more states, other inputs or more data.", stacklevel=4

@@ -166,7 +166,7 @@ class GaussianProcess(KernelModel):
             state = self._step(state, row)[0]
             return state, marginalize(state.filtered.start, *state.filtered.conditional)
 
-        return self._in_written_order(States(*jax.lax.scan(step, self.initial_state(), data)[1], Terms()))
+        return self._in_written_order(States(*jax.lax.scan(step, self.initial_state(), data)[1], Terms()))  # type: ignore[call-arg]
 
     def _observed(self, signal: Prediction) -> Prediction:
         return signal if self.is_exact else self._likelihood.predict(Gaussian(signal.mean, signal.variance))

@@ -62,7 +62,7 @@ def wide_start(periods: Sequence[float], time_step: float, inputs: int = 0) -> G
         harmonics = np.arange(1, min(int(period / time_step / 2 + 1e-6), _MOST_HARMONICS) + 1)
         terms.append(LocalSeason(period, len(harmonics), 0.03 / period, 30 / harmonics**2))
     terms += [Regression(inputs)] if inputs else []
-    return GaussianProcess(Sum((*terms, Matern(0, 0.5, 2 * time_step))), 0.3)
+    return GaussianProcess(Sum((*terms, Matern(0, 0.5, 2 * time_step))), 0.3)  # type: ignore[arg-type]
 
 
 def held_in(start: GaussianProcess) -> tuple[str, ...]:
@@ -191,7 +191,7 @@ class OnlineGP(RecordModel):
         check_whole(trend_degree, "trend_degree", 0)
         ones = np.ones(components)
         kernel = SpectralMatern(order, ones, ones, np.pi * sampling_frequency * ones.cumsum() / components)
-        start = PMarkovFilter(Polynomial(np.zeros(trend_degree + 1)), 1.0, kernel)
+        start = PMarkovFilter(Polynomial(np.zeros(trend_degree + 1)), 1.0, kernel)  # type: ignore[arg-type]
         return cls(
             start, optimizer=passive_aggressive(aggressiveness, tolerance), recursive=False, rescale=False
         )

@@ -29,7 +29,7 @@ from ssmjax.models.process.base import Polynomial
 class PMarkovFilter(KalmanModel):
     trend: Polynomial
     noise_deviation: Float[Array, ""] = parameter(constraints.positive, scalar=True)
-    kernel: SpectralMatern = eqx.field()
+    kernel: SpectralMatern = eqx.field()  # type: ignore[misc]
     solver: Solver | None = None
 
     @property

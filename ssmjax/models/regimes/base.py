@@ -48,7 +48,7 @@ class _ExpectedChain(eqx.Module):
 
     def __call__(self, model: "RegimeModel") -> Float[Array, ""]:
         pairs = zip(self.counts[:3], model.chain(self.data)[:3], strict=True)
-        return sum((counts * jnp.where(counts > 0, logs, 0)).sum() for counts, logs in pairs)
+        return sum((counts * jnp.where(counts > 0, logs, 0)).sum() for counts, logs in pairs)  # type: ignore[return-value]
 
 
 class RegimeModel(RecordModel):

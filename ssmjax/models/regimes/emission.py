@@ -47,7 +47,7 @@ class Emission(eqx.Module):
                     arguments[name] = Emission.of(value)
                 elif (constraint := family.arg_constraints.get(name)) is not None:
                     counts = constraint is not constraints.dependent and constraint.is_discrete
-                    arguments[name] = jnp.asarray(value, int if counts else float)
+                    arguments[name] = jnp.asarray(value, int if counts else float)  # type: ignore[assignment]
                 else:
                     settings.append((name, value))
         return Emission(family.__name__ if _is_numpyros(family) else family, arguments, tuple(settings))

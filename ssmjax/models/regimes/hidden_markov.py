@@ -132,7 +132,7 @@ class HiddenMarkov(RegimeModel):
             return
         values, support = np.asarray(y).reshape(len(y), 1, -1), self.emission().support
         inside = np.asarray(support(values if self.output_shape else values[..., 0]))
-        possible = inside.reshape(len(y), inside.shape[1], -1).all(2).any(1)
+        possible = inside.reshape(len(y), inside.shape[1], -1).all(2).any(1)  # type: ignore[call-overload]
         for i in np.flatnonzero(~possible & ~np.isnan(values).any((1, 2))):
             raise ValueError(f"y[{i}] is {y[i]}, which no regime can emit: the support is {support}.")
 
@@ -243,7 +243,7 @@ class HiddenMarkov(RegimeModel):
         # With a start of the user's own, nothing is known before the first time.
         unknown = (rows.t < data.t[0]) & (self.initial is not None)
         rows = rows._replace(t=jnp.where(unknown, jnp.nan, rows.t), y=rows.y.reshape(-1, *self.output_shape))
-        return rows, *places
+        return rows, *places  # type: ignore[return-value]
 
     def _predict(self, data: Observations, new: Observations, latent: bool) -> Prediction:
         rows, _, places = self._merge(data, new)

@@ -121,8 +121,8 @@ class SwitchingLinearGaussian(RegimeModel):
             "shape of a value": {each.output_shape for each in self.regimes},
             "number of inputs": {each.input_size for each in self.regimes} - {0},
         }.items():
-            if len(sizes) > 1:
-                raise ValueError(f"The regimes must agree in the {name}, but have {sorted(sizes)}.")
+            if len(sizes) > 1:  # type: ignore[arg-type]
+                raise ValueError(f"The regimes must agree in the {name}, but have {sorted(sizes)}.")  # type: ignore[call-overload]
         if any(any(each.diffuse) for each in self.regimes):
             raise ValueError(
                 "A regime has a diffuse start, under which regimes cannot be compared. Give it a wide "
@@ -187,7 +187,7 @@ class SwitchingLinearGaussian(RegimeModel):
 
         rows = *self._systems(state.time, data), y, seen > self.conditioned
         last, found = jax.lax.scan(step, state.histories, rows)
-        return KimState(last, seen[-1], data.t[-1]), *found
+        return KimState(last, seen[-1], data.t[-1]), *found  # type: ignore[return-value]
 
     def _mixture(self, moments: Moments, log_weights: Array) -> Prediction:
         return mixture_of(normal_prediction(moments, self.output_shape), log_weights)
@@ -268,7 +268,7 @@ class SwitchingLinearGaussian(RegimeModel):
     def _merge(self, data: Observations, new: Observations) -> tuple[Observations, Array, Array]:
         rows, *places = interleave(data, new)
         # Nothing is known before the initial state.
-        return rows._replace(t=jnp.where(rows.t < data.t[0], jnp.nan, rows.t)), *places
+        return rows._replace(t=jnp.where(rows.t < data.t[0], jnp.nan, rows.t)), *places  # type: ignore[return-value]
 
     def _predict(self, data: Observations, new: Observations, latent: bool) -> Prediction:
         rows, _, places = self._merge(data, new)

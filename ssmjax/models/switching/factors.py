@@ -23,11 +23,11 @@ class _WholeSeries(dist.Distribution):
     def log_density(self, value: Array) -> Array:
         raise NotImplementedError
 
-    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         draws = jax.vmap(self.draw)(jax.random.split(key, sample_shape).ravel())
         return draws.reshape(*sample_shape, *self.event_shape)
 
-    def log_prob(self, value: Array) -> Array:  # type: ignore[override]
+    def log_prob(self, value: Array) -> Array:
         densities = jax.vmap(self.log_density)(jnp.reshape(value, (-1, *self.event_shape)))
         return densities.reshape(jnp.shape(value)[: -len(self.event_shape)])
 

@@ -60,7 +60,7 @@ def smooth_path(rows: RegressionRows, variances: RowVariances) -> SmoothedPath:
     series = LinearSeries.of(systems, rows.y[:, None])
     smoothed = Sequential().smooth(AugmentedState.initial(*rows.prior), series, identity)
     log_likelihood = smoothed.terms.gaussian_log_density()
-    return SmoothedPath(smoothed.mean, smoothed.covariance, smoothed.cross_covariance, log_likelihood)
+    return SmoothedPath(smoothed.mean, smoothed.covariance, smoothed.cross_covariance, log_likelihood)  # type: ignore[arg-type]
 
 
 def _expected_log_densities(
@@ -118,7 +118,7 @@ def ascend(
             safe_log(regimes.transition),
             expected_log_ratios(regimes, rows, variances, path),
         )
-        gain, _, filtered = markov.forward(chain)
+        gain, _, filtered = markov.forward(chain)  # type: ignore[assignment]
         return Ascent(markov.smooth(chain), filtered, path), gain + path.log_likelihood
 
     squares = jnp.zeros_like(outer(rows.regressors, rows.regressors))

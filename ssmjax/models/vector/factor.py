@@ -127,9 +127,10 @@ class DynamicFactor(VectorModel):
 
     def _estimates(self, xp: Any, t: Array, y: Array, x: Array | None, scale: Array) -> dict[str, Any]:
         columns = (
-            self.quarterly if self.quarterly is not None else _quarterly_columns(t, y) if xp is np else ()
-        )  # type: ignore[arg-type]
-        quarterly, found = self._is_quarterly(columns, y.shape[1]), {"quarterly": columns}
+            self.quarterly if self.quarterly is not None else _quarterly_columns(t, y) if xp is np else ()  # type: ignore[arg-type]
+        )
+        found: dict[str, Any] = {"quarterly": columns}
+        quarterly = self._is_quarterly(columns, y.shape[1])
         if self.factors > y.shape[1]:
             raise ValueError(
                 f"factors is {self.factors}, but y has only {y.shape[1]} series. Use fewer factors."
@@ -145,7 +146,7 @@ class DynamicFactor(VectorModel):
         summed = sum(
             weight * xp.pad(factors, ((lag, 0), (0, 0)))[: len(y)] for lag, weight in enumerate(_MONTHS)
         )
-        loadings = xp.where(quarterly[:, None], regress(xp, summed, y), regress(xp, factors, y))
+        loadings = xp.where(quarterly[:, None], regress(xp, summed, y), regress(xp, factors, y))  # type: ignore[arg-type]
         noise = mean_square(xp, y - xp.where(quarterly, summed @ loadings.T, factors @ loadings.T))
         return found | {
             "loadings": scale[:, None] * loadings,
@@ -164,13 +165,13 @@ class DynamicFactor(VectorModel):
         carried = np.eye(owners.shape[1])
         shocks = np.arange(lags * self.factors) < self.factors
         variances = jnp.concatenate(
-            [1.0 * shocks, jnp.kron(self.noise_variance[quarterly], np.eye(len(_SHARED))[0])]
-        )  # type: ignore[index]
+            [1.0 * shocks, jnp.kron(self.noise_variance[quarterly], np.eye(len(_SHARED))[0])]  # type: ignore[index]
+        )
         return LinearGaussian(
             block_diag(stable.companion(self.ar, lags), np.kron(carried, np.eye(len(_SHARED), k=-1))),  # type: ignore[arg-type]
             jnp.diag(variances),
             jnp.hstack([common, np.kron(owners, _SHARED[None])]).reshape(*self._means.shape, -1),
-            self.noise_variance * np.where(quarterly, _OWN, 1),  # type: ignore[operator]
+            self.noise_variance * np.where(quarterly, _OWN, 1),
             intercept=self.mean,
             feedthrough=self.coefficients,
             stationary=True,
@@ -185,8 +186,10 @@ class DynamicFactor(VectorModel):
         systems = whole.systems(previous_times(data.t[0], data.t), data)
         errors, noise = data.y - systems.offset, systems.noise_covariance[..., 0]
         reduced, rest = _estimate_factors(
-            self.loadings[~quarterly], noise[:, ~quarterly], errors[:, ~quarterly]
-        )  # type: ignore[index]
+            self.loadings[~quarterly],  # type: ignore[index]
+            noise[:, ~quarterly],
+            errors[:, ~quarterly],
+        )
         rows = jnp.pad(reduced.observation, ((0, 0), (0, 0), (0, len(whole.diffuse) - count)))
         kept = jnp.broadcast_to(whole.observation[quarterly], (len(rows), quarterly.sum(), rows.shape[2]))
         y = jnp.hstack([reduced.y, errors[:, quarterly]])

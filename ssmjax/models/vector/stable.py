@@ -49,7 +49,7 @@ def _from_free(free: Lags) -> Lags:
         rest = inverse(square_root(identity + free[lag] @ free[lag].T))
         return rest @ free[lag], rest, square_root(inverse(identity + free[lag].T @ free[lag]))
 
-    coefficients, root = _whittle(*free.shape[:2], partial_at)
+    coefficients, root = _whittle(len(free), len(identity), partial_at)
     return inverse(root) @ coefficients @ root
 
 
@@ -108,7 +108,7 @@ class _FromFreeMatrices(Transform):
         self.lag_sign = lag_sign
 
     @property
-    def codomain(self) -> StableMatrices:  # type: ignore[override]
+    def codomain(self) -> StableMatrices:
         return StableMatrices(self.lag_sign)
 
     def __call__(self, x: Any) -> Array:

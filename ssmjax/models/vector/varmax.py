@@ -107,12 +107,12 @@ class VARMAX(VectorModel):
         ar, ma = (jnp.zeros((0, size, size)) if each is None else each for each in (self.ar, self.ma))
         transition, first = stable.companion(ar.mT, blocks).T, np.eye(blocks * size, size)
         shocks = first + jnp.pad(ma.reshape(-1, size), ((size, (blocks - 1 - len(ma)) * size), (0, 0)))
-        process = shocks @ self.covariance @ shocks.T
+        process = shocks @ self.covariance @ shocks.T  # type: ignore[operator]
         start: dict[str, Any] = {"stationary": True}
         if self.coefficients is not None:
             start["control"] = control = first @ self.coefficients
             if self.input_covariance is not None:
-                unknown = Move(transition, process + control @ self.input_covariance @ control.T)
+                unknown = Move(transition, process + control @ self.input_covariance @ control.T)  # type: ignore[arg-type]
                 start = {"control": control, "initial_covariance": unknown.stationary_covariance()}
         observation = first.T.reshape(*self._means.shape, -1)
         return LinearGaussian(

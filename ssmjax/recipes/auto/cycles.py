@@ -43,12 +43,12 @@ def find(y: np.ndarray, known: tuple[float, ...]) -> float | None:
         return None
     first = lags[found & (depths < depths[found].min() + 0.15)][0]
     near = lags[np.abs(lags - first) <= 0.1 * first]
-    period = float(near[np.argmin(differences[near])])
+    period = float(near[np.argmin(differences[near])])  # type: ignore[assignment]
     # A later turn tells the period more finely.
     turns = int(min(len(y) / 2 // period, 8))
     later = np.arange(round(turns * (period - 0.5)), round(turns * (period + 0.5)) + 1)
     exact = later[np.argmin(differences[later])] / turns
-    period = period if abs(exact - period) * turns < 1.5 or period > 53 else float(exact)
+    period = period if abs(exact - period) * turns < 1.5 or period > 53 else float(exact)  # type: ignore[assignment]
     # A known season that changes its shape leaves a pattern at lags near its own.
     changing = [
         each

@@ -245,7 +245,7 @@ def _richer(index: int, z: np.ndarray, kept: list[Term], period: float | None) -
     for harmonic in (1, 2, 3) if period and len(z) > 20 * period else ():
         wave = {"frequency": harmonic / (period or 1)}
         yield [term._replace(**wave, phase=phase) for term in plain for phase in (0, 0.25)] * (
-            2 * harmonic < period
+            2 * harmonic < period  # type: ignore[operator]
         )
 
 

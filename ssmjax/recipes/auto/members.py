@@ -64,7 +64,7 @@ def structural(
         coefficients=library.concatenate([*initial, inputs], axis=1),
         coefficient_drift=library.concatenate([*drift, each.get("input_drift", 0) * inputs], axis=1),
     )
-    return Structural(variances, np.array(frequencies), np.array(phases), (*names, *input_names))  # type: ignore[arg-type]
+    return Structural(variances, np.array(frequencies), np.array(phases), (*names, *input_names))  # type: ignore[arg-type, call-arg]
 
 
 @functools.cache
@@ -110,7 +110,7 @@ def structural_template(
 def profile_template(short: int, long: int, input_names: tuple[str, ...], scales: int) -> Template:
     """The parts for a series with long seasons, whose leads and memories are in turns of the short one."""
     members, turns = (
-        Profiles(short, long, input_names, **load_prior()["profiles"]),
+        Profiles(short, long, input_names, **load_prior()["profiles"]),  # type: ignore[arg-type]
         load_prior()["profile_turns"],
     )
     weighting = {

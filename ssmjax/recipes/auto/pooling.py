@@ -111,7 +111,7 @@ def _pooled_slopes(members: list[Summary]) -> tuple[Slopes | None, float]:
         return None, np.inf
     means, variances, limits = (
         np.array(each) for each in zip(*(member.slopes for member in members), strict=True)
-    )  # type: ignore[misc]
+    )
     weights = 1 / variances
     total = weights.sum(0)
     squares = (weights * (means - (weights * means).sum(0) / total) ** 2).sum(0)
@@ -217,7 +217,7 @@ def _borrowed(
     level = np.nanmean(left) if np.isfinite(left).any() else typical.level
     y = np.exp(level + shape + typical.noise[places])[:-own]
     y = np.round(y) if typical.whole and not (series.y % 1 > 0).any() else y
-    y = np.clip(
+    y = np.clip(  # type: ignore[call-overload]
         y,
         *(
             default if each is None else each
@@ -241,6 +241,6 @@ def choose(series: Series, context: Context) -> Choice:
             factor = np.sqrt(1 + (typical.spread / model.preprocessing.unit[-1]) ** 2)
             model = eqx.tree_at(lambda own: own.weighting.widening, model, factor * model.weighting.widening)
     if pooled.network is not None and context.regular:
-        model = Corrected(model, pooled.network, np.array(float(context.epoch)))  # type: ignore[arg-type]
+        model = Corrected(model, pooled.network, np.array(float(context.epoch)))
         choice = choice._replace(description=f"{choice.description}, corrected by the table's network")
     return choice._replace(model=model)

@@ -209,4 +209,4 @@ def refined(
         return preprocessing
     spells = left_out.with_spells(preprocessing.left_out, t[dips])
     within = ((spells[:, :1] <= t) & (t <= spells[:, 1:])).any(0)
-    return preprocessing._replace(left_out=spells, unit=unit_of(np.where(within[:, None], np.nan, values)))
+    return preprocessing._replace(left_out=spells, unit=unit_of(np.where(within[:, None], np.nan, values)))  # type: ignore[index]

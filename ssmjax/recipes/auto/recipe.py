@@ -59,8 +59,8 @@ def _periods(series: Series, context: Context) -> tuple[float, ...]:
         return ()
     from ssmjax.recipes.periodogram import Periodogram  # SciPy is slow to import, and most tables have dates.
 
-    found, _ = Periodogram(series.t, series.y).others([])
-    return tuple(each.period for each in found if span > 100 or _repeats(series, each.period))
+    peaks, _ = Periodogram(series.t, series.y).others([])
+    return tuple(each.period for each in peaks if span > 100 or _repeats(series, each.period))
 
 
 def _repeats(series: Series, period: float) -> bool:
@@ -210,7 +210,7 @@ def choose(series: Series, context: Context, prior: input_search.Slopes | None =
             errors=inputs.errors * ratio[steadiest],
         )
         preprocessing = preprocessing._replace(
-            zero_inputs=zero_inputs.search(series.x, _zeros(series, preprocessing), inputs.is_past)
+            zero_inputs=zero_inputs.search(series.x, _zeros(series, preprocessing), inputs.is_past)  # type: ignore[arg-type]
         )
     if names:
         preprocessing = preprocessing._replace(input_center=center, input_scale=scale)  # type: ignore[arg-type]

@@ -1,5 +1,8 @@
 """Training the network on a table's own past forecasts, and judging it on the latest of them."""
 
+# This works in NumPy, where the classes say JAX, since each operation on JAX's arrays would compile.
+# mypy: disable-error-code="arg-type"
+
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -66,7 +69,7 @@ def examples(model: Corrected, state: CorrectedState, series: Any, stride: int, 
         )
         every = -(-horizon // MOST_LEADS)
         kept = jnp.minimum(np.arange(0, horizon, every) + index % every, horizon - 1)
-        return model.advance(state, *rows(stride), jnp.array(stride)), jax.tree.map(
+        return model.advance(state, *rows(stride), jnp.array(stride)), jax.tree.map(  # type: ignore[call-arg]
             lambda leaf: leaf[kept], found
         )
 
@@ -158,7 +161,7 @@ def train(blank: Network, found: list[Examples], progress: bool) -> tuple[Networ
         if ratio > 1 - _LEAST_GAIN:
             return None, 0.0
         # The latest origins are the most like those to come, so it learns from them too.
-        for rate in np.float32([6e-4, 2e-4]):
+        for rate in np.array([6e-4, 2e-4], np.float32):
             network, state = _descend(
                 network, state, batches(rng.choice(len(data.errors), _STEPS * _BATCH)), np.asarray(rate)
             )

@@ -64,7 +64,7 @@ def arrived_rows(
     table, own = in_long_form(table, layout)
     present = tuple(name for name in own.targets if name in table.frame.columns)
     known = {key(name): names for names in ends for name in names}
-    earlier = {name: rows for name, names in known.items() if (rows := ends[names].rows) is not None}
+    earlier = {name: kept for name, names in known.items() if (kept := ends[names].rows) is not None}
     rows, _, _, facts = read_rows(
         table, replace(own, targets=present or own.targets), calendar, earlier if updating else None
     )
@@ -115,7 +115,7 @@ def arrived_rows(
                 if own.ids == layout.ids
                 else tuple(str(names[0]).split("/", len(layout.ids) - 1))
             )
-            after[names] = Position(calendar, new[names].t[0], **each | {"labels": labels})
+            after[names] = Position(calendar, new[names].t[0], **each | {"labels": labels})  # type: ignore[arg-type]
     return Arrived(found, new, after, layout)
 
 

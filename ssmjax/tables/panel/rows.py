@@ -213,8 +213,8 @@ def _with_earlier(rows: _LongRows, names: list[Name], earlier: Mapping[str, Seri
             (np.zeros(len(own.t), int), np.full(len(own.t), codes[name]), own.t, own.y[:, None], own.x)
         )
     return _LongRows(
-        *(None if each[0] is None else np.concatenate(each) for each in zip(*parts, strict=True))
-    ).in_order()  # type: ignore[arg-type]
+        *(None if each[0] is None else np.concatenate(each) for each in zip(*parts, strict=True))  # type: ignore[arg-type]
+    ).in_order()
 
 
 def read_rows(

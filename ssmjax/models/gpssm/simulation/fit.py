@@ -1,5 +1,8 @@
 """`fit(method="simulation")`: many tempered modes, averaged by how well they simulate rows they never saw."""
 
+# This works in NumPy, where the classes say JAX, since each operation on JAX's arrays would compile.
+# mypy: disable-error-code="arg-type"
+
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -50,7 +53,7 @@ def _features(model: Structure, center: np.ndarray, scale: np.ndarray) -> tuple[
     """A line and the model's Gaussian processes, in standard units; and the weights' prior deviations."""
     reach = np.full(len(center), 3.0)
     bases: list[Basis] = []
-    kept, deviations = [], []
+    kept, deviations = [], []  # type: ignore[var-annotated]
     for basis in model.transition:
         columns = np.array(basis.columns)
         half_width, middle = (
@@ -93,7 +96,7 @@ def _first_mode(values: np.ndarray, targets: np.ndarray, problem: Problem) -> Mo
         noise = max(np.mean((targets - design @ whitened)[:, 0] ** 2), 1e-6)
     return Mode(
         problem.prior_mean + whitened.T * problem.prior_deviation, np.array(noise / 2), np.array(1e-4)
-    )  # type: ignore[arg-type]
+    )
 
 
 def _members(
@@ -124,7 +127,7 @@ def _members(
             )
             problem = Problem(
                 np.where(shown, y, np.nan), restarts, counted, mean, deviation, np.array(temperature)
-            )  # type: ignore[arg-type]
+            )
             padded = np.zeros((len(y), size))
             padded[shown] = states
             values = np.asarray(eqx.filter_jit(Features.at)(features, np.roll(padded, 1, axis=0).T, x)).T
@@ -140,7 +143,7 @@ def _candidates(
     folds: np.ndarray,
     advance: Callable,
 ) -> list[Candidate]:
-    (problems, modes), found, rows = members, [], np.arange(len(folds))
+    (problems, modes), found, rows = members, [], np.arange(len(folds))  # type: ignore[var-annotated]
     for ratio, iterations in _STAGES.items():
         for _ in range(iterations):
             last, (modes, runs) = (

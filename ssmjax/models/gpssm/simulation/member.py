@@ -53,7 +53,7 @@ class FirstEntry(eqx.Module):
         return state[0]
 
 
-class Member(NonlinearGaussian):
+class Member(NonlinearGaussian):  # type: ignore[misc]
     """The extended filter with bounded variances, whose paths are those of its own linearisation."""
 
     def _system(self, filtered: GaussianState, steps: Array, row: Observations) -> System:
