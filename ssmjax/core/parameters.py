@@ -143,7 +143,9 @@ def named_leaves(tree: PyTree) -> Iterator[Leaf]:
                 node = getattr(node, key.name)
             else:
                 node = node[key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key]
-                constraint = by_key.get(key.key, constraints.real) if by_key else constraint
+                if by_key is not None:
+                    constraint = by_key.get(key.key, constraint)
+                    learned = learned and (key.key in by_key or dataclasses.is_dataclass(node))
         name = jax.tree_util.keystr(tuple(parts), simple=True, separator=".")
         by_name: Role = "variance" if "variance" in name.rpartition(".")[2] else "other"
         yield Leaf(name, value, constraint, learned, role or by_name, ndim, units)

@@ -10,6 +10,7 @@ from ssmjax.models.combination.model import Combination
 from ssmjax.models.combination.network import Corrected
 from ssmjax.recipes.auto import days
 from ssmjax.tables.holidays import Holidays, NamedDays, holiday_names
+from ssmjax.tables.wording import option
 
 _POINTS = 21
 
@@ -49,6 +50,10 @@ def effects_table(panel: FittedPanel, holidays: Holidays | None, level: float, c
             rows += [(fitted.names[0], name, *row) for row in zip(values, effects, low, high, strict=True)]
     if not any(isinstance(each.model, Combination | Corrected) for each in panel.series):
         raise ValueError("Only auto has effects. For another model, see `components` or `fitted_model`.")
+    if not rows and not panel.layout.inputs and holidays is None:
+        raise ValueError(
+            f"There are no effects, since the fit had no {option('inputs')} and no {option('holidays')}."
+        )
     return pd.DataFrame(
         rows,
         columns=["unique_id", "input", "value", "effect", f"effect-lo-{level:g}", f"effect-hi-{level:g}"],

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ssmjax.core.model import Model
+from ssmjax.core.parametric import ParametricModel
 from ssmjax.core.progress import progress_bar
 from ssmjax.forecasting.fitted import FittedSeries, History
 from ssmjax.forecasting.runner import LONG, absorb, checked_rows, filtered
@@ -44,10 +45,11 @@ def series_taken(model: Model, learn: bool) -> int | None:
 def recipe_for(model: Model, learn: bool) -> Recipe:
     """The recipe that starts every series from the user's own model."""
     model = jax.tree.map(lambda leaf: np.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf, model)
+    adapts = learn and isinstance(model, ParametricModel) and model.takes_shape_from_data
     return Recipe(
         functools.partial(_fit_given, model, learn),
         minimum_length=3 if learn else 0,
-        inputs="required" if model.input_size else "unused",
+        inputs="required" if model.input_size else "optional" if adapts else "unused",
         joint=series_taken(model, learn) != 1 or model.output_shape != (),
         uses_seasons=False,
         start=model,

@@ -16,7 +16,7 @@ from ssmjax.forecasting import archive
 from ssmjax.forecasting.bounds import as_bounds
 from ssmjax.forecasting.locking import locked, version_of
 from ssmjax.forecasting.settings import Settings, as_names, as_seasons, as_totals
-from ssmjax.forecasting.totals import Levels, as_levels, groups, is_total, total_tracks
+from ssmjax.forecasting.totals import Levels, as_levels, total_tracks
 from ssmjax.recipes.base import Context
 from ssmjax.tables.cells.names import key as name_key
 from ssmjax.tables.files.frames import Frame, as_table
@@ -258,25 +258,20 @@ class Forecaster:
     def drop(self, ids: Name | Iterable[Name]) -> Self:
         """Remove series, such as products that are no longer sold.
 
+        A total that held one is fitted again, on the recent rows of its other series.
+
         Args:
             ids: The name of one series, or several.
 
         Returns:
             This Forecaster.
         """
+        from ssmjax.forecasting.update import without
+
         panel = fitted_panel(self)
-        dropped = {each.names for each in panel.named(ids)}
-        kept = [each for each in panel.series if each.names not in dropped]
-        if any(is_total(panel.ends[names]) for names in dropped):
-            raise ValueError(
-                "A total cannot be dropped by itself. Drop its series, or fit with other totals."
-            )
-        members = groups([each.end for each in kept], self._levels(panel.layout))
-        if not (kept := [each for each in kept if not is_total(each.end) or each.end.labels in members]):
-            raise ValueError(
-                "That would drop every series, or all that share a joint model. Fit again instead."
-            )
-        self._panel = panel._replace(series=kept)
+        self._panel = without(
+            panel, ids, self._settings, self._later_context(), self._distribute, self._levels(panel.layout)
+        )
         return self
 
     def monitor(self, data: Frame, level: Level = 99) -> Frame:

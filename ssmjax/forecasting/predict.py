@@ -1,5 +1,6 @@
 """What the models say of the coming rows: quantiles, or joint paths."""
 
+import itertools
 import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from ssmjax.forecasting.fitted import Distribute, FittedPanel, FittedSeries
 from ssmjax.forecasting.runner import Job, Output, Program, absorb, fallback_reason, run
 from ssmjax.forecasting.runtime import programs
 from ssmjax.forecasting.runtime.batching import FEW_SERIES
-from ssmjax.forecasting.totals import LONGEST_DELAY, Levels
+from ssmjax.forecasting.totals import LONGEST_DELAY, Levels, present
 from ssmjax.forecasting.unseen import warn_of_unseen_inputs
 from ssmjax.tables.calendars.calendar import Calendar
 from ssmjax.tables.files.frames import Frame, as_table
@@ -120,19 +121,16 @@ def _catch_up(series: list[FittedSeries], last: int, *, progress: bool) -> list[
 def _in_step(series: list[FittedSeries], distribute: Distribute) -> list[FittedSeries]:
     """The series of a hierarchy, all up to its last time. Those that have ended are left out."""
     steps = np.array([each.end.epoch + int(each.end.step) for each in series])
-    delays = steps.max() - steps
-    if ended := [each.names[0] for each, delay in zip(series, delays, strict=True) if delay > LONGEST_DELAY]:
+    running = steps >= present(steps) - LONGEST_DELAY
+    if ended := [each.names[0] for each in itertools.compress(series, ~running)]:
         warn(
-            f"The rows of {listing(ended)} ended long before the others'. They are left out, "
-            f"and count as zero in the totals."
+            f"The rows of {listing(ended)} ended more than {LONGEST_DELAY} steps before most others'. "
+            f"They are "
+            f"left out, and count as zero in the totals."
         )
-    late = [each for each, delay in zip(series, delays, strict=True) if 0 < delay <= LONGEST_DELAY]
-    later = iter(distribute(_catch_up, late, int(steps.max())))
-    return [
-        next(later) if delay else each
-        for each, delay in zip(series, delays, strict=True)
-        if delay <= LONGEST_DELAY
-    ]
+    late = list(itertools.compress(series, running & (steps < steps.max())))
+    later = {each.names: each for each in distribute(_catch_up, late, int(steps.max()))}
+    return [later.get(each.names, each) for each in itertools.compress(series, running)]
 
 
 def look_ahead(

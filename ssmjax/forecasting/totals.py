@@ -13,7 +13,8 @@ from ssmjax.tables.wording import listing, option
 Levels: TypeAlias = tuple[tuple[int, ...], ...]
 """For each level, the id columns that it keeps apart, by their places."""
 LONGEST_DELAY = 3
-"""A series whose last row is more than this many steps behind the table's has ended."""
+"""A series whose last row is more than this many steps behind the table's present has ended."""
+_LONGEST_LEAD = 60
 _LEAST_SHARE = 0.01
 """A total is unknown while series with more than this share of it have yet to report."""
 
@@ -30,6 +31,11 @@ def as_levels(totals: Sequence[Sequence[str]], ids: Sequence[str]) -> Levels:
 
 def is_total(end: Position) -> bool:
     return None in end.labels
+
+
+def present(last_steps: np.ndarray) -> int:
+    """The step that half of the series still running have reached. A few may be ahead of it."""
+    return int(np.quantile(last_steps[last_steps >= last_steps.max() - _LONGEST_LEAD], 0.5, method="lower"))
 
 
 def groups(ends: Sequence[Position], levels: Levels) -> dict[tuple, list[int]]:
@@ -57,12 +63,13 @@ def _sums(
         table[start - first : start - first + len(each.t), i] = each.y
     filled = np.nan_to_num(pd.DataFrame(table).ffill().to_numpy())
     stops = np.array([start - first + len(each.t) for start, each in zip(starts, rows, strict=True)])
-    filled[(np.arange(len(table))[:, None] >= stops) & (stops < len(table) - LONGEST_DELAY)] = 0
+    overdue = max(present(stops) - LONGEST_DELAY - 1, 0)
+    filled[(np.arange(len(table))[:, None] >= stops) & (stops <= overdue)] = 0
     guessed, found = np.abs(filled) * np.isnan(table), {}
     for labels, own in members.items():
         known = guessed[:, own].sum(1) <= _LEAST_SHARE * np.abs(filled[:, own]).sum(1)
         # An old gap in one of many series is better guessed than lost.
-        known[: -LONGEST_DELAY - 1] = ~np.isnan(table[: -LONGEST_DELAY - 1, own]).all(1)
+        known[:overdue] = ~np.isnan(table[:overdue, own]).all(1)
         begins = min(starts[i] for i in own) - first
         found[labels] = Series(
             first + np.arange(len(table)), np.where(known, filled[:, own].sum(1), np.nan), None
@@ -137,7 +144,7 @@ def revised_totals(
     fitted, known, fresh = {each.names: each for each in series}, {}, []
     for labels, total in _sums(ends, own, members).items():
         if (old := fitted.get(name_of(labels))) is None:
-            fresh.append(_track(labels, total, ends[0]))
+            fresh.append(_track(labels, total.since(held[members[labels]].max()), ends[0]))
             continue
         first = min(touched[members[labels]].min(), old.end.epoch + old.end.step + 1 - LONGEST_DELAY)
         total = total.since(

@@ -1,6 +1,6 @@
 """Bringing fitted series up to date with a table of new, repeated, late or corrected rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from ssmjax.forecasting.fitted import Distribute, FittedPanel, FittedSeries, row
 from ssmjax.forecasting.fitting import fit_tracks
 from ssmjax.forecasting.runner import absorb
 from ssmjax.forecasting.settings import Settings
-from ssmjax.forecasting.totals import revised_totals
+from ssmjax.forecasting.totals import Levels, groups, is_total, name_of, revised_totals
 from ssmjax.forecasting.unseen import warn_of_unseen_inputs
 from ssmjax.recipes.base import Context
 from ssmjax.tables.layout import Layout
-from ssmjax.tables.panel.known import arrived_rows, each_or_refused, later_tracks, steps_of
+from ssmjax.tables.panel.known import each_or_refused, later_tracks, readable_rows, steps_of
 from ssmjax.tables.series import Names, Position, Series, Track, describe, observed
 from ssmjax.tables.table import RawTable
 from ssmjax.tables.wording import listing, note, warn
@@ -183,22 +183,38 @@ def _started(
     return {each.names: each for each in as_young(fitted)}
 
 
+def without(
+    panel: FittedPanel, ids: Any, settings: Settings, context: Context, distribute: Distribute, totals: Levels
+) -> FittedPanel:
+    dropped = panel.named(ids)
+    if any(is_total(each.end) for each in dropped):
+        raise ValueError("A total cannot be dropped by itself. Drop its series, or fit with other totals.")
+    gone = {each.names for each in dropped} | set(
+        map(name_of, groups([each.end for each in dropped], totals))
+    )
+    kept = [each for each in panel.series if each.names not in gone]
+    if not kept:
+        raise ValueError("That would drop every series, or all that share a joint model. Fit again instead.")
+    fresh = revised_totals(kept, {}, {}, panel.ends, totals)[1] if totals else []
+    return panel._replace(series=[*kept, *_started(fresh, settings, context, distribute).values()])
+
+
 def updated(
     panel: FittedPanel,
     table: RawTable,
     settings: Settings,
     context: Context,
     distribute: Distribute,
-    totals: tuple,
+    totals: Levels,
 ) -> FittedPanel:
     series = {fitted.names: fitted for fitted in panel.series}
-    arrived = arrived_rows(table, panel.layout, panel.ends, panel.calendar)
+    arrived, unread = readable_rows(table, panel.layout, panel.ends, panel.calendar)
     changes, refused = _changes(series, arrived.known, arrived.ends, panel.layout, context)
     new, more = each_or_refused(
         lambda chosen: arrived.new_tracks(chosen, lambda tracks: check_bounds(tracks, context.bounds)),
         list(arrived.new),
     )
-    if (refused := refused | more) and not (changes or new):
+    if (refused := unread | refused | more) and not (changes or new):
         raise ValueError(f"{next(iter(refused.values()))} Nothing was changed.")
     if refused:
         warn(

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ssmjax.core import compiling
@@ -12,6 +13,7 @@ from ssmjax.core.model import Model
 from ssmjax.core.observations import Observations
 from ssmjax.learning.result import FitResult, Status
 
+_FEWEST_VISITS = 0.1
 _NARROWEST = 1e-3
 """A standard deviation under this share of the usual gap between the sorted values covers only one."""
 
@@ -29,6 +31,22 @@ def _narrowest(model: Model, data: Observations) -> tuple[Array, Array, Array, A
     return ratios[at] < _NARROWEST**2, at[1] % max(model.num_regimes, 1), at[2], mean[at]
 
 
+def _warn_of_unused_regimes(model: Model, data: Observations) -> None:
+    if not (model.num_regimes and is_concrete(model, data)):
+        return
+    visits = np.asarray(compiling.run(_visits, model, data))
+    for regime in np.flatnonzero(visits < _FEWEST_VISITS):
+        warnings.warn(
+            f"The fitted model is never in regime {regime}, so its parameters there mean nothing. Start each "
+            "regime near some of the data, or use fewer.",
+            stacklevel=5,
+        )
+
+
+def _visits(model: Model, data: Observations) -> Array:
+    return model.infer_regimes(data).filtered.sum(0)
+
+
 def with_collapse_named(result: FitResult, data: Observations) -> FitResult:
     """The result, with the status `COLLAPSED` and a warning if a variance has collapsed."""
     model = result.model
@@ -36,6 +54,7 @@ def with_collapse_named(result: FitResult, data: Observations) -> FitResult:
     if not is_concrete(collapsed, result.status):
         return replace(result, status=jnp.where(collapsed, Status.COLLAPSED, result.status))
     if not collapsed:
+        _warn_of_unused_regimes(model, data)
         return result
     owners = [f"column {column}"] * bool(model.output_shape) + [f"regime {regime}"] * bool(model.num_regimes)
     near = f" {value:.6g}" if is_concrete(value) else ""

@@ -155,7 +155,8 @@ def _warn_of_unlearned(coordinates: dict[str, Any], true: np.ndarray, expected: 
     names = [name for name, one, other in parts if (abs(one - other) > slack * (abs(one).max() + 0.01)).any()]
     if names:
         warnings.warn(
-            f"EM cannot learn the entries of {', '.join(names)} that act where the model has no noise. "
+            f"EM cannot learn the entries of {', '.join(names)} that act where a state or a value follows "
+            "from the states with no noise of its own, as an autoregression's values do. "
             'Hold them with fixed=, or leave method="em" out.',
             stacklevel=5,
         )

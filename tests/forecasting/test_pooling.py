@@ -47,6 +47,16 @@ def test_a_shop_with_only_future_inputs_starts_from_its_group(pooled):
     assert_allclose(found, 100 * np.exp([0.4, -0.4]), rtol=0.2)
 
 
+def test_a_series_with_no_rows_is_as_uncertain_as_its_group_is_varied():
+    table = OLD.query("shop != 'new'").assign(
+        y=lambda rows: rows["y"] * rows["shop"].map({"a": 0.2, "b": 0.5, "d": 2, "e": 5}).fillna(1)
+    )
+    planned = pd.DataFrame({"shop": ["planned"], "product": "tea", "ds": WEEKS[80], "price": 2.0})
+    found = sj.Forecaster(**OPTIONS).fit(table).predict(1, 80, future=planned, ids="planned/tea")
+    assert found["forecast-lo-80"][0] < 50
+    assert found["forecast-hi-80"][0] > 200
+
+
 def test_a_pooled_model_is_saved_and_takes_a_new_series(pooled, tmp_path):
     pooled.save(tmp_path / "model")
     loaded = sj.load(tmp_path / "model")

@@ -63,3 +63,15 @@ def test_totals_follow_updates_and_corrections_and_are_saved(tmp_path):
     for state in "NSW", "WA", "NT":
         loaded.update(TABLE[(TABLE.index >= 105) & (TABLE["state"] == state)])
     assert_frame_equal(loaded.predict(2, mean=True), given(model, **OPTIONS).fit(TABLE).predict(2, mean=True))
+
+
+def test_a_total_forgets_a_dropped_series_and_waits_for_most_of_the_others():
+    sizes = {"a": 100, "b": 50, "c": 20}
+    table = pd.concat(
+        pd.DataFrame({"shop": name, "ds": MONTHS, "y": RNG.normal(size, 1, 120)})
+        for name, size in sizes.items()
+    )
+    forecaster = sj.Forecaster(id="shop", totals=[[]]).fit(table[table.index < 100])
+    ahead = forecaster.update(table[(table["shop"] == "c") & (table.index < 107)]).predict(1)
+    assert_allclose(ahead["forecast"], [100, 50, 20, 170], atol=2)
+    assert_allclose(forecaster.update(table).drop("a").predict(1)["forecast"], [50, 20, 70], atol=2)

@@ -124,3 +124,11 @@ def test_backtests_take_cutoffs_and_quantiles_and_scores_compare_columns():
     assert_allclose(found["forecast-q-97.5"] - found["forecast"], 2 * 1.959964)
     scores = given().score(found.assign(other=found["y"] + 3), table).set_index("model")
     assert scores.loc["other", "rmse"] == 3
+
+
+@pytest.mark.parametrize(("dates", "y"), [([10, 10], [1, 2]), ([10], [np.inf])])
+def test_a_series_that_cannot_be_read_stops_no_other(dates, y):
+    rows = pd.concat([series(DAYS[dates], y, unique_id="s00"), series(DAYS[10:11], unique_id="s01")])
+    with pytest.warns(UserWarning, match="rows of 's00' are refused"):
+        forecaster = given().fit(panel([10, 10], "D")).update(rows)
+    assert forecaster.predict(1)["ds"].tolist() == list(DAYS[10:12])

@@ -17,6 +17,7 @@ from ssmjax.core.distributions.continuous import Gaussian, MultivariateGaussian
 from ssmjax.core.distributions.roots import invert_cdf, invert_discrete_cdf
 
 _CATEGORICAL = distributions.CategoricalProbs, distributions.CategoricalLogits
+_MOST_SUMMED = 10**6
 
 
 def _moment(distribution: Any, name: str) -> Array:
@@ -26,6 +27,20 @@ def _moment(distribution: Any, name: str) -> Array:
     values = jnp.arange(distribution.probs.shape[-1])
     mean = (distribution.probs * values).sum(-1)
     return mean if name == "mean" else (distribution.probs * (values - mean[..., None]) ** 2).sum(-1)
+
+
+def _cdf(distribution: Distribution, y: Array) -> Array:
+    """NumPyro's own, or for counts that have none, the sum of their probabilities."""
+    try:
+        return distribution.cdf(y)
+    except NotImplementedError:
+        if not distribution.is_discrete:
+            raise
+    last = jnp.minimum(y, _MOST_SUMMED).max().astype(int)
+    total = jax.lax.fori_loop(
+        0, last + 1, lambda k, total: total + jnp.exp(distribution.log_prob(k)).ravel()[0], 0 * y.ravel()[0]
+    )
+    return jnp.minimum(total, 1)
 
 
 def as_prediction(distribution: Distribution | Prediction) -> Prediction:
@@ -98,7 +113,7 @@ class NumPyroPrediction(Prediction):
             if each.support is constraints.boolean:
                 return jnp.where(y == 0, 1 - each.mean, y > 0)
             inside, usual = each.support(y), each.support.feasible_like(y)
-            return jnp.where(inside, each.cdf(jnp.where(inside, y, usual)), y > usual)
+            return jnp.where(inside, _cdf(each, jnp.where(inside, y, usual)), y > usual)
 
         try:
             return self._each(cdf, (y - self.shift) / self.scale)

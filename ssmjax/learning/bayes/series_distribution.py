@@ -79,8 +79,12 @@ class SeriesDistribution(Distribution):
     ) -> None:
         self.model, self.t, self.x, self.y_variance = model, t, x, y_variance
         shape = batch_shape(model)
-        one = eqx.filter_eval_shape(_member, model, shape, 0) if shape else model
-        super().__init__(shape, (len(t), *one.output_shape), validate_args=validate_args)
+        outputs = (
+            eqx.filter_eval_shape(lambda batch: _member(batch, shape, 0).output_shape, model)
+            if shape
+            else model.output_shape
+        )
+        super().__init__(shape, (len(t), *outputs), validate_args=validate_args)
 
     @property
     def support(self) -> constraints.Constraint:

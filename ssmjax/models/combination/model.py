@@ -114,6 +114,8 @@ class Combination(Model):
     """Whether the upper bound has a chance of its own, as the lower has."""
     intermittent: bool = eqx.field(static=True, default=False)
     """Whether most values are zeros, so that the others are too few to show how their sizes spread."""
+    level_variance: Float[Array, ""] | None = eqx.field(default=None, metadata={"learned": False})
+    """For a series whose only history is borrowed, the variance of its level, in squared typical steps."""
 
     @property
     def input_size(self) -> int:
@@ -316,7 +318,9 @@ class Combination(Model):
         mean += self.surprises.expected(state.surprises)
         if state.average is not None:  # A trend or a season in a few sizes is mostly chance.
             mean = state.average + (mean - state.average) * state.seen / (state.seen + _FEW_SIZES)
-        spread = jnp.sqrt(spread**2 + known.variance[:, None])
+        spread = jnp.sqrt(
+            spread**2 + known.variance[:, None] + (0 if self.level_variance is None else self.level_variance)
+        )
         if state.extremes is None:
             mean += known.offset
         else:

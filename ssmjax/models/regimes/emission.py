@@ -46,7 +46,7 @@ class Emission(eqx.Module):
                 if isinstance(value, Distribution):
                     arguments[name] = Emission.of(value)
                 elif (constraint := family.arg_constraints.get(name)) is not None:
-                    counts = constraint is not constraints.dependent and constraint.is_discrete
+                    counts = not constraints.is_dependent(constraint) and constraint.is_discrete
                     arguments[name] = jnp.asarray(value, int if counts else float)  # type: ignore[assignment]
                 else:
                     settings.append((name, value))
@@ -61,10 +61,12 @@ class Emission(eqx.Module):
 
     @property
     def argument_constraints(self) -> dict[str, constraints.Constraint]:
+        """The constraint of each argument that is learned. The ends of the support are not."""
+        given = self._class.arg_constraints.items()
         return {
             name: each
-            for name, each in self._class.arg_constraints.items()
-            if each is not constraints.dependent
+            for name, each in given
+            if not (constraints.is_dependent(each) or name in ("low", "high"))
         }
 
     def __call__(self, x: Array | None = None) -> Distribution:

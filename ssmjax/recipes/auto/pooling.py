@@ -4,6 +4,7 @@ Inputs' slopes are pooled by a random-effects model. A short series also borrows
 typical one, at its own level, from which the members learn their seasons, holidays and weights.
 """
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -238,8 +239,9 @@ def choose(series: Series, context: Context) -> Choice:
     if earlier is not None:
         choice = choice._replace(earlier=earlier, description=f"{choice.description}, started from its group")
         if not len(values):  # Its level is as uncertain as the group's are varied.
-            factor = np.sqrt(1 + (typical.spread / model.preprocessing.unit[-1]) ** 2)
-            model = eqx.tree_at(lambda own: own.weighting.widening, model, factor * model.weighting.widening)
+            model = dataclasses.replace(
+                model, level_variance=np.array((typical.spread / model.preprocessing.unit[-1]) ** 2)
+            )
     if pooled.network is not None and context.regular:
         model = Corrected(model, pooled.network, np.array(float(context.epoch)))
         choice = choice._replace(description=f"{choice.description}, corrected by the table's network")

@@ -1,5 +1,7 @@
 """Tables about series that are already known: their later rows, their whole past, and their future."""
 
+import itertools
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -21,6 +23,8 @@ from ssmjax.tables.table import RawTable, require_columns
 from ssmjax.tables.wording import listing, option, warn
 
 Result = TypeVar("Result")
+
+_MOST_ATTEMPTS = 200
 
 
 def each_or_refused(
@@ -117,6 +121,37 @@ def arrived_rows(
             )
             after[names] = Position(calendar, new[names].t[0], **each | {"labels": labels})  # type: ignore[arg-type]
     return Arrived(found, new, after, layout)
+
+
+def readable_rows(
+    table: RawTable, layout: Layout, ends: dict[Names, Position], calendar: Calendar
+) -> tuple[Arrived, dict[Names, str]]:
+    """`arrived_rows` without the series that cannot be read, and the reason for each of those."""
+    try:
+        return arrived_rows(table, layout, ends, calendar), {}
+    except ValueError as error:
+        whole = error
+    long, own = in_long_form(table, layout)
+    if layout.joint or not own.ids or not set(own.ids) <= set(long.frame) or layout.absent_is_zero:
+        raise whole
+    names, attempts = long.frame[list(own.ids)].astype(str).agg("/".join, axis=1), itertools.count()
+
+    def read(chosen: list[Names]) -> Arrived:
+        return arrived_rows(
+            replace(long, frame=long.frame[names.isin([name for (name,) in chosen])]), own, ends, calendar
+        )
+
+    def readable(chosen: list[Names]) -> dict[Names, None]:
+        if next(attempts) > _MOST_ATTEMPTS:  # Then the fault is the table's, and no one series'.
+            raise whole
+        with warnings.catch_warnings(action="ignore"):
+            read(chosen)
+        return dict.fromkeys(chosen)
+
+    good, refused = each_or_refused(readable, [(name,) for name in names.unique()])
+    if not good or next(attempts) > _MOST_ATTEMPTS:
+        raise whole
+    return read([*good])._replace(layout=layout), refused
 
 
 def steps_of(rows: Series, names: Names, end: Position) -> tuple[np.ndarray, Series]:

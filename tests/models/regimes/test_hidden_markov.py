@@ -145,6 +145,28 @@ def test_a_variance_that_collapses_is_named(method):
         assert sj.fit(start, t, np.where(t % 40 < 3, 7.0, y), method=method).status == sj.Status.COLLAPSED
 
 
+def test_a_regime_that_is_never_used_is_named():
+    t, y = simulated()
+    with pytest.warns(UserWarning, match="never in regime 1"):
+        sj.fit(sj.HiddenMarkov(P, dist.Normal(np.array([0, 1e3]), SCALES)), t, y, fixed="emission")
+
+
+def test_the_ends_of_a_support_are_not_learned_and_any_counts_have_quantiles():
+    for emission, names in (
+        (dist.TruncatedNormal(MEANS, SCALES, low=0.0), ["loc", "scale"]),
+        (dist.Uniform(-SCALES, 3 * SCALES), []),
+    ):
+        model = sj.HiddenMarkov(P, emission)
+        assert [name.rpartition(".")[2] for name in sj.parameters(model)] == [
+            "transition",
+            *names,
+        ]
+        assert np.isfinite(sj.log_likelihood(model, T, Y + 0.01))
+    model = sj.HiddenMarkov(P, dist.Binomial(12, np.array([0.1, 0.4])))
+    expected = stats.binom(12, [0.1, 0.4]).cdf(np.arange(13)[:, None]) @ oracle.stationary(P)
+    assert sj.forecast(model, None, [0]).quantile(0.9)[0] == np.argmax(expected >= 0.9)
+
+
 def test_a_zero_of_the_transition_stays_zero():
     y = np.repeat([-1.0, 2.0], [30, 20]) + 0.3 * np.random.default_rng(0).normal(size=50)
     start = sj.HiddenMarkov([[0.8, 0.2], [0, 1]], dist.Normal(MEANS, SCALES), initial=[1, 0])

@@ -133,3 +133,13 @@ def test_without_lags_it_is_a_hidden_markov_model():
 def test_bad_input_is_refused_by_name(attempt, message):
     with pytest.raises(ValueError, match=message):
         attempt()
+
+
+def test_models_built_under_vmap_are_a_batch():
+    def build(size):
+        return sj.MarkovAutoregression(P, size * np.array([0.0, 1.0]), [0.3], 1.0)
+
+    found = sj.SeriesDistribution(jax.vmap(build)(np.array([1.0, 2.0])), T).log_prob(Y.T)
+    assert_allclose(
+        found, [sj.log_likelihood(build(size), T, y) for size, y in zip((1.0, 2.0), Y.T, strict=True)]
+    )

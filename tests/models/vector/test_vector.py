@@ -209,3 +209,10 @@ def test_em_names_what_it_cannot_learn():
 def test_bad_input_is_refused_by_name(attempt, message):
     with pytest.raises(ValueError, match=message):
         attempt()
+
+
+def test_a_model_without_parameters_takes_a_tables_inputs():
+    x = np.random.default_rng(0).normal(size=150)
+    table = pd.DataFrame(with_gaps(VARMA) + np.outer(x, [30, 0]), columns=["a", "b"]).assign(ds=T, x=x)
+    model = sj.Forecaster(sj.DynamicFactor(), inputs="x").fit(table).fitted_model()[0]
+    assert_allclose(model.coefficients[:, 0], [30, 0], atol=0.4)
