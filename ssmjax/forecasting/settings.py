@@ -208,7 +208,11 @@ class Settings:
             )
         if not isinstance(self.model, str):
             count, inputs = len(panel.tracks[0].names), len(panel.layout.input_names)
-            takes = inputs if self.model.input_size == ANY_INPUTS else self.model.input_size
+            takes = (
+                inputs
+                if self.model.input_size == ANY_INPUTS or self.recipe.inputs == "optional"
+                else self.model.input_size
+            )
             needs = (series_taken(self.model, self.learn) or count, takes)
             if needs != (count, inputs):
                 raise ValueError(
