@@ -70,7 +70,12 @@ class States(_Moments):
             raise AttributeError("Only the result of ssmjax.smooth has a cross_covariance.")
         return self._with_previous[..., 1:, :, :]
 
-    def pooled(self) -> "States":
+    @staticmethod
+    def pooled(means: Array, covariance: Array, terms: Terms) -> "States":
+        """The moments of an equal mixture, from each member's mean and the members' mean covariance."""
+        return States(means, covariance[None], terms).mixed()
+
+    def mixed(self) -> "States":
         """The moments of an equal mixture of the states along the first axis."""
         errors, cross = self.mean - self.mean.mean(0), None
         if self._with_previous is not None:
@@ -80,7 +85,7 @@ class States(_Moments):
     @staticmethod
     def of_paths(paths: Float[Array, "path time state"]) -> "States":
         zeros = jnp.zeros((*paths.shape[1:], paths.shape[2]))
-        return jax.vmap(lambda path: States(path, zeros, Terms(), zeros[1:]))(paths).pooled()
+        return jax.vmap(lambda path: States(path, zeros, Terms(), zeros[1:]))(paths).mixed()
 
     def scaled(self, factor: Array) -> "States":
         """The states with each covariance multiplied by `factor`: one number, or one for each time."""

@@ -86,10 +86,10 @@ class Averaged(RecordModel):
         return type(found)((name, equal_mixture(each)) for name, each in found.items())
 
     def _smooth_states(self, data: Observations) -> States:
-        return self.each(lambda model: data.passed_to(model.smooth_states)).pooled()
+        return self.each(lambda model: data.passed_to(model.smooth_states)).mixed()
 
     def filter_states(self, data: Observations) -> States:
-        return self.each(lambda model: model.filter_states(data)).pooled()
+        return self.each(lambda model: model.filter_states(data)).mixed()
 
     def sample_states(self, data: Observations, key: PRNGKeyArray, count: int) -> Array:
         return self._paths(lambda model, _, key: model.sample_states(data, key, 1), None, key, count)

@@ -6,6 +6,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
+from ssmjax.core.distributions.continuous import MultivariateGaussian
 from ssmjax.core.linalg import matvec, safe_sqrt, square_root
 from ssmjax.markov import chain as markov
 from ssmjax.markov.logs import safe_log
@@ -59,10 +60,8 @@ class MarkovChain(_WholeSeries):
 
     def probabilities_and_divergence(self, prior: "MarkovChain") -> tuple[Array, Array]:
         """Each row's regime probabilities, and the Kullback-Leibler divergence from an untilted chain."""
-        (_, counts, probabilities, *_), normalizer = (
-            expected_counts(self._chain),
-            markov.forward(self._chain)[0],
-        )
+        _, counts, probabilities, *_ = expected_counts(self._chain)
+        normalizer = markov.forward(self._chain).log_likelihood
         log_ratio = log_probabilities(self.transition) - log_probabilities(prior.transition)
         moves = (counts * log_ratio).sum()
         start = probabilities[0] @ (self.log_weights - prior.log_weights)
@@ -94,8 +93,8 @@ class RandomWalk(_WholeSeries):
     def log_density(self, value: Array) -> Array:
         rows, variances, moves = self.rows, self.variances, self.rows.elapsed[1:] > 0
         steps = variances.steps(rows._replace(elapsed=jnp.where(rows.elapsed > 0, rows.elapsed, 1)))
-        walk = dist.MultivariateNormal(value[:-1], steps).log_prob(value[1:]).sum(where=moves)
-        start = dist.MultivariateNormal(*rows.prior).log_prob(value[0])
+        walk = MultivariateGaussian(value[:-1], steps).log_prob(value[1:]).sum(where=moves)
+        start = MultivariateGaussian(*rows.prior).log_prob(value[0])
         observed = observations(rows, value, variances.noise_variances).log_prob(jnp.nan_to_num(rows.y)).sum()
         return start + walk + observed - smooth_path(rows, variances).log_likelihood
 

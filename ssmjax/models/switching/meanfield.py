@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssmjax.core.linalg import outer
+from ssmjax.core.linalg import inverse, outer
 from ssmjax.kalman.blocks import Blocks
 from ssmjax.kalman.filter import AugmentedState
 from ssmjax.kalman.series import LinearSeries
@@ -38,11 +38,11 @@ class RowVariances(NamedTuple):
 
     @staticmethod
     def of(regimes: RegimeVariances, weights: Float[Array, "time regime"]) -> "RowVariances":
-        precisions = jnp.tensordot(weights[:-1], jnp.linalg.inv(regimes.covariances), 1)
+        precisions = jnp.tensordot(weights[:-1], jax.vmap(inverse)(regimes.covariances), 1)
         return RowVariances(precisions, 1 / (weights @ (1 / regimes.noise_variances)))
 
     def steps(self, rows: RegressionRows) -> Float[Array, "time-1 state state"]:
-        return rows.elapsed[1:, None, None] * jnp.linalg.inv(self.precisions)
+        return rows.elapsed[1:, None, None] * jax.vmap(inverse)(self.precisions)
 
 
 def smooth_path(rows: RegressionRows, variances: RowVariances) -> SmoothedPath:
@@ -90,7 +90,7 @@ def expected_log_ratios(
     The path's log likelihood holds its entropy and the densities under those variances. So the ELBO is that
     likelihood, plus the expectation of these log ratios, less the divergence of the regimes from their prior.
     """
-    precisions = jnp.linalg.inv(regimes.covariances)
+    precisions = jax.vmap(inverse)(regimes.covariances)
     each = _expected_log_densities(rows, path, precisions[None], regimes.noise_variances[None])
     return each - _expected_log_densities(
         rows, path, variances.precisions[:, None], variances.noise_variances[:, None]

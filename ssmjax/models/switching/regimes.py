@@ -72,21 +72,27 @@ def copies(coefficients: GaussianState, count: int) -> GaussianState:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), coefficients)
 
 
-def kim_branches(regimes: RegimeVariances, rows: RegressionRows) -> Branches:
-    """Kim's filter over the rows. A row's regime sets its noise, and the step from it to the next row."""
+def kim_branches(
+    regimes: RegimeVariances, rows: RegressionRows, tilts: Float[Array, "time regime"] | None = None
+) -> Branches:
+    """Kim's filter over the rows. A row's regime sets its noise, and the step from it to the next row.
+
+    `tilts` are added to each row's log density under each regime.
+    """
 
     def step(histories: Histories, row: tuple) -> tuple[Histories, Branches]:
-        elapsed, moves, regressors, y = row
+        elapsed, moves, regressors, y, tilt = row
 
         def advance(coefficients: GaussianState, before: Array, now: Array) -> tuple:
             drift, noise = elapsed * regimes.covariances[before], regimes.noise_variances[now]
             coefficients, prediction = drift_and_update(coefficients, drift, regressors, y, noise)
-            return coefficients, prediction.log_prob(y), None
+            return coefficients, prediction.log_prob(y) + (0 if tilt is None else tilt[now]), None
 
         return kim_step(histories, safe_log(regimes.transition), moves, advance)
 
     first = Histories(copies(rows.prior, len(regimes.transition)), rows.log_weights)
-    return jax.lax.scan(step, first, (rows.elapsed, jnp.arange(len(rows.y)) > 0, rows.regressors, rows.y))[1]
+    columns = rows.elapsed, jnp.arange(len(rows.y)) > 0, rows.regressors, rows.y, tilts
+    return jax.lax.scan(step, first, columns)[1]
 
 
 class RegimeRegression(Hedge, Model):

@@ -44,7 +44,7 @@ def _estimate_factors(
     is left."""
     seen, count = ~jnp.isnan(y), loadings.shape[1]
     # A series with no noise at all would hide the others' say on the remaining factors.
-    noise = noise + jnp.finfo(y.dtype).eps ** (0.6 if count > 1 else 1) * (loadings**2).sum(1)
+    noise = noise + jnp.finfo(y.dtype).eps ** (0.5 if count > 1 else 1) * (loadings**2).sum(1)
     precisions, y = reciprocal(noise, seen), jnp.where(seen, y, 0)
     information = jnp.tensordot(precisions, outer(loadings, loadings), 1)
     lower, pivots, undo = jax.vmap(ldl, (0, None))(information, jnp.eye(count))

@@ -56,7 +56,11 @@ def _from_free(free: Lags) -> Lags:
 def _to_free(lags: Lags) -> Lags:
     (order, size, _), found = lags.shape, []
     identity, shocks = jnp.eye(size), jnp.diag(1.0 * (jnp.arange((order + 1) * size) < size))
-    covariances = Move(companion(lags, order + 1), shocks).stationary_covariance()[:size]
+    move = Move(companion(lags, order + 1), shocks)
+    rough = move.stationary_covariance()
+    # Doubling loses digits near a unit root, and solving once more for the residual wins them back.
+    residual = move._replace(process_covariance=move.applied_to(rough) - rough)
+    covariances = (rough + residual.stationary_covariance())[:size]
     whiten = inverse(square_root(covariances[:, :size]))
     correlations = whiten @ covariances.reshape(size, order + 1, size).swapaxes(0, 1) @ whiten.T
 

@@ -126,7 +126,7 @@ def test_em_never_falls_and_ends_where_the_gradient_does_in_any_units():
     assert (np.diff(em.losses) <= 0).all()
     assert_allclose(em.losses[-1], gradient.losses[-1], atol=1e-4)
     assert (np.abs(em.model.emission.loc - 1e4 * MEANS) < 3 * em.standard_errors["emission.loc"]).all()
-    assert list(em.standard_errors) == ["emission.loc", "emission.scale", "transition"]
+    assert list(em.standard_errors) == ["transition", "emission.loc", "emission.scale"]
 
 
 def test_em_runs_under_jit_and_on_many_series():
