@@ -21,7 +21,7 @@ from ssmjax.kalman.system import System
 from ssmjax.likelihoods.base import Likelihood, Site
 
 _MOST_SWEEPS = 100
-_VAGUE = 0.3
+_VAGUE = 0.1
 """The variance from which a signal is vague, on the log or logit scale of a discrete likelihood."""
 _STEP = 0.7
 """All sites move at once, so each goes only part of the way."""
