@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.forecasting.fitted import Distribute, FittedPanel, FittedSeries
+from ssmjax.forecasting.peers import informed
 from ssmjax.forecasting.runtime import programs
 from ssmjax.forecasting.runtime.batching import map_series
 from ssmjax.models.combination.events import OCCASIONAL
@@ -42,8 +43,8 @@ def _decompose(pairs: list[tuple[FittedSeries, Track]], *, progress: bool) -> li
 
 def fitted_tracks(table: RawTable, panel: FittedPanel) -> list[tuple[FittedSeries, Track]]:
     """Each of the table's series beside its model, in that model's steps. Fallbacks are left out."""
-    series = {fitted.names: fitted for fitted in panel.series}
     tracks = whole_tracks(table, panel.layout, panel.ends, panel.calendar)
+    series = {fitted.names: fitted for fitted in informed(panel, tracks).series}
     pairs = [(series[track.names], track) for track in tracks]
     if naive := [fitted.names[0] for fitted, _ in pairs if fitted.status == "fallback"]:
         if len(naive) == len(pairs):

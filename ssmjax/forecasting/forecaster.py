@@ -145,10 +145,15 @@ class Forecaster:
         alone = self.progress and self.client is None and len(panel.tracks) == 1 and on_terminal()
         return self._settings.context(panel.layout, horizon, alone)
 
-    def _pooled(self, context: Context, tracks: list[Track]) -> Context:
+    def _pooled(self, context: Context, tracks: list[Track], whole: list[Track] | None = None) -> Context:
         from ssmjax.forecasting.pooling import pooled_context
 
-        return pooled_context(tracks, self._settings.recipe, context, self._distribute, self.progress)
+        return pooled_context(tracks, self._settings.recipe, context, self._distribute, self.progress, whole)
+
+    def _keep(self, panel: FittedPanel) -> None:
+        from ssmjax.forecasting.peers import informed
+
+        self._panel = informed(panel)
 
     def _levels(self, layout: Layout) -> Levels:
         return as_levels(self._settings.totals, layout.ids)
@@ -215,10 +220,8 @@ class Forecaster:
             messages.note_if_pooling_would_help(panel.tracks)
         series = self._distribute(fit_tracks, tracks, self._settings.recipe, context)
         messages.report_choices(series)
-        self._panel, self._file = (
-            FittedPanel(panel.layout, panel.calendar, table.library, series, context.pooled),
-            None,
-        )
+        self._keep(FittedPanel(panel.layout, panel.calendar, table.library, series, context.pooled))
+        self._file = None
         return self
 
     def update(self, data: Frame) -> Self:
@@ -252,7 +255,7 @@ class Forecaster:
         messages.warn_of(
             [each for each in new.series if each.status not in ("ok", before.get(each.names))], stacklevel=3
         )
-        self._panel = new
+        self._keep(new)
         return self
 
     def drop(self, ids: Name | Iterable[Name]) -> Self:
@@ -269,9 +272,8 @@ class Forecaster:
         from ssmjax.forecasting.update import without
 
         panel = fitted_panel(self)
-        self._panel = without(
-            panel, ids, self._settings, self._later_context(), self._distribute, self._levels(panel.layout)
-        )
+        levels = self._levels(panel.layout)
+        self._keep(without(panel, ids, self._settings, self._later_context(), self._distribute, levels))
         return self
 
     def monitor(self, data: Frame, level: Level = 99) -> Frame:
@@ -422,7 +424,7 @@ class Forecaster:
         shape, probabilities = Windows.checked(horizon, step, windows, mean), probabilities_of(columns)
         messages.report_panel(panel, self._settings)
         context, levels = self._context(panel, shape.horizon), self._levels(panel.layout)
-        pooled = partial(self._pooled, context) if self._settings.pool else None
+        pooled = partial(self._pooled, context, whole=panel.tracks) if self._settings.pool else None
         plan = Plan(self._settings.recipe, pooled, context, levels, self._distribute)
         if cutoffs is not None:
             times = read_cutoffs(cutoffs, panel.calendar)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ssmjax.forecasting.fitted import Distribute, FittedPanel, FittedSeries
+from ssmjax.forecasting.peers import informed
 from ssmjax.forecasting.runner import Job, Program, attempt, rewound, started
 from ssmjax.forecasting.runtime import programs
 from ssmjax.tables.output.levels import probabilities_of
@@ -47,10 +48,7 @@ def _judge(
 def monitor_table(
     panel: FittedPanel, table: RawTable, columns: dict[str, float], distribute: Distribute
 ) -> pd.DataFrame:
-    series, arrived = (
-        {each.names: each for each in panel.series},
-        arrived_rows(table, panel.layout, panel.ends, panel.calendar),
-    )
+    arrived = arrived_rows(table, panel.layout, panel.ends, panel.calendar)
     if not arrived.known:
         raise ValueError(
             f"No model was fitted for {listing([names[0] for names in arrived.new])}. "
@@ -67,6 +65,7 @@ def monitor_table(
             *whole_tracks_of(earlier, panel.layout, panel.ends),
         ]
     }
+    series = {each.names: each for each in informed(panel, [*tracks.values()]).series}
     pairs = [
         (series[names], tracks[names])
         for names in arrived.known

@@ -111,3 +111,36 @@ def test_the_network_learns_what_the_members_cannot_and_repeats(tmp_path):
         pooled.predict(1, ids="s0")["forecast"],
         atol=0.02,
     )
+
+
+def followers():
+    """Nine series that each repeat what a tenth did two steps before, which their own past cannot tell."""
+    rng = np.random.default_rng(1)
+    leader = rng.normal(size=302)
+    y = np.column_stack([leader[2:], leader[:-2, None] * rng.uniform(0.7, 1.5, 9)])
+    return pd.DataFrame(50 + y + rng.normal(0, 0.2, y.shape)).add_prefix("s").assign(ds=np.arange(300))
+
+
+@pytest.mark.slow
+def test_a_series_that_leads_informs_the_others_in_every_verb(tmp_path):
+    table = followers()
+    sj.Forecaster(pool=True, horizon=2).fit(table[:260]).save(tmp_path / "model")
+    pooled = sj.load(tmp_path / "model")
+    watched = pooled.monitor(table[260:]).set_index(["unique_id", "ds"])
+    errors = (watched["y"] - watched["forecast"]).abs().groupby("unique_id").mean()
+    # Their own past leaves at least 0.58, and the leader's noise about 0.24.
+    assert errors.drop("s0").mean() < 0.4 < errors["s0"]
+
+    rows = table[260:280]
+    once = sj.load(tmp_path / "model").update(rows).predict(2)
+    apart = pooled.update(rows.drop(columns="s0")).update(rows[["ds", "s0"]]).predict(2)
+    assert_frame_equal(once, apart)
+    assert_allclose(once.query("ds == 280")["forecast"], watched.xs(280, level="ds")["forecast"])
+
+    later = table.assign(s0=table["s0"] + 3 * (table["ds"] >= 280))
+    found, changed = (sj.Forecaster(pool=True).backtest(each, 2, 20) for each in (table, later))
+    assert_allclose(found.query("cutoff == 279")["forecast"], once["forecast"])
+    early = found["cutoff"] < 280
+    assert_allclose(found["forecast"][early], changed["forecast"][early], rtol=0)
+    moved = (changed["forecast"] - found["forecast"])[(found["cutoff"] == 281) & (found["unique_id"] != "s0")]
+    assert moved.mean() > 1

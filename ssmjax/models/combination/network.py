@@ -17,6 +17,7 @@ from ssmjax.core.distributions.quantile_average import QuantileAverage
 from ssmjax.core.model import Inputs, Model, Paths, Times, Values
 from ssmjax.models.combination.inputs import bounded
 from ssmjax.models.combination.model import Combination, CombinationState
+from ssmjax.models.combination.peers import Peers
 
 _LATEST = 12
 _WIDTH = 64
@@ -89,6 +90,7 @@ class Corrected(Model):
     network: Network
     epoch: Float[Array, ""] = eqx.field(metadata={"learned": False})
     """The series' first step on a clock that all the table's series share."""
+    peers: Peers | None = None
 
     @property
     def input_size(self) -> int:
@@ -143,8 +145,8 @@ class Corrected(Model):
         return jnp.where(jnp.isnan(y) | (y == self.model.preprocessing.support.lower), jnp.nan, values)
 
     def features(self, state: CorrectedState, forecast: QuantileAverage, t: Times, x: Inputs) -> Features:
-        """The latest values and those of earlier seasons, as the forecast judges them; the inputs; the
-        calendar."""
+        """The latest values and those of earlier seasons, as the forecast judges them, and all else
+        that the network sees: the inputs, the other series and the calendar."""
         leads, seasons, size = self._leads(state, t), self.network.seasons, len(state.latest)
 
         def rows(back: Array) -> Array:
@@ -174,6 +176,8 @@ class Corrected(Model):
             )
             effect = self.model.known(state.inner, t, x).offset[:, scale] / steps
             columns += [now, *(jnp.nan_to_num(now) - each for each in before), effect[:, None]]
+        if self.peers is not None:
+            columns.append(self.peers.features(self.epoch + state.time, leads))
         about = (
             jnp.log(leads),
             jnp.log(steps),

@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from ssmjax.models.combination.model import Combination
 from ssmjax.models.combination.network import Corrected, Network
 from ssmjax.recipes.auto import recipe
+from ssmjax.recipes.auto.comovement import Comovement
 from ssmjax.recipes.auto.input_search import Slopes
 from ssmjax.recipes.base import Choice, Context
 from ssmjax.tables.series import Series
@@ -73,6 +75,13 @@ class Pooled(eqx.Module):
     slopes: Groups
     typical: Groups
     network: Network | None = None
+    comovement: Comovement | None = None
+
+    def corrected(self, model: Combination, series: Series, epoch: int) -> Corrected:
+        """The model under the table's network, with what these rows say of how it follows the others."""
+        assert self.network is not None
+        peers = None if self.comovement is None else self.comovement.peers_of(series, epoch)
+        return Corrected(model, self.network, np.array(float(epoch)), peers)  # type: ignore[arg-type]
 
 
 def _season(context: Context) -> float:
@@ -243,6 +252,6 @@ def choose(series: Series, context: Context) -> Choice:
                 model, level_variance=np.array((typical.spread / model.preprocessing.unit[-1]) ** 2)
             )
     if pooled.network is not None and context.regular:
-        model = Corrected(model, pooled.network, np.array(float(context.epoch)))
+        model = pooled.corrected(model, series, context.epoch)
         choice = choice._replace(description=f"{choice.description}, corrected by the table's network")
     return choice._replace(model=model)

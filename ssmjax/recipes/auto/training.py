@@ -20,7 +20,7 @@ from ssmjax.models.combination.network import Corrected, CorrectedState, Feature
 MOST_LEADS = 24
 _PROBABILITIES, _SCORES = np.array([0.1, 0.3, 0.5, 0.7, 0.9]), np.array([-1.2816, -0.5244, 0, 0.5244, 1.2816])
 _BATCH, _ROUNDS, _STEPS = 256, 12, 200
-_HELD_OUT = 0.2
+HELD_OUT = 0.2
 _SHARES = np.array([0, 0.3, 0.5, 0.75, 1])
 _LEAST_GAIN = 0.005
 """What the network must take off the loss on held-out origins. It must gain on both halves of them."""
@@ -124,7 +124,7 @@ def train(blank: Network, found: list[Examples], progress: bool) -> tuple[Networ
     if usable.sum() < _FEWEST_EXAMPLES:
         return None, 0.0
     data = jax.tree.map(lambda leaf: leaf[usable], data)
-    split = np.quantile(data.origin, 1 - _HELD_OUT, method="lower")
+    split = np.quantile(data.origin, 1 - HELD_OUT, method="lower")
     early, late = np.flatnonzero(data.time <= split), np.flatnonzero(data.origin >= split)
     if min(len(early), 4 * len(late)) < _FEWEST_EXAMPLES / 2:
         return None, 0.0

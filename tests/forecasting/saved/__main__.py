@@ -21,6 +21,9 @@ def build(saved_name, *arguments):
     return pkgutil.resolve_name(f"ssmjax.{SAVED_CLASSES[saved_name]}")(*arguments)
 
 
+FACTORS = build("Factors", np.zeros(()), np.sin(np.arange(256.0)).reshape(64, 4))
+
+
 def named(model, rows=ROWS, inputs="price", **options):
     return sj.Forecaster(model, inputs=inputs, **options).fit(rows)
 
@@ -51,9 +54,9 @@ def ensemble():
 def corrected():
     """The default model under a network, whose weights are random here."""
     inner = fitted_panel(named("auto", ROWS.assign(ds=np.arange(40)), None, season_length=4)).series[0].model
-    network = build("Network", (4.0,), 4, np.array(0.5)).initialized(26, jax.random.key(0))
+    network = build("Network", (4.0,), 4, np.array(0.5)).initialized(32, jax.random.key(0))
     network = jax.tree.map(lambda leaf: np.asarray(leaf, float) + 0.01, network)
-    return given(build("Corrected", inner, network, np.zeros(())))
+    return given(build("Corrected", inner, network, np.zeros(()), build("Peers", FACTORS, np.eye(9, 4))))
 
 
 def pooled():
@@ -75,6 +78,7 @@ def keepsake():
     inner, t, y = structural(), np.arange(-3.0, 0), ROWS["y"].to_numpy()[:3]
     pair = sj.Aggregation([sj.GaussianProcess(sj.Matern(0), 0.1), sj.StudentTProcess(sj.Matern(0), 0.1, 4.0)])
     normal, later = sj.Gaussian(np.ones(2), np.ones(2)), np.array([40.0])
+    innovations = build("InnovationFilter", np.ones(()), np.ones(3))
     kept = (
         sj.filter(inner, t, y, ROWS[["price"]].to_numpy()[:3]),
         sj.filter(pair, t, y).predictions,
@@ -89,6 +93,12 @@ def keepsake():
         sj.MultivariateGaussian(np.zeros(2), np.eye(2)),
         build("VectorMixture", sj.Gaussian(np.eye(2)[None], np.ones((1, 2, 2))), np.log([[0.4, 0.6]])),
         build("YearlySeason", np.array(8766.0), np.ones((2, 3))),
+        build(
+            "Comovement",
+            (1,),
+            {"y": (build("InnovationFilter", np.ones(()), np.ones(3)), np.ones(4))},
+            FACTORS,
+        ),
     )
     return Keepsake(kept, inner)
 
