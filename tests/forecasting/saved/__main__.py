@@ -93,12 +93,7 @@ def keepsake():
         sj.MultivariateGaussian(np.zeros(2), np.eye(2)),
         build("VectorMixture", sj.Gaussian(np.eye(2)[None], np.ones((1, 2, 2))), np.log([[0.4, 0.6]])),
         build("YearlySeason", np.array(8766.0), np.ones((2, 3))),
-        build(
-            "Comovement",
-            (1,),
-            {"y": (build("InnovationFilter", np.ones(()), np.ones(3)), np.ones(4))},
-            FACTORS,
-        ),
+        build("Comovement", (1,), {"y": (innovations, np.ones(4))}, FACTORS),
     )
     return Keepsake(kept, inner)
 
