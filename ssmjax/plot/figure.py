@@ -1,5 +1,7 @@
 """The blank figure that every plot starts from."""
 
+import io
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ssmjax.tables.extras import require
@@ -7,6 +9,11 @@ from ssmjax.tables.extras import require
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+def _png(figure: "Figure") -> bytes:
+    figure.savefig(picture := io.BytesIO(), format="png")
+    return picture.getvalue()
 
 
 def new_figure(
@@ -19,6 +26,8 @@ def new_figure(
     figure = require("matplotlib.figure", "plot", "Plotting").Figure(
         figsize=size or (6 + 3 * columns, 1.6 + 2.4 * rows), dpi=120, layout="constrained"
     )
+    # Without this, a notebook shows the figure only once pyplot has drawn something.
+    figure._repr_png_ = partial(_png, figure)
     axes = list(figure.subplots(rows, columns, squeeze=False, **subplots).flat)
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)

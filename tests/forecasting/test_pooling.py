@@ -144,3 +144,16 @@ def test_a_series_that_leads_informs_the_others_in_every_verb(tmp_path):
     assert_allclose(found["forecast"][early], changed["forecast"][early], rtol=0)
     moved = (changed["forecast"] - found["forecast"])[(found["cutoff"] == 281) & (found["unique_id"] != "s0")]
     assert moved.mean() > 1
+
+
+def test_short_series_get_honest_intervals_among_series_that_wander():
+    """Each series is a slow autoregression about its own level, of which four values say little."""
+    rng, logs = np.random.default_rng(2), np.zeros((84, 60))
+    for i in range(1, 84):
+        logs[i] = 0.7 * logs[i - 1] + rng.normal(0, 0.15, 60)
+    wide = pd.DataFrame(100 * np.exp(logs), WEEKS.rename("ds")).add_prefix("s")
+    table = wide.melt(var_name="unique_id", value_name="y", ignore_index=False).reset_index()
+    short = table["unique_id"].isin(wide.columns[10:])
+    past = table[(table["ds"] < WEEKS[76]) & (~short | (table["ds"] >= WEEKS[72]))]
+    rows = sj.Forecaster(pool=True).fit(past).predict(8, 80).merge(table[short])
+    assert 0.72 < rows["y"].between(rows["forecast-lo-80"], rows["forecast-hi-80"]).mean() < 0.88

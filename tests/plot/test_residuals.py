@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from IPython.core.formatters import DisplayFormatter
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 from ssmjax.plot import plot_residuals
@@ -33,3 +34,8 @@ def test_the_test_keeps_its_level_with_many_gaps():
 def test_what_cannot_be_drawn_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         plot_residuals(**arguments)
+
+
+def test_a_notebook_can_show_a_figure_without_pyplot():
+    figure = plot_residuals(np.random.default_rng(0).normal(size=40))
+    assert DisplayFormatter().format(figure)[0]["image/png"].startswith(b"\x89PNG")

@@ -115,7 +115,7 @@ class Combination(Model):
     intermittent: bool = eqx.field(static=True, default=False)
     """Whether most values are zeros, so that the others are too few to show how their sizes spread."""
     level_variance: Float[Array, ""] | None = eqx.field(default=None, metadata={"learned": False})
-    """For a series whose only history is borrowed, the variance of its level, in squared typical steps."""
+    """For a series whose history is mostly borrowed, the variance of its level, in squared typical steps."""
 
     @property
     def input_size(self) -> int:

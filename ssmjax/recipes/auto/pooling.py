@@ -53,6 +53,13 @@ class Typical(eqx.Module):
     center: np.ndarray | None
     whole: bool
 
+    def level_variance(self, count: int) -> float:
+        """The variance of a member's log level, when that is estimated from `count` values."""
+        if not count:
+            return self.spread**2
+        noise = self.noise[np.isfinite(self.noise)]
+        return float(np.convolve(noise, np.ones(count) / count, "valid").var())
+
 
 class Groups(eqx.Module):
     """A value for each label of one id column, and under "" for the whole table."""
@@ -225,7 +232,10 @@ def _borrowed(
         x = np.tile(center, (-first, 1))
     left = left - shape[-own:]
     level = np.nanmean(left) if np.isfinite(left).any() else typical.level
-    y = np.exp(level + shape + typical.noise[places])[:-own]
+    # The donor's own season and wandering say nothing of this series, so its deviations are shuffled.
+    noise = typical.noise[places]
+    noise[np.isfinite(noise)] = np.random.default_rng(0).permutation(noise[np.isfinite(noise)])
+    y = np.exp(level + shape + noise)[:-own]
     y = np.round(y) if typical.whole and not (series.y % 1 > 0).any() else y
     y = np.clip(  # type: ignore[call-overload]
         y,
@@ -247,10 +257,8 @@ def choose(series: Series, context: Context) -> Choice:
     model: Any = choice.model
     if earlier is not None:
         choice = choice._replace(earlier=earlier, description=f"{choice.description}, started from its group")
-        if not len(values):  # Its level is as uncertain as the group's are varied.
-            model = dataclasses.replace(
-                model, level_variance=np.array((typical.spread / model.preprocessing.unit[-1]) ** 2)
-            )
+        variance = typical.level_variance(len(values)) / model.preprocessing.unit[-1] ** 2
+        model = dataclasses.replace(model, level_variance=np.array(variance))
     if pooled.network is not None and context.regular:
         model = pooled.corrected(model, series, context.epoch)
         choice = choice._replace(description=f"{choice.description}, corrected by the table's network")
