@@ -137,7 +137,8 @@ def smoothed_states(effort: Effort) -> None:
     model = sj.GaussianProcess(sj.LocalLevel(0.09) + sj.LocalSeason(12.0, 2, 0.01), 1.0)
     title = f"smooth, level and season, {len(t):,} points"
     # statsmodels holds its covariance still once that has nearly settled.
-    compare(title, compiled(sj.smooth, model, t, y), theirs, effort.rounds, tolerance=1e-7)
+    ours = compiled(lambda *given: sj.smooth(*given)[:2], model, t, y)
+    compare(title, ours, theirs, effort.rounds, tolerance=1e-7)
 
 
 def beside_statsmodels(effort: Effort) -> None:

@@ -12,6 +12,8 @@ import nbclient
 import nbformat
 import pytest
 
+from benchmarks.data.suite_sources import SOURCES
+from benchmarks.downloads import UnavailableError, fetch
 from benchmarks.papers.__main__ import PAPERS
 
 pytestmark = pytest.mark.example
@@ -68,6 +70,11 @@ def test_links_and_cited_tests_exist(page):
 def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
+    for source in (each for each in SOURCES.values() if each.sha256 in path.read_text()):
+        try:
+            fetch(source)
+        except UnavailableError as error:
+            pytest.skip(str(error))
     nbclient.NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     assert any(
         "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
@@ -81,7 +88,7 @@ def test_quick_benchmarks_run_without_data(paper, tmp_path):
 
 
 def test_the_speed_benchmark_runs():
-    assert run(["-m", "benchmarks.speed", "--quick"], ROOT).count("|---|\n") == 5
+    assert run(["-m", "benchmarks.speed", "--quick"], ROOT).count("|---|\n") == 6
 
 
 def test_the_precision_benchmark_runs():

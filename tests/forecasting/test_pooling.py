@@ -9,6 +9,9 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import ssmjax as sj
+from ssmjax.recipes.auto import pooling
+from ssmjax.recipes.base import Context
+from ssmjax.tables.series import Series
 
 WEEKS, RNG = pd.date_range("2022-01-03", periods=84, freq="W-MON"), np.random.default_rng(0)
 SLOPES = {"tea": -0.5, "rice": -0.1}
@@ -157,3 +160,20 @@ def test_short_series_get_honest_intervals_among_series_that_wander():
     past = table[(table["ds"] < WEEKS[76]) & (~short | (table["ds"] >= WEEKS[72]))]
     rows = sj.Forecaster(pool=True).fit(past).predict(8, 80).merge(table[short])
     assert 0.72 < rows["y"].between(rows["forecast-lo-80"], rows["forecast-hi-80"]).mean() < 0.88
+
+
+def test_a_coincidence_that_all_series_share_is_not_pooled_as_an_effect():
+    """The input does nothing, but it and a shock to all series each happen to be high in one stretch."""
+    rng, context = np.random.default_rng(3), Context()
+    stretch = np.isin(np.arange(100), [42, 43, 44])
+    x = (rng.normal(size=100) + 3 * stretch)[:, None]
+
+    def prior(effect):
+        logs = effect + 0.2 * stretch + rng.normal(0, 0.05, (80, 100))
+        summaries = [pooling.summarize(Series(np.arange(100.0), 100 * np.exp(y), x), context) for y in logs]
+        return pooling.pool(summaries).slopes.of(())
+
+    assert np.isinf(prior(0).variance).all()
+    real = prior(0.1 * x[:, 0])
+    assert np.isfinite(real.variance).all()
+    assert_allclose(real.mean, 0.1, atol=0.02)

@@ -44,9 +44,12 @@ class Slopes(NamedTuple):
     variance: np.ndarray
     limits: Any = None
     """How far below and above its usual value each input has been."""
+    by_block: Any = None
+    """The part of `mean` that is due to the errors in each block of rows, as blocks by inputs."""
 
-    def in_units_of(self, unit: float) -> "Slopes":
-        return Slopes(self.mean / unit, self.variance / unit**2, self.limits)
+    def in_units_of(self, unit: float | np.ndarray) -> "Slopes":
+        by_block = None if self.by_block is None else self.by_block / unit
+        return Slopes(self.mean / unit, self.variance / unit**2, self.limits, by_block)
 
 
 class Standardized(NamedTuple):
@@ -326,6 +329,8 @@ def search(
     unexplained = _slopes(lines, regression.residuals, noise, standard.is_marker)
     gram = lines.T @ lines + 1e-6 * np.eye(count)
     own = Slopes(np.linalg.solve(gram, lines.T @ regression.target), noise * np.diagonal(np.linalg.inv(gram)))
+    scores = lines * (regression.target - lines @ own.mean)[:, None] @ np.linalg.inv(gram)
+    by_block = np.array([block.sum(0) for block in np.array_split(scores, _BLOCKS)])
     if prior is not None:
         terms, weights = _with_prior(terms, weights, own, prior, standard.scale)
 
@@ -366,11 +371,8 @@ def search(
         np.array([has_terms / 3, ~has_terms * room * (standard.limits[1] > standard.limits[0])]),
         np.sqrt(own.variance),
     )
-    return (
-        effects,
-        columns @ weights,
-        Slopes(own.mean / standard.scale, own.variance / standard.scale**2, standard.limits * standard.scale),
-    )
+    slopes = Slopes(own.mean, own.variance, standard.limits * standard.scale, by_block)
+    return effects, columns @ weights, slopes.in_units_of(standard.scale)
 
 
 def _widened(standard: Standardized, prior: Slopes) -> Standardized:

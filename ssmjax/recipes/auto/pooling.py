@@ -126,7 +126,7 @@ def _pooled_slopes(members: list[Summary]) -> tuple[Slopes | None, float]:
     """A prior for one more series, by DerSimonian and Laird (1986); and how badly it fits the members."""
     if members[0].slopes is None or len(members) < 2:
         return None, np.inf
-    means, variances, limits = (
+    means, variances, limits, by_block = (
         np.array(each) for each in zip(*(member.slopes for member in members), strict=True)
     )
     weights = 1 / variances
@@ -136,6 +136,8 @@ def _pooled_slopes(members: list[Summary]) -> tuple[Slopes | None, float]:
     weights = 1 / (variances + between)
     mean, doubt = (weights * means).sum(0) / weights.sum(0), 1 / weights.sum(0)
     misfit = (np.log((variances + between + doubt) / variances) + weights * (means - mean) ** 2).sum(1).mean()
+    # Series share their shocks, so many of them are no evidence against one coincidence in time.
+    doubt = np.maximum(doubt, (((weights[:, None] * by_block).sum(0) / weights.sum(0)) ** 2).sum(0))
     variance = np.where(mean**2 > 9 * doubt, between + doubt, np.inf)
     return Slopes(
         mean, variance, np.array([np.quantile(limits[:, 0], 0.1, 0), np.quantile(limits[:, 1], 0.9, 0)])

@@ -85,7 +85,7 @@ def _losses(network: Network, batch: Examples, share: Array | float = 1.0) -> Fl
     return batch.width * jnp.maximum(probabilities * errors, (probabilities - 1) * errors).mean(-1)
 
 
-_OPTIMIZER = optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(1.0, weight_decay=0.1))
+_OPTIMIZER = optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(1.0, weight_decay=1.0))
 
 
 @eqx.filter_jit
