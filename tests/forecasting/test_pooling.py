@@ -116,9 +116,9 @@ def test_the_network_learns_what_the_members_cannot_and_repeats(tmp_path):
     )
 
 
-def followers():
+def followers(seed=1):
     """Nine series that each repeat what a tenth did two steps before, which their own past cannot tell."""
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(seed)
     leader = rng.normal(size=302)
     y = np.column_stack([leader[2:], leader[:-2, None] * rng.uniform(0.7, 1.5, 9)])
     return pd.DataFrame(50 + y + rng.normal(0, 0.2, y.shape)).add_prefix("s").assign(ds=np.arange(300))
@@ -133,6 +133,22 @@ def test_a_series_that_leads_informs_the_others_in_every_verb(tmp_path):
     errors = (watched["y"] - watched["forecast"]).abs().groupby("unique_id").mean()
     # Their own past leaves at least 0.58, and the leader's noise about 0.24.
     assert errors.drop("s0").mean() < 0.4 < errors["s0"]
+
+    # Only series that are informed get narrower intervals, and only while they are.
+    def coverage(forecaster, rows):
+        found = forecaster.monitor(rows, 80)
+        return (
+            found["y"]
+            .between(found["forecast-lo-80"], found["forecast-hi-80"])
+            .groupby(found["unique_id"])
+            .mean()
+        )
+
+    fresh = followers(seed=2).assign(ds=np.arange(260, 560))
+    assert coverage(pooled, fresh).between(0.7, 0.95).all()
+    assert coverage(sj.load(tmp_path / "model").drop("s0"), fresh.drop(columns="s0")).between(0.7, 0.9).all()
+    mistyped = sj.load(tmp_path / "model").update(pd.DataFrame({"ds": [900], "s9": [50.0]}))
+    assert_allclose(*(each.predict(1, ids="s1")["forecast"] for each in (mistyped, pooled)), atol=0.2)
 
     rows = table[260:280]
     once = sj.load(tmp_path / "model").update(rows).predict(2)
@@ -177,3 +193,14 @@ def test_a_coincidence_that_all_series_share_is_not_pooled_as_an_effect():
     real = prior(0.1 * x[:, 0])
     assert np.isfinite(real.variance).all()
     assert_allclose(real.mean, 0.1, atol=0.02)
+
+
+def test_a_new_slow_mover_among_large_series_gets_counts_and_a_finite_effect():
+    slow = OLD.query("shop == 'a' and product == 'tea'")[-5:].assign(shop="slow", y=[1, 0, 2, 1, 3])
+    single = slow[-1:].assign(shop="single", y=90)
+    forecaster = sj.Forecaster(**OPTIONS).fit(pd.concat([OLD, slow, single]))
+    future = slow[-1:].assign(ds=WEEKS[80])
+    low, high = forecaster.predict(1, 80, future=future, ids="slow/tea").iloc[0, -2:]
+    assert low in (0, 1)
+    assert high in (3, 4, 5)
+    assert forecaster.effects().select_dtypes("number").abs().max().max() < 100

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ssmjax.core.distributions.base import Prediction
 from ssmjax.core.distributions.continuous import Gaussian
@@ -21,6 +21,7 @@ from ssmjax.models.combination.peers import Peers
 
 _LATEST = 12
 _WIDTH = 64
+_MOST_EXPLAINED = 0.9
 _LARGEST_SHIFT, _LARGEST_LOG_FACTOR = 3.0, 1.0
 
 
@@ -28,6 +29,8 @@ class Features(NamedTuple):
     numbers: Float[Array, "*example feature"]
     positions: Int[Array, "*example season"]
     """The place of the forecast's time in each season, as a row of the network's `embedding`."""
+    from_peers: Float[Array, "*example 2"]
+    """The standardised error that other series predict, and the share of its variance that they explain."""
 
 
 class Network(eqx.Module):
@@ -42,6 +45,10 @@ class Network(eqx.Module):
     layers: tuple[Float[Array, "inputs outputs"], ...] = ()
     biases: tuple[Float[Array, " outputs"], ...] = ()
     embedding: Float[Array, "position hidden"] | None = None
+    peers_share: Float[ArrayLike, ""] = 0.0
+    """As `share`, for what the other series predict. That is applied directly, beside the layers."""
+    log_widening: Float[ArrayLike, ""] = 0.0
+    """What the corrected spreads lacked on held-out origins."""
 
     @property
     def memory(self) -> int:
@@ -63,12 +70,19 @@ class Network(eqx.Module):
         )
 
     def __call__(self, features: Features) -> tuple[Float[Array, "*example"], Float[Array, "*example"]]:
-        numbers, positions = features
+        numbers, positions, from_peers = features
         hidden = numbers @ self.layers[0] + self.biases[0] + jnp.asarray(self.embedding)[positions].sum(-2)
         hidden = jax.nn.relu(jax.nn.relu(hidden) @ self.layers[1] + self.biases[1])
         found = jnp.concatenate([hidden, numbers], -1) @ self.layers[2] + self.biases[2]
         shift, log_factor = found[..., 0] / _LARGEST_SHIFT, found[..., 1] / _LARGEST_LOG_FACTOR
-        return _LARGEST_SHIFT * jnp.tanh(shift), _LARGEST_LOG_FACTOR * jnp.tanh(log_factor)
+        predicted, explained = jnp.moveaxis(from_peers, -1, 0)
+        explained = self.peers_share * (2 - self.peers_share) * jnp.minimum(explained, _MOST_EXPLAINED)
+        return (
+            self.share * _LARGEST_SHIFT * jnp.tanh(shift) + self.peers_share * predicted,
+            self.share * _LARGEST_LOG_FACTOR * jnp.tanh(log_factor)
+            + jnp.log1p(-explained) / 2
+            + self.log_widening,
+        )
 
 
 class CorrectedState(NamedTuple):
@@ -176,8 +190,10 @@ class Corrected(Model):
             )
             effect = self.model.known(state.inner, t, x).offset[:, scale] / steps
             columns += [now, *(jnp.nan_to_num(now) - each for each in before), effect[:, None]]
+        from_peers = jnp.zeros((len(t), 2))
         if self.peers is not None:
             columns.append(self.peers.features(self.epoch + state.time, leads))
+            from_peers = columns[-1][:, :2]
         about = (
             jnp.log(leads),
             jnp.log(steps),
@@ -187,13 +203,14 @@ class Corrected(Model):
         numbers = jnp.nan_to_num(jnp.clip(jnp.arcsinh(jnp.hstack([*columns, jnp.stack(about, -1)])), -3, 3))
         sizes = np.array([round(each) for each in seasons], int)
         turns = ((self.epoch + t[:, None] + 1e-6) / np.array(seasons)) % 1
-        return Features(numbers, (np.cumsum(sizes) - sizes + jnp.floor(turns * sizes)).astype(jnp.int32))
+        positions = np.cumsum(sizes) - sizes + jnp.floor(turns * sizes)
+        return Features(numbers, positions.astype(jnp.int32), from_peers)
 
     def _corrected(
         self, state: CorrectedState, forecast: QuantileAverage, t: Times, x: Inputs
     ) -> QuantileAverage:
         shift, log_factor = self.network(self.features(state, forecast, t, x))
-        share = self.network.share * jnp.clip(2 - self._leads(state, t) / self.network.horizon, 0, 1)
+        share = jnp.clip(2 - self._leads(state, t) / self.network.horizon, 0, 1)
         return replace(
             forecast,
             location=forecast.location + (share * shift)[:, None] * forecast.spread,

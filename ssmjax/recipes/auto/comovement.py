@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import equinox as eqx
 import numpy as np
+from scipy.signal import lfilter
 
 from ssmjax.models.combination.peers import LAGS, Factors, Peers
 from ssmjax.recipes.auto.robust import spread
@@ -23,6 +24,7 @@ _FACTORS = 4
 _LONGEST_SEASON = 60
 """A longer lag would leave few innovations in the recent rows that a saved series keeps."""
 _FEWEST_ROWS, _MOST_ROWS = 24, 2000
+_RESPONSE_STEPS = 4 * LAGS
 _LARGEST = 4.0
 _LEAST_SCORE = 3.0
 """A loading counts from this many standard errors on."""
@@ -42,6 +44,10 @@ def _on_clock(tracks: Sequence[Track], first: int, length: int) -> np.ndarray:
         kept = (rows >= 0) & (rows < length) & ~np.isnan(y)
         found[rows[kept]] = y[kept]
     return found
+
+
+def _no_factors() -> Factors:
+    return Factors(np.zeros(()), *np.zeros((2, bucket(0), _FACTORS)))
 
 
 def last_step(tracks: Sequence[Track]) -> int:
@@ -71,6 +77,12 @@ class InnovationFilter(eqx.Module):
         scale = max(spread(errors), errors.std() / 2)
         return InnovationFilter(unit, coefficients / scale) if scale > 1e-8 else None
 
+    def response(self, lags: tuple[int, ...]) -> np.ndarray:
+        """The impulse response over `_RESPONSE_STEPS`, held within what a random walk with a season has."""
+        polynomial = np.zeros(max(lags) + 1)
+        polynomial[[0, *lags]] = self.coefficients[:-1] / self.coefficients[0]
+        return lfilter([1], polynomial, np.eye(_RESPONSE_STEPS)[0]).clip(-3, 3)
+
     def innovations(self, y: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
         """They are zero where a value or one of its lags is missing."""
         found = self._design(y, self.unit, lags) @ self.coefficients
@@ -92,21 +104,25 @@ class Comovement(eqx.Module):
             if str(track.names[0]) in self.members and len(track.series.t):
                 own[str(track.names[0])].append(track)
         if not (known := [track for each in own.values() for track in each]):
-            return replace(self, factors=replace(self.factors, values=0 * self.factors.values))
+            return replace(self, factors=_no_factors())
         first, stop = min(track.end.epoch + int(track.series.t[0]) for track in known), last_step(known) + 1
-        first = first if most is None else max(first, stop - most)
-        values = np.zeros((bucket(stop - first), _FACTORS))
+        if most is not None:  # One series far ahead of the rest must not take the rows with it.
+            stop = min(stop, int(np.median([last_step(each) for each in own.values()])) + most // 2)
+            first = max(min(first, stop - 1), stop - most)
+        values, observed = np.zeros((2, bucket(stop - first), _FACTORS))
         for name in sorted(own):
             innovation_filter, weights = self.members[name]
-            y = _on_clock(own[name], first, len(values))
-            values += np.outer(innovation_filter.innovations(y, self.lags), weights)
-        return replace(self, factors=Factors(np.array(float(first)), values))
+            innovations = innovation_filter.innovations(_on_clock(own[name], first, len(values)), self.lags)
+            values += np.outer(innovations, weights)
+            observed += np.outer(innovations != 0, weights**2)
+        observed /= sum(weights**2 for _, weights in self.members.values()) + 1e-300
+        return replace(self, factors=Factors(np.array(float(first)), values, observed))
 
     def peers_of(self, series: Series, epoch: int) -> Peers:
         """The factors with this series' loadings, which are zero where chance would give as much."""
         series, loadings = series.rows(slice(-_MOST_ROWS, None)), np.zeros((1 + LAGS, _FACTORS))
         if (own := InnovationFilter.fitted(series.y, self.lags)) is None:
-            return Peers(self.factors, loadings)
+            return Peers(self.factors, loadings, np.eye(_RESPONSE_STEPS)[0])
         rows = (epoch + series.t - self.factors.first).astype(int)
         held = (rows >= 0) & (rows < len(self.factors.values))
         y = own.innovations(series.y, self.lags)[held]
@@ -122,7 +138,7 @@ class Comovement(eqx.Module):
         for group in (chosen & earlier, chosen & ~earlier):
             part = design[:, group]
             loadings.ravel()[group] = np.linalg.solve(part.T @ part + np.eye(group.sum()), y @ part)
-        return Peers(self.factors, loadings)
+        return Peers(self.factors, loadings, own.response(self.lags))
 
 
 def find(tracks: Sequence[Track], seasons: Sequence[float], stop: int) -> Comovement | None:
@@ -145,7 +161,5 @@ def find(tracks: Sequence[Track], seasons: Sequence[float], stop: int) -> Comove
     axes = np.linalg.eigh(sum(each.T @ each for each in covariances))[1][:, : -_FACTORS - 1 : -1]
     axes = axes / np.maximum((table @ axes)[table.any(1)].std(0), 1e-6)
     weights = np.pad(axes, ((0, 0), (0, _FACTORS - axes.shape[1])))
-    blank = Factors(np.zeros(()), np.zeros((bucket(0), _FACTORS)))
-    return Comovement(
-        lags, dict(zip(members, zip(members.values(), weights, strict=True), strict=True)), blank
-    )
+    weighted = zip(members.values(), weights, strict=True)
+    return Comovement(lags, dict(zip(members, weighted, strict=True)), _no_factors())

@@ -354,6 +354,10 @@ def search(
     profile = _by_position(z, np.ones(len(z)), period) * (len(z) >= 4 * period)
     size = next((each for each in _TERM_COUNTS if each >= len(terms)), len(terms))
     padded = np.array(terms + [Term(0)] * (size - len(terms)))
+    # Where the rows say nothing of an effect, it is still no larger than the series' own variation allows.
+    widest = np.minimum(
+        9 * max(regression.variance, 1), np.inf if prior is None else prior.variance * standard.scale**2
+    )
     effects = InputEffects(
         standard.center,
         standard.scale,
@@ -369,7 +373,7 @@ def search(
         np.pad(weights, ((0, size - len(terms)), (0, 0))),
         (parts**2).sum(0).reshape(len(lags), count) / max(filtered.weights.sum(), 1),
         np.array([has_terms / 3, ~has_terms * room * (standard.limits[1] > standard.limits[0])]),
-        np.sqrt(own.variance),
+        np.sqrt(np.minimum(own.variance, widest)),
     )
     slopes = Slopes(own.mean, own.variance, standard.limits * standard.scale, by_block)
     return effects, columns @ weights, slopes.in_units_of(standard.scale)

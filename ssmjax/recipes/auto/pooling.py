@@ -22,6 +22,7 @@ from ssmjax.tables.series import Series
 
 _LONGEST_SEASON = 400
 _FEWEST_VALUES = 16
+_LARGEST_SLOW_COUNT = 100
 _ALL = ""
 
 
@@ -235,10 +236,13 @@ def _borrowed(
     left = left - shape[-own:]
     level = np.nanmean(left) if np.isfinite(left).any() else typical.level
     # The donor's own season and wandering say nothing of this series, so its deviations are shuffled.
-    noise = typical.noise[places]
-    noise[np.isfinite(noise)] = np.random.default_rng(0).permutation(noise[np.isfinite(noise)])
+    noise, rng = typical.noise[places], np.random.default_rng(0)
+    noise[np.isfinite(noise)] = rng.permutation(noise[np.isfinite(noise)])
     y = np.exp(level + shape + noise)[:-own]
-    y = np.round(y) if typical.whole and not (series.y % 1 > 0).any() else y
+    # Counts far below the group's are noisier than the donor's, by about the Poisson's variance.
+    is_slow = level < min(typical.level - 1, np.log(_LARGEST_SLOW_COUNT))
+    if (typical.whole or is_slow) and not (series.y % 1 > 0).any():
+        y = np.where(np.isnan(y), y, rng.poisson(np.nan_to_num(y))) if is_slow else np.round(y)
     y = np.clip(  # type: ignore[call-overload]
         y,
         *(

@@ -22,6 +22,7 @@ _PROBABILITIES, _SCORES = np.array([0.1, 0.3, 0.5, 0.7, 0.9]), np.array([-1.2816
 _BATCH, _ROUNDS, _STEPS = 256, 12, 200
 HELD_OUT = 0.2
 _SHARES = np.array([0, 0.3, 0.5, 0.75, 1])
+_NEARLY = 0.9
 _LEAST_GAIN = 0.005
 """What the network must take off the loss on held-out origins. It must gain on both halves of them."""
 _FEWEST_EXAMPLES = 1500
@@ -76,13 +77,15 @@ def examples(model: Corrected, state: CorrectedState, series: Any, stride: int, 
     return jax.lax.scan(window, state, jnp.arange(count))[1]
 
 
-def _losses(network: Network, batch: Examples, share: Array | float = 1.0) -> Float[Array, " example"]:
+def _losses(network: Network, batch: Examples) -> Float[Array, " example"]:
     shift, log_factor = network(batch.features)
-    errors = batch.errors[:, None] - (
-        share * shift[:, None] + jnp.exp(share * log_factor)[:, None] * batch.quantiles
-    )
+    errors = batch.errors[:, None] - (shift[:, None] + jnp.exp(log_factor)[:, None] * batch.quantiles)
     probabilities = _PROBABILITIES.astype(np.float32)
     return batch.width * jnp.maximum(probabilities * errors, (probabilities - 1) * errors).mean(-1)
+
+
+def _weights(network: Network) -> tuple:
+    return network.layers, network.biases, network.embedding
 
 
 _OPTIMIZER = optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(1.0, weight_decay=1.0))
@@ -92,24 +95,48 @@ _OPTIMIZER = optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(1.0, weight
 def _descend(
     network: Network, state: optax.OptState, batches: Examples, rate: Array
 ) -> tuple[Network, optax.OptState]:
+    def with_weights(weights: tuple) -> Network:
+        return eqx.tree_at(_weights, network, weights)
+
     def step(carry: tuple, batch: Examples) -> tuple[tuple, None]:
-        gradient = jax.grad(lambda network: _losses(network, batch).mean())(carry[0])
+        gradient = jax.grad(lambda weights: _losses(with_weights(weights), batch).mean())(carry[0])
         updates, state = _OPTIMIZER.update(gradient, carry[1], carry[0])
         return (optax.apply_updates(carry[0], optax.tree.scale(rate, updates)), state), None
 
-    return jax.lax.scan(step, (network, state), batches)[0]
+    weights, state = jax.lax.scan(step, (_weights(network), state), batches)[0]
+    return with_weights(weights), state
 
 
 @eqx.filter_jit
-def _by_share(network: Network, batches: Examples) -> Float[Array, "2 share"]:
-    """The loss on each half of the batches, for each share of the correction."""
-    losses = jax.lax.map(
-        lambda batch: jax.vmap(lambda share: _losses(network, batch, share).mean())(
-            _SHARES.astype(np.float32)
-        ),
-        batches,
+def _by_shares(
+    network: Network, batches: Examples, shares: Float[Array, "share 2"]
+) -> Float[Array, "2 share"]:
+    """The loss on each half of the batches, for each pair of `share` and `peers_share`."""
+
+    def loss(pair: Array, batch: Examples) -> Array:
+        return _losses(replace(network, share=pair[0], peers_share=pair[1]), batch).mean()
+
+    losses = jax.lax.map(lambda batch: jax.vmap(loss, (0, None))(shares, batch), batches)
+    return losses.reshape(2, -1, len(shares)).mean(1)
+
+
+def _earned(network: Network, held_out: Examples, *shares: Any) -> tuple[float, np.ndarray]:
+    """The least held-out loss among these shares, over the first one's; and the one of `_SHARES` to use."""
+    pairs = np.column_stack(np.broadcast_arrays(*shares)).astype(np.float32)
+    losses = np.asarray(_by_shares(network, held_out, pairs))
+    ratios = np.where((losses < losses[:, :1]).all(0), losses.sum(0) / losses[:, 0].sum(), 1)
+    # Of shares that gain about as much, the smallest is the safest.
+    return ratios.min(), np.array(_SHARES[np.argmax(1 - ratios >= _NEARLY * (1 - ratios.min()))], np.float32)
+
+
+def _log_widening(network: Network, held_out: Examples) -> float:
+    """What makes the corrected 80% intervals hold as much as they should, or as the uncorrected ones do."""
+    shift, log_factor = jax.device_get(eqx.filter_jit(Network.__call__)(network, held_out.features))
+    after, before = (
+        np.quantile(np.abs(errors) / held_out.quantiles[..., -1], 0.8)
+        for errors in ((held_out.errors - shift) / np.exp(log_factor), held_out.errors)
     )
-    return losses.reshape(2, -1, len(_SHARES)).mean(1)
+    return float(np.log(max(after / max(before, 1), 1)))
 
 
 def train(blank: Network, found: list[Examples], progress: bool) -> tuple[Network | None, float]:
@@ -139,31 +166,31 @@ def train(blank: Network, found: list[Examples], progress: bool) -> tuple[Networ
 
     held_out = batches(late[np.linspace(0, len(late) - 1, 64 * _BATCH).astype(int)])
     with jax.enable_x64(False), progress_bar("Training", _ROUNDS + 2, progress) as done:
-        network = replace(blank, share=jnp.ones(())).initialized(
-            data.features.numbers.shape[1], jax.random.key(0)
-        )
-        state, best = _OPTIMIZER.init(network), (1.0, 0.0, network, None)
-        last_gain = 0
+        network = blank.initialized(data.features.numbers.shape[1], jax.random.key(0))
+        network = replace(network, share=np.ones((), np.float32), peers_share=np.zeros((), np.float32))
+        peers_ratio, peers_share = _earned(network, held_out, 0, _SHARES)
+        network = replace(network, peers_share=peers_share)
+        state = _OPTIMIZER.init(_weights(network))
+        best, last_gain = (1.0, np.zeros((), np.float32), network, state), _ROUNDS
         for index, rate in enumerate(np.float32(2e-3) * np.linspace(1, 0.1, _ROUNDS, dtype=np.float32)):
             network, state = _descend(
                 network, state, batches(rng.choice(early, _STEPS * _BATCH)), np.asarray(rate)
             )
-            losses = np.asarray(_by_share(network, held_out))
-            ratios = np.where((losses < losses[:, :1]).all(0), losses.sum(0) / losses[:, 0].sum(), 1)
-            if ratios.min() < best[0]:
-                # Of shares that gain about as much, the smallest is the safest.
-                share = _SHARES[np.argmax(1 - ratios >= 0.85 * (1 - ratios.min()))]
-                best, last_gain = (ratios.min(), share, network, state), index
+            ratio, share = _earned(network, held_out, _SHARES, peers_share)
+            if ratio < min(best[0], 1 - _LEAST_GAIN):
+                best, last_gain = (ratio, share, network, state), index
             done(1)
-            if best[3] is not None and index >= last_gain + 4:
+            if index >= last_gain + 4:
                 break
         ratio, share, network, state = best
-        if ratio > 1 - _LEAST_GAIN:
+        if ratio * peers_ratio > 1 - _LEAST_GAIN:
             return None, 0.0
+        log_widening = _log_widening(replace(network, share=share), held_out)
         # The latest origins are the most like those to come, so it learns from them too.
         for rate in np.array([6e-4, 2e-4], np.float32):
             network, state = _descend(
                 network, state, batches(rng.choice(len(data.errors), _STEPS * _BATCH)), np.asarray(rate)
             )
             done(1)
-    return jax.tree.map(lambda leaf: np.asarray(leaf, float), replace(network, share=share)), float(1 - ratio)
+    network = replace(network, share=share, log_widening=log_widening)
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), network), float(1 - ratio * peers_ratio)

@@ -21,7 +21,7 @@ def build(saved_name, *arguments):
     return pkgutil.resolve_name(f"ssmjax.{SAVED_CLASSES[saved_name]}")(*arguments)
 
 
-FACTORS = build("Factors", np.zeros(()), np.sin(np.arange(256.0)).reshape(64, 4))
+FACTORS = build("Factors", np.zeros(()), np.sin(np.arange(256.0)).reshape(64, 4), np.ones((64, 4)))
 
 
 def named(model, rows=ROWS, inputs="price", **options):
@@ -56,7 +56,15 @@ def corrected():
     inner = fitted_panel(named("auto", ROWS.assign(ds=np.arange(40)), None, season_length=4)).series[0].model
     network = build("Network", (4.0,), 4, np.array(0.5)).initialized(32, jax.random.key(0))
     network = jax.tree.map(lambda leaf: np.asarray(leaf, float) + 0.01, network)
-    return given(build("Corrected", inner, network, np.zeros(()), build("Peers", FACTORS, np.eye(9, 4))))
+    return given(
+        build(
+            "Corrected",
+            inner,
+            network,
+            np.zeros(()),
+            build("Peers", FACTORS, np.eye(9, 4), 0.5 ** np.arange(32)),
+        )
+    )
 
 
 def pooled():
