@@ -1,3 +1,4 @@
+import gc
 import os
 from unittest import mock
 
@@ -21,6 +22,9 @@ if jax.__version_info__[:2] == (0, 10):
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
     with mock.patch.dict(os.environ, XLA_FLAGS=flags):
         jax.jit(lambda: 0)()
+
+# Tracing makes millions of lasting objects, which the default thresholds would scan again and again.
+gc.set_threshold(100_000, 50, 100)
 
 settings.register_profile(
     "seeded",
