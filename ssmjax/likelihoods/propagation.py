@@ -21,7 +21,7 @@ from ssmjax.kalman.system import System
 from ssmjax.likelihoods.base import Likelihood, Site
 
 _MOST_SWEEPS = 100
-_VAGUE = 0.1
+_VAGUE = 0.3
 """The variance from which a signal is vague, on the log or logit scale of a discrete likelihood."""
 _STEP = 0.7
 """All sites move at once, so each goes only part of the way."""
@@ -40,12 +40,12 @@ def _without_vague_terms(state: AugmentedState, system: System, signal: Gaussian
     """The signal's prediction, less the parts of the diffuse start that the data hardly tells apart yet.
 
     The first weeks of a yearly season predict wildly, and a site matched to that would stay wrong for ever.
-    Each diffuse entry after the first adds an independent term, which fades out as its variance grows.
+    Each diffuse entry after the first adds an independent term, which fades out as their variances add up.
     """
     start, (mean, cross) = state.start, kalman.Projection.of(state.conditional, system.observation)
     weights, later = diffuse.Loadings.of(start, mean).weights[0], jnp.arange(start.mean.size) > 0
     variances = weights * start.variance * weights
-    kept = jnp.where(later, _VAGUE / jnp.maximum(variances, _VAGUE), 1)
+    kept = jnp.where(later, _VAGUE / (_VAGUE + jnp.cumsum(variances)), 1)
     lost = jnp.where(jnp.isinf(signal.variance), _VAGUE, _VAGUE * (1 - kept.min()))
     variance = (cross * system.observation).sum() + (kept * kept * variances).sum() + lost
     return Gaussian(

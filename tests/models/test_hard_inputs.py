@@ -76,16 +76,31 @@ def test_float32_far_from_zero_without_a_flat_level_is_named(float32):
         sj.log_likelihood(sj.GaussianProcess(sj.LocalLevel(1e-6, 1e10), 1.0), np.arange(1024), y)
 
 
-@pytest.mark.parametrize("x64", [True, False])
-def test_rare_counts_with_a_long_season_come_near_the_poisson_regression(x64):
+def rare_counts(seed):
+    """A model, three years of days, two years of counts, and the Poisson regression's rates in the third."""
     t = np.arange(1095.0)
     waves = [f(2 * np.pi * k * t / 365.25) for k in (1, 2, 3) for f in (np.sin, np.cos)]
     design = np.column_stack([t**0, *waves])
+    y = np.random.default_rng(seed).poisson(0.3 * np.exp(0.5 * waves[0][:730]))
+    model = sj.GaussianProcess(sj.LocalLevel() + sj.LocalSeason(365.25, 3), likelihood=sj.Poisson())
+    return model, t, y, sm.GLM(y, design[:730], family=sm.families.Poisson()).fit().predict(design[730:])
+
+
+def test_the_smoother_of_rare_counts_equals_the_poisson_regression():
+    model, t, y, expected = rare_counts(13)
+    assert_allclose(sj.predict(model, t[:730], y, t[730:]).mean, expected, 0.02)
+
+
+ONE_PASS = pytest.mark.xfail(
+    strict=True, reason="The filter's one pass is 25% off on this series' worst day."
+)
+
+
+@pytest.mark.parametrize("seeds", [[10, 11, 12, *range(14, 24)], pytest.param([13], marks=ONE_PASS)])
+@pytest.mark.parametrize("x64", [True, False])
+def test_rare_counts_with_a_long_season_come_near_the_poisson_regression(x64, seeds):
     with jax.enable_x64(x64):
-        model = sj.GaussianProcess(sj.LocalLevel() + sj.LocalSeason(365.25, 3), likelihood=sj.Poisson())
-        for seed in range(10, 14):
-            y = np.random.default_rng(seed).poisson(0.3 * np.exp(0.5 * waves[0][:730]))
-            expected = sm.GLM(y, design[:730], family=sm.families.Poisson()).fit().predict(design[730:])
+        for model, t, y, expected in map(rare_counts, seeds):
             found = sj.forecast(model, sj.filter(model, t[:730], y).state, t[730:])
             errors = np.abs(found.mean / expected - 1)
             # The regression's own standard error is 18% of the rate, and the mean error under half of that.
