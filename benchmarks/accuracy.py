@@ -158,9 +158,12 @@ def timed(data: str, library: str, copies: int, turns: int) -> tuple[float, floa
         freq, horizon, model = "h", 48, models.MSTL([24, 168])
     rng, longer = np.random.default_rng(0), [np.tile(y, turns) for y in series]
     more = [y * rng.uniform(0.99, 1.01, len(y)) for _ in range(copies - 1) for y in longer]
-    table, forecaster = panel(longer + more, "2000", freq), sj.Forecaster(progress=False)
+    table, forecaster = (
+        panel(longer + more, "2000", freq),
+        sj.Forecaster(progress=False, pool=library == "pooled"),
+    )
     start = time.process_time()
-    if library == "ssmjax":
+    if library in ("ssmjax", "pooled"):
         forecaster.fit(table).predict(horizon, level=[80, 95])
     else:
         StatsForecast([model], freq=freq).forecast(horizon, table, level=[80, 95])
@@ -176,6 +179,8 @@ def speed() -> None:
             rival: (rival, 1, 1),
             "ten times the series": ("ssmjax", 10, 1),
             "ten times the length": ("ssmjax", 1, 10),
+            "pooled": ("pooled", 1, 1),
+            "pooled, ten times": ("pooled", 10, 1),
         }
         seconds = {}
         for label, job in jobs.items():
