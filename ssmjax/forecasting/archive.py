@@ -35,9 +35,9 @@ def write(path: str | os.PathLike, header: dict[str, Any], arrays: Iterable[np.n
         replacing(path) as stream,
         zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=3) as archive,
     ):
-        archive.writestr(
-            _HEADER, json.dumps(header | {"packed": True}, allow_nan=False), zipfile.ZIP_DEFLATED
-        )
+        # A member opened so carries no date, so equal models give equal files.
+        with archive.open(_HEADER, "w", force_zip64=True) as member:
+            member.write(json.dumps(header | {"packed": True}, allow_nan=False).encode())
         with archive.open(_ARRAYS, "w", force_zip64=True) as member:
             for array in arrays:
                 member.write(packed(array))

@@ -218,7 +218,9 @@ class LeadErrors(Parameterized):
             jnp.linalg.solve(matrix, jnp.stack([ridge * start, jnp.ones_like(start)], -1)), -1, 0
         )
         weights = drawn + even * (1 - drawn.sum(-1, keepdims=True)) / even.sum(-1, keepdims=True)
-        return jnp.concatenate([weights, start[-1:]]), (loss(weights) / loss(plain))[..., 0] ** self.kept_gain
+        # Some weights cancel a lone error exactly, which shows no gain.
+        ratio = jnp.maximum(loss(weights) / loss(plain), 1 / (1 + evidence))
+        return jnp.concatenate([weights, start[-1:]]), ratio[..., 0] ** self.kept_gain
 
     def calibration(
         self,
