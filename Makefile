@@ -13,7 +13,7 @@ demo: $(VENV)/has-plot
 test: $(VENV)/has-test
 	$(PYTEST) -m "not example and not slow"
 
-# The tests that run long chains of a sampler, or many commands.
+# The tests that run long chains of a sampler, long fits or many commands.
 slow: $(VENV)/has-test
 	$(PYTEST) -m "slow and not example"
 

@@ -92,6 +92,7 @@ def test_forecasts_and_paths_agree_with_the_filter(name):
 
 
 @every_model
+@pytest.mark.slow
 def test_gradients_in_both_modes_under_vmap_equal_finite_differences(name):
     case = built(name)
     (t, y, x), _ = halves(case)

@@ -69,6 +69,7 @@ def test_a_pooled_model_is_saved_and_takes_a_new_series(pooled, tmp_path):
     assert_allclose(found, late["truth"][3:], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_backtest_learns_from_no_series_rows_after_a_cutoff():
     ragged = TABLE[(TABLE["shop"] != "new") & ((TABLE["shop"] != "a") | (TABLE.index < 70))]
     changed = ragged.assign(
@@ -165,6 +166,7 @@ def test_a_series_that_leads_informs_the_others_in_every_verb(tmp_path):
     assert moved.mean() > 1
 
 
+@pytest.mark.slow
 def test_short_series_get_honest_intervals_among_series_that_wander():
     """Each series is a slow autoregression about its own level, of which four values say little."""
     rng, logs = np.random.default_rng(2), np.zeros((84, 60))

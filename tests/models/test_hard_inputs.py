@@ -53,6 +53,7 @@ def test_a_forecast_that_disagrees_with_its_own_paths_is_named_and_can_be_simula
         lambda: sj.LinearGaussian([[1.0]], [[1e-6]], [1.0], 1.0, diffuse=True),
     ],
 )
+@pytest.mark.slow
 def test_float32_far_from_zero(build):
     rng, t = np.random.default_rng(0), np.arange(4000)
     y = np.float32(101325 + 1e-3 * rng.normal(size=len(t)).cumsum() + rng.normal(size=len(t)))
@@ -107,6 +108,7 @@ def test_rare_counts_with_a_long_season_come_near_the_poisson_regression(x64, se
             assert errors.mean() < 0.09 and errors.max() < 0.2
 
 
+@pytest.mark.slow
 def test_an_autoregression_does_not_stick_on_the_unit_circle():
     t = np.arange(300)
     for seed in range(30):
@@ -125,6 +127,7 @@ def test_a_moving_average_at_its_edge_has_no_standard_error():
     assert_allclose(errors["kernel.variance"], fitted.model.kernel.variance * (2 / 99) ** 0.5, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_fewer_values_than_parameters_is_a_status_and_a_fallback():
     model, y = sj.GaussianProcess(AIRLINE, 0.0), RNG.normal(size=30)
     assert sj.fit(model, np.arange(14), y[:14]).status == sj.Status.TOO_FEW_VALUES

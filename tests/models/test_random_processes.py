@@ -10,6 +10,7 @@ from tests.models.random_processes import draw_structure, failures
     ("seed", "x64", "parallel", "proper"),
     [(0, True, False, False), (1, False, False, False), (3, True, True, True)],
 )
+@pytest.mark.slow
 def test_every_verb_equals_the_dense_oracle_on_random_models(seed, x64, parallel, proper):
     priors, *_, is_parallel = draw_structure(np.random.default_rng(seed))
     assert (is_parallel, priors["level"]) == (parallel, proper)

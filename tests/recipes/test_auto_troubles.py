@@ -20,6 +20,7 @@ def table(rows, freq="MS"):
     )
 
 
+@pytest.mark.slow
 def test_random_mixtures_of_troubles_stay_near_a_seasonal_median():
     ratios = [troubles.ratio(troubles.draw(seed, ("MS",))) for seed in range(1000, 1012)]
     assert max(ratios) < 3

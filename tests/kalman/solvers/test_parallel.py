@@ -70,6 +70,7 @@ def test_a_key_gives_the_same_draws_under_each_solver(verb):
 
 
 @pytest.mark.parametrize("verb", ["gradient", "predict"])
+@pytest.mark.slow
 def test_counts(verb):
     model = sj.GaussianProcess(sj.LocalLevel(0.01) + sj.Matern(0, 0.5, 5.0), likelihood=sj.Poisson())
     agree(model, verb, np.round(2 * np.exp(Y)), rtol=1e-6)

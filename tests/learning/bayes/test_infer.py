@@ -40,6 +40,7 @@ def quadrature():
 
 
 @pytest.mark.parametrize("method", ["nuts", "svi"])
+@pytest.mark.slow
 def test_the_posterior_equals_quadrature(method, quadrature):
     mean, deviation, variance = quadrature
     posterior = sj.infer(MODEL, T, Y, priors=PRIORS, key=jax.random.key(0), method=method, num_samples=1000)

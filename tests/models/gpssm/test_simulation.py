@@ -49,6 +49,7 @@ def test_stacking_finds_the_weights_of_least_variance():
     assert stacking.apportioned(weights, 5).tolist() == [0, 0, 0, 0, 1]
 
 
+@pytest.mark.slow
 def test_a_saturating_system_is_simulated_to_its_noise_with_honest_intervals(fitted):
     state = sj.filter(fitted, T[:700], Y[:700], X[:700]).state
     found = sj.forecast(fitted, state, T[700:], X[700:])

@@ -118,6 +118,7 @@ def test_a_step_of_em_is_baum_and_welchs():
     assert_allclose(found.emission.loc, y[seen] @ states.mean[seen] / states.mean[seen].sum(0), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_em_never_falls_and_ends_where_the_gradient_does_in_any_units():
     t, y = simulated()
     start = sj.HiddenMarkov([[0.7, 0.3], [0.3, 0.7]], dist.Normal(np.array([0.0, 1e4]), np.full(2, 1e4)))
@@ -129,6 +130,7 @@ def test_em_never_falls_and_ends_where_the_gradient_does_in_any_units():
     assert list(em.standard_errors) == ["transition", "emission.loc", "emission.scale"]
 
 
+@pytest.mark.slow
 def test_em_runs_under_jit_and_on_many_series():
     t, y = simulated()
     traced = jax.jit(lambda y: sj.fit(NORMAL, t, y, method="em"))(y)

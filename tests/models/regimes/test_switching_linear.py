@@ -52,6 +52,7 @@ def test_kims_filter_and_smoother_near_the_enumeration_and_reach_it_at_full_dept
     assert_allclose(states.cross_covariance[2], covariance[6:8, 4:6], atol=error)
 
 
+@pytest.mark.slow
 def test_draws_of_the_states_and_of_a_gap_have_the_exact_moments():
     _, _, mean, covariance = exact()
     draws = sj.sample_states(model(6), T, Y, key=KEY, num_samples=6000).reshape(6000, -1)
@@ -90,6 +91,7 @@ def test_the_autoregression_equals_statsmodels(ar, variance):
 
 
 @pytest.mark.parametrize("method", ["gradient", "em"])
+@pytest.mark.slow
 def test_hamiltons_estimates_are_reproduced(method):
     start = sj.MarkovAutoregression([[0.8, 0.2], [0.2, 0.8]], [-0.5, 1.0], np.zeros(4), 1.0)
     result = sj.fit(start, np.arange(len(GNP)), GNP, method=method)

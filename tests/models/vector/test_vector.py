@@ -68,6 +68,7 @@ def test_an_inputs_effect_goes_through_the_autoregression():
     assert_allclose(fitted.covariance, truth.covariance, atol=0.004)
 
 
+@pytest.mark.slow
 def test_the_factor_model_with_a_quarterly_series_is_statsmodels():
     y, months = (
         with_gaps(model := factor_model(quarterly=[3])),
@@ -116,6 +117,7 @@ def test_the_likelihood_of_many_series_equals_the_filters(factors):
     assert_allclose(sj.log_likelihood(model, T, y), sj.filter(model, T, y).log_likelihood, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_under_vmap_starts_each_model_from_its_own_data():
     y = with_gaps(factor_model())
     found = jax.vmap(lambda y: sj.fit(sj.DynamicFactor(), T, y))(np.stack([y, 100 * y]))
@@ -124,6 +126,7 @@ def test_a_fit_under_vmap_starts_each_model_from_its_own_data():
 
 
 @pytest.mark.parametrize("name", ["factor", "varmax"])
+@pytest.mark.slow
 def test_a_table_is_fitted_updated_and_saved(name, tmp_path):
     y = with_gaps(factor_model()) + 100
     table = pd.DataFrame(y, pd.date_range("2000", periods=150, freq="MS", name="month"), list("abcd"))
@@ -143,6 +146,7 @@ class NoisyAutoregression(sj.ParametricModel):
         )
 
 
+@pytest.mark.slow
 def test_a_parametric_model_gets_every_verb_and_both_ways_to_fit():
     model = NoisyAutoregression(0.8, [0.36, 0.5])
     process, y = sj.GaussianProcess(sj.Matern(0, 1.0, -1 / np.log(0.8)), 0.5), sj.sample(model, T, key=KEY)[0]
@@ -174,6 +178,7 @@ def test_a_step_of_em_is_shumway_and_stoffers():
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.slow
 def test_em_takes_gaps_skips_error_bars_inputs_and_a_diffuse_start_together():
     rng = np.random.default_rng(0)
     t, x, bars = np.cumsum(rng.integers(1, 3, 150)), rng.normal(size=(150, 1)), rng.uniform(0, 0.3, (150, 2))
@@ -187,6 +192,7 @@ def test_em_takes_gaps_skips_error_bars_inputs_and_a_diffuse_start_together():
     assert_allclose(em.losses[-1], gradient.losses[-1], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_em_names_what_it_cannot_learn():
     with pytest.warns(UserWarning, match=r"EM cannot learn the entries of .*\bma\b"):
         assert (np.diff(sj.fit(VARMA, T, with_gaps(VARMA), method="em", max_steps=5).losses) <= 0).all()
