@@ -210,11 +210,11 @@ class Corrected(Model):
         self, state: CorrectedState, forecast: QuantileAverage, t: Times, x: Inputs
     ) -> QuantileAverage:
         shift, log_factor = self.network(self.features(state, forecast, t, x))
-        share = jnp.clip(2 - self._leads(state, t) / self.network.horizon, 0, 1)
+        fade = jnp.clip(2 - self._leads(state, t) / self.network.horizon, 0, 1)
         return replace(
             forecast,
-            location=forecast.location + (share * shift)[:, None] * forecast.spread,
-            spread=forecast.spread * jnp.exp(share * log_factor)[:, None],
+            location=forecast.location + (fade * shift)[:, None] * forecast.spread,
+            spread=forecast.spread * jnp.exp(fade * log_factor)[:, None],
         )
 
     def forecast(self, state: CorrectedState, t: Times, x: Inputs) -> QuantileAverage:

@@ -328,8 +328,9 @@ def search(
     noise = regression.noise if regression.count > 8 else max(regression.noise, 1)
     unexplained = _slopes(lines, regression.residuals, noise, standard.is_marker)
     gram = lines.T @ lines + 1e-6 * np.eye(count)
-    own = Slopes(np.linalg.solve(gram, lines.T @ regression.target), noise * np.diagonal(np.linalg.inv(gram)))
-    scores = lines * (regression.target - lines @ own.mean)[:, None] @ np.linalg.inv(gram)
+    inverse = np.linalg.inv(gram)
+    own = Slopes(np.linalg.solve(gram, lines.T @ regression.target), noise * np.diagonal(inverse))
+    scores = lines * (regression.target - lines @ own.mean)[:, None] @ inverse
     by_block = np.array([block.sum(0) for block in np.array_split(scores, _BLOCKS)])
     if prior is not None:
         terms, weights = _with_prior(terms, weights, own, prior, standard.scale)

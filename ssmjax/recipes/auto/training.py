@@ -120,9 +120,12 @@ def _by_shares(
     return losses.reshape(2, -1, len(shares)).mean(1)
 
 
-def _earned(network: Network, held_out: Examples, *shares: Any) -> tuple[float, np.ndarray]:
-    """The least held-out loss among these shares, over the first one's; and the one of `_SHARES` to use."""
-    pairs = np.column_stack(np.broadcast_arrays(*shares)).astype(np.float32)
+def _earned(network: Network, held_out: Examples, share: Any, peers_share: Any) -> tuple[float, np.ndarray]:
+    """The least held-out loss over that at a share of zero, and the share to use.
+
+    One of `share` and `peers_share` is `_SHARES`, to choose from, and the other is held at one value.
+    """
+    pairs = np.column_stack(np.broadcast_arrays(share, peers_share)).astype(np.float32)
     losses = np.asarray(_by_shares(network, held_out, pairs))
     ratios = np.where((losses < losses[:, :1]).all(0), losses.sum(0) / losses[:, 0].sum(), 1)
     # Of shares that gain about as much, the smallest is the safest.
